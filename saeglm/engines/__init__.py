@@ -1,0 +1,1 @@
+"""One fitting method a file: a `Problem` in, a frozen record out. Private."""

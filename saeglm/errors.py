@@ -1,0 +1,104 @@
+"""The errors and warnings of saeglm, and the helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType, ModuleType
+
+__all__ = [
+    "ApproximationWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "InputError",
+    "InputTypeError",
+    "MissingDependencyError",
+    "ModelError",
+    "SaeglmError",
+    "SaeglmWarning",
+]
+
+_PACKAGE = Path(__file__).parent
+
+
+class SaeglmError(Exception):
+    """The root of every error that saeglm raises."""
+
+
+class InputError(SaeglmError, ValueError):
+    """A formula, table, file or argument has a value that cannot be used."""
+
+
+class InputTypeError(SaeglmError, TypeError):
+    """An argument is of the wrong kind, or is not one that the call takes."""
+
+
+class ModelError(SaeglmError, ValueError):
+    """The data cannot support the model: separation, collinearity, an improper posterior."""
+
+
+class MissingDependencyError(SaeglmError, ImportError):
+    """An optional package is needed and not installed."""
+
+
+class SaeglmWarning(UserWarning):
+    """The root of every warning that saeglm gives."""
+
+
+class DataWarning(SaeglmWarning):
+    """Something in the data changes the answer: dropped rows, unmatched areas."""
+
+
+class ConvergenceWarning(SaeglmWarning):
+    """An optimiser, a chain or a set of importance weights has not settled."""
+
+
+class ApproximationWarning(SaeglmWarning):
+    """The method's approximation is poor for these data."""
+
+
+def warn(message: str, category: type[SaeglmWarning] = SaeglmWarning) -> None:
+    """Give a warning that points at the first line outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(values: Iterable[object], most: int = 5) -> str:
+    """The first few values for a message: ``'a', 'b' and 7 more``."""
+    plain = [value.item() if hasattr(value, "item") else value for value in values]
+    shown = ", ".join(map(repr, plain[:most]))
+    return shown if len(plain) <= most else f"{shown} and {len(plain) - most:,} more"
+
+
+def suggestion(name: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the choice nearest to a misspelt name, or else lists them."""
+    names = {str(choice).casefold(): str(choice) for choice in choices}
+    near = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    if near:
+        return f"Did you mean {names[near[0]]!r}?"
+    return f"The choices are {listing(names.values(), 12)}."
+
+
+def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value of `argument` that is not among `choices`."""
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{argument}={value!r} is not known. {suggestion(value, options)}")
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional package, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingDependencyError(
+            f"{purpose} needs the package {module.partition('.')[0]}, which comes with saeglm's "
+            f"{extra!r} extra. Install it with: pip install 'saeglm[{extra}]'"
+        ) from error

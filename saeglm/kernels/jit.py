@@ -1,0 +1,49 @@
+"""The one place that configures numba."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_FOLDER = Path(__file__).parent
+_SIBLING_IMPORT = re.compile(r"^from saeglm\.kernels\.(\w+) import", re.MULTILINE)
+# "contract" allows fused multiply-adds and nothing else: infinities and NaN keep their meaning.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that Python calls: on first use, cached on disk, without the GIL."""
+    # numba's cache notices an edit to the function's own file only. Its file names come from the
+    # qualified name, so a digest there covers the helpers that the function takes from others.
+    function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
+    try:
+        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    except RuntimeError:  # No folder can be written to, so each process compiles for itself.
+        return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def helper(function: _Function) -> _Function:
+    """Mark a function that only kernels call. It cannot allocate, and counts no references."""
+    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+
+
+def inline(function: _Function) -> _Function:
+    """A `helper` that is merged into its callers, for the arithmetic of inner loops."""
+    return cast(_Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+
+
+@cache
+def _digest(module: str) -> str:
+    """A hash of a kernel file and of those that it imports."""
+    source = (_FOLDER / f"{module}.py").read_text(encoding="utf-8")
+    imported = "".join(map(_digest, _SIBLING_IMPORT.findall(source)))
+    return hashlib.sha256((source + imported).encode()).hexdigest()[:10]
