@@ -1,0 +1,1 @@
+"""Labels, summaries, checks and storage for fitted models."""

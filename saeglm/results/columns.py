@@ -1,0 +1,155 @@
+"""Data frames as plain values and numeric arrays, and back, with their dtypes and codes exact."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.errors import InputTypeError, require
+
+# The cells that JSON has no word for, as text: name -> (type, reader). Subclasses come first.
+_CELLS: dict[str, tuple[type, Callable[[str], Any]]] = {
+    "NA": (type(pd.NA), lambda _: pd.NA),
+    "NaT": (type(pd.NaT), lambda _: pd.NaT),
+    "timestamp": (pd.Timestamp, pd.Timestamp),
+    "datetime": (datetime.datetime, datetime.datetime.fromisoformat),
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "time": (datetime.time, datetime.time.fromisoformat),
+    "decimal": (decimal.Decimal, decimal.Decimal),
+}
+
+
+def pack_frame(frame: pd.DataFrame) -> dict[str, Any]:
+    """The frame as lists, dicts and numeric arrays."""
+    index = frame.index
+    return {
+        "columns": [_pack_named(name, column) for name, column in frame.items()],
+        "index": [
+            _pack_named(name, index.get_level_values(level).to_series())
+            for level, name in enumerate(index.names)
+        ],
+    }
+
+
+def unpack_frame(packed: dict[str, Any]) -> pd.DataFrame:
+    """The inverse of `pack_frame`."""
+    levels = [_as_index(_unpack(column), name) for name, column in packed["index"]]
+    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    columns = {name: _unpack(column) for name, column in packed["columns"]}
+    return pd.DataFrame(columns, index=range(len(index))).set_axis(index)
+
+
+def _pack_named(name: Any, column: pd.Series) -> list[Any]:
+    try:
+        return [name, _pack(column)]
+    except InputTypeError as error:
+        where = "the index" if name is None else f"the column {name!r}"
+        raise InputTypeError(
+            f"The fit cannot be saved, because {where} holds {error}. Convert it to text or to "
+            "numbers, and fit again."
+        ) from None
+
+
+def _pack(column: pd.Series) -> dict[str, Any]:
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufcmM":
+        return {"kind": "numpy", "values": column.to_numpy()}
+    if isinstance(dtype, pd.CategoricalDtype):
+        return {
+            "kind": "category",
+            "codes": column.cat.codes.to_numpy(),
+            "levels": _pack(dtype.categories.to_series()),
+            "ordered": bool(dtype.ordered),
+        }
+    if isinstance(dtype, pd.IntervalDtype):  # The levels that pd.cut makes.
+        left, right = (_pack(pd.Series(ends)) for ends in (column.array.left, column.array.right))
+        return {"kind": "interval", "left": left, "right": right, "closed": dtype.closed}
+    if isinstance(dtype, pd.PeriodDtype):
+        return {"kind": "period", "values": column.array.asi8, "dtype": str(dtype)}
+    if isinstance(dtype, pd.ArrowDtype):
+        return {"kind": "arrow", "values": _to_arrow(column)}
+    if isinstance(dtype, pd.StringDtype):
+        name = "string" if dtype.na_value is pd.NA else "str"
+        return {"kind": "cells", "dtype": name, "storage": dtype.storage, **_pack_cells(column)}
+    return {"kind": "cells", "dtype": str(dtype), **_pack_cells(column)}
+
+
+def _unpack(packed: dict[str, Any]) -> pd.Series:
+    match packed["kind"]:
+        case "numpy":
+            return pd.Series(packed["values"])
+        case "category":
+            dtype = pd.CategoricalDtype(_as_index(_unpack(packed["levels"])), packed["ordered"])
+            return pd.Series(pd.Categorical.from_codes(packed["codes"], dtype=dtype))
+        case "interval":
+            left, right = _unpack(packed["left"]), _unpack(packed["right"])
+            return pd.Series(pd.arrays.IntervalArray.from_arrays(left, right, packed["closed"]))
+        case "period":
+            return pd.Series(pd.arrays.PeriodArray(packed["values"], dtype=packed["dtype"]))
+        case "arrow":
+            return _from_arrow(packed["values"])
+    levels = np.fromiter(map(_unpack_cell, packed["levels"]), object, len(packed["levels"]))
+    return _with_dtype(pd.Series(levels[packed["codes"]], dtype=object), packed)
+
+
+def _with_dtype(cells: pd.Series, packed: dict[str, Any]) -> pd.Series:
+    if "storage" not in packed:
+        return cells.astype(packed["dtype"])
+    if packed["dtype"] == "str" and not isinstance(pd.Series(["text"]).dtype, pd.StringDtype):
+        return cells  # Before pandas 3, the ordinary dtype of text is object.
+    text = cells.astype(packed["dtype"])
+    if packed["storage"] == "python" and text.dtype.storage != "python":
+        return cells.astype("string[python]") if packed["dtype"] == "string" else text
+    return text
+
+
+def _pack_cells(column: pd.Series) -> dict[str, Any]:
+    """Each distinct cell once. Cells that are equal but of different types, 1 and True, differ."""
+    numbers: dict[tuple[type, str], int] = {}
+    levels: list[Any] = []
+    codes = np.empty(len(column), dtype=np.int64)
+    for row, cell in enumerate(column.to_numpy(dtype=object)):
+        codes[row] = numbers.setdefault((type(cell), repr(cell)), len(numbers))
+        if len(levels) < len(numbers):
+            levels.append(_pack_cell(cell))
+    return {"codes": codes, "levels": levels}
+
+
+def _pack_cell(cell: Any) -> Any:
+    if cell is None or isinstance(
+        cell, bool | int | float | str | np.bool_ | np.integer | np.floating
+    ):
+        return cell
+    for name, (kind, _) in _CELLS.items():
+        if isinstance(cell, kind):
+            return [name, str(cell)]
+    raise InputTypeError(f"values of type {type(cell).__name__}")
+
+
+def _unpack_cell(cell: Any) -> Any:
+    return _CELLS[cell[0]][1](cell[1]) if isinstance(cell, list) else cell
+
+
+def _as_index(column: pd.Series, name: Any = None) -> pd.Index:
+    return pd.Index(column, dtype=column.dtype, name=name)
+
+
+def _to_arrow(column: pd.Series) -> np.ndarray:
+    """The bytes of an Arrow stream, which alone keeps every Arrow type."""
+    arrow = require("pyarrow", "io", "Saving an Arrow column")
+    table = arrow.table({"values": arrow.array(column)})
+    sink = arrow.BufferOutputStream()
+    with arrow.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return np.frombuffer(sink.getvalue(), dtype=np.uint8)
+
+
+def _from_arrow(stream: np.ndarray) -> pd.Series:
+    arrow = require("pyarrow", "io", "A fit that was saved with Arrow columns")
+    values = arrow.ipc.open_stream(stream.tobytes()).read_all().column(0)
+    return pd.Series(pd.arrays.ArrowExtensionArray(values))

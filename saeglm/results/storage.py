@@ -1,0 +1,149 @@
+"""The saved file: a zip of one JSON manifest and NumPy arrays, with nothing in it that runs.
+
+A state may hold None, booleans, numbers, text, lists, tuples, dicts with text keys, numeric
+arrays, data frames, priors, families and the engines' records. Each comes back as it went in.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm import priors
+from saeglm.engines.records import PointRecord, PosteriorRecord
+from saeglm.errors import InputError, InputTypeError, SaeglmError
+from saeglm.families import Family
+from saeglm.results.columns import pack_frame, unpack_frame
+
+FORMAT_VERSION = 1
+_MANIFEST = "saeglm.json"
+# The only classes that a file can ask to have built.
+_CLASSES: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in [Family, PointRecord, PosteriorRecord, *map(vars(priors).get, priors.__all__)]
+    if kind is not None
+}
+# What a file that is cut short, altered or not ours raises on the way in.
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError,
+    RuntimeError,
+)  # fmt: skip
+
+
+def write(path: str | os.PathLike[str], kind: str, state: Mapping[str, Any]) -> None:
+    """Store `state` at `path`, which holds either its old contents or all of the new ones."""
+    target = _as_path(path).resolve()
+    arrays: list[np.ndarray] = []
+    manifest = {
+        "format": FORMAT_VERSION,
+        "saeglm": metadata.version("saeglm"),
+        "kind": kind,
+        "state": _encode(state, arrays),
+    }
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+                for number, array in enumerate(arrays):
+                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():  # Microdata must not become more widely readable than it was.
+            partial.chmod(target.stat().st_mode)
+        partial.replace(target)
+    except OSError as error:
+        raise InputError(f"The fit cannot be saved at {path}: {error.strerror}.") from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
+    """The kind of fit that a file holds, and its state."""
+    try:
+        with zipfile.ZipFile(_as_path(path)) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} was saved by saeglm {manifest['saeglm']} in format "
+                    f"{manifest['format']}, and this version reads up to format {FORMAT_VERSION}. "
+                    "Upgrade with: pip install --upgrade saeglm"
+                )
+            return str(manifest["kind"]), dict(_decode(manifest["state"], archive))
+    except SaeglmError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path} cannot be opened: {error.strerror}.") from error
+    except (*_DAMAGE, OSError) as error:
+        raise damaged(path, error) from error
+
+
+def damaged(path: str | os.PathLike[str], cause: Exception) -> InputError:
+    """The error for a file that does not hold what a saved fit holds."""
+    return InputError(
+        f"{path} is not a complete fit saved by saeglm: it is truncated, damaged or another kind "
+        f"of file ({type(cause).__name__}: {cause}). Copy or save it again."
+    )
+
+
+def _as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputTypeError(f"path must be a file's path, not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """`value` for JSON. What JSON lacks becomes ``{tag: contents}``; arrays go to `arrays`."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": _encode(list(value), arrays)}
+    if isinstance(value, Mapping):
+        return {"dict": [_encode([key, item], arrays) for key, item in value.items()]}
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, pd.DataFrame):
+        return {"frame": _encode(pack_frame(value), arrays)}
+    if _CLASSES.get(type(value).__name__) is type(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {type(value).__name__: _encode(fields, arrays)}
+    raise InputTypeError(f"A value of type {type(value).__name__} cannot be saved: {value!r}.")
+
+
+def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, contents),) = value.items()
+    if tag == "array":
+        with archive.open(f"{contents}.npy") as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            member.read()  # The checksum is verified only at the end of a member.
+        return array
+    contents = _decode(contents, archive)
+    if tag in _CLASSES:
+        return _CLASSES[tag](**contents)
+    builders: dict[str, Any] = {"float": float, "tuple": tuple, "dict": dict, "frame": unpack_frame}
+    return builders[tag](contents)
