@@ -48,7 +48,7 @@ class Tree:
         """The number of groupings."""
         return len(self.names)
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         """The number of groups in each level."""
         return np.diff(self.level_start)
@@ -75,6 +75,28 @@ class Tree:
             for s in ("left", "right")
         )
         return start, stop
+
+    @cached_property
+    def parents(self) -> list[np.ndarray]:
+        """By level, each group's parent counted from the start of the level above."""
+        above = [0, *self.level_start]
+        return [self.parent[self.level(level)] - above[level] for level in range(self.depth)]
+
+    @cached_property
+    def bounds(self) -> list[np.ndarray]:
+        """By level: its i-th group has the members ``bounds[i]:bounds[i + 1]`` of the next."""
+        owners = [*self.parents[1:], self.leaf - self.level_start[-2]]
+        return [
+            own.searchsorted(np.arange(n + 1)) for own, n in zip(owners, self.sizes, strict=True)
+        ]
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """(G,): the product of a group's weight and those of its ancestors."""
+        reach = self.weight.copy()
+        for level in range(1, self.depth):
+            reach[self.level(level)] *= reach[self.parent[self.level(level)]]
+        return reach
 
 
 @dataclass(frozen=True, eq=False)
