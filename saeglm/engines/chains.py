@@ -1,0 +1,215 @@
+"""Set up, start and run the chains of the "gibbs" and "griddy" engines."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from saeglm.engines.elimination import NormalApproximation, leaf_totals
+from saeglm.engines.normal import first_coef, joint_mode
+from saeglm.engines.records import PosteriorRecord
+from saeglm.errors import InputError, InputTypeError, ModelError
+from saeglm.kernels import gibbs as sweep
+from saeglm.kernels.arms import MOST_POINTS
+from saeglm.kernels.elimination import expand_rows
+from saeglm.kernels.gibbs_line import ETA, INFORMATION, TRIALS, Y
+from saeglm.kernels.gibbs_pieces import FAILED, REJECTED, workspace
+from saeglm.kernels.lanes import WIDTH
+from saeglm.kernels.threads import run_tasks, thread_count
+from saeglm.problem import Priors, Problem
+from saeglm.progress import progress_bar
+
+_EM_STEPS = 5
+_MOST_KEPT_BYTES = 2**32
+# A kernel call evaluates about this many rows' likelihoods: some hundredths of a second.
+_ROWS_PER_CALL = 2e7
+_CHAINS_PER_THREAD = 4  # Chains that wait their turn hold no memory.
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Each chain drops `warmup` sweeps, and then keeps every `thin`-th until it has `draws`."""
+
+    draws: int
+    warmup: int
+    chains: int
+    thin: int
+
+    def __post_init__(self) -> None:
+        for name, least in ("draws", 1), ("warmup", 0), ("chains", 1), ("thin", 1):
+            check_count(name, getattr(self, name), least)
+            object.__setattr__(self, name, int(getattr(self, name)))
+        if self.draws * self.chains < 2:
+            raise InputError("One draw cannot describe a posterior. Raise draws= or chains=.")
+
+    @property
+    def sweeps(self) -> int:
+        """The length of one chain."""
+        return self.warmup + self.draws * self.thin
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    """Refuse an option that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise InputError(f"{name} must be at least {least}, not {value}.")
+
+
+def sample(
+    method: str,
+    problem: Problem,
+    priors: Priors,
+    seed: int,
+    progress: bool | None,
+    schedule: Schedule,
+    grid: int = 0,
+) -> PosteriorRecord:
+    """Run the chains: with the griddy step on `grid` points, or with ARMS if that is zero."""
+    if problem.is_weighted:
+        raise InputError(
+            f"method={method!r} cannot honour survey weights: a group's weight acts outside the "
+            "integral over its effect, so the effects have no conditionals to draw from. Use the "
+            "default method, or leave the weights out."
+        )
+    width, depth = problem.x.shape[1], problem.tree.depth
+    kept = _room_for_draws(schedule, width + len(priors.variances))
+    guide = _Guide(problem, priors)
+    model = guide.model(grid)
+    moves = width + 2 * depth + len(priors.variances)
+    work = (len(problem.y) + 4 * WIDTH * len(problem.tree.parent)) * (grid + 8)
+    stride = max(1, int(_ROWS_PER_CALL / work))
+    tally, lock = np.zeros(3, dtype=np.int64), threading.Lock()
+
+    def advance(task: tuple[int, sweep.Chain, int]) -> None:
+        number, chain, first = task
+        last = min(first + stride, schedule.sweeps * moves)
+        sweep.advance(model, chain, first, last, schedule.warmup, schedule.thin, kept[number])
+        with lock:
+            bar.update(last // moves - first // moves)
+
+    batch = _CHAINS_PER_THREAD * thread_count()
+    with progress_bar(schedule.chains * schedule.sweeps, "Sampling", progress) as bar:
+        for begin in range(0, schedule.chains, batch):
+            numbers = range(begin, min(begin + batch, schedule.chains))
+            chains = {n: guide.start(np.random.default_rng([seed, n]), grid) for n in numbers}
+            for first in range(0, schedule.sweeps * moves, stride):
+                run_tasks(advance, [(n, chain, first) for n, chain in chains.items()])
+                if any(chain.tally[FAILED] for chain in chains.values()):
+                    raise _no_draw(method)
+            tally += sum(chain.tally for chain in chains.values())
+
+    details = {"Warm-up": schedule.warmup, "Thinning": schedule.thin}
+    details |= {"Grid points": grid} if grid else {"Metropolis rejections": int(tally[REJECTED])}
+    coef = kept[..., :width] @ guide.mode.coef_factor.T
+    return PosteriorRecord(method, coef, kept[..., width:].copy(), details=details)
+
+
+class _Guide:
+    """A rough normal approximation. It aims the moves and starts the chains, and nothing more."""
+
+    def __init__(self, problem: Problem, priors: Priors) -> None:
+        self.problem, self.priors = problem, priors
+        self.sd, self.mode = _rough_fit(problem, priors)
+        eta = _predictor(problem, self.mode.coef, self.mode.effect)
+        self.information, score = np.empty((2, len(eta)))
+        code, ones = problem.family.code, problem.weight
+        expand_rows(code, problem.y, problem.trials, ones, ones, eta, self.information, score)
+
+    def model(self, grid: int) -> sweep.Model:
+        """What the chains share, in the basis that makes the approximate coefficients standard."""
+        tree, factor = self.problem.tree, self.mode.coef_factor
+        columns = np.ascontiguousarray((self.problem.x @ factor).T)
+        leaf_sums = [
+            np.bincount(tree.leaf, self.information * column, len(tree.parent))
+            for column in (*columns, 1.0)
+        ]
+        spans = [
+            groups.searchsorted(np.arange(*tree.level_start[level : level + 2])[:, None] + [0, 1])
+            for level, groups in enumerate(tree.row_groups)
+        ]
+        return sweep.Model(
+            family=self.problem.family.code,
+            grid=grid,
+            level_start=tree.level_start,
+            parent=tree.parent,
+            leaf=tree.leaf,
+            spans=np.concatenate(spans),
+            columns=columns,
+            leaf_sums=np.array(leaf_sums),
+            coef_precision=factor.T @ self.priors.coef_precision @ factor,
+            coef_shift=factor.T @ self.priors.coef_shift,
+            forms=np.array([prior._form for prior in self.priors.variances]),
+        )
+
+    def start(self, rng: np.random.Generator, grid: int) -> sweep.Chain:
+        """A chain at a point drawn well beyond the spread of the posterior."""
+        problem, mode = self.problem, self.mode
+        count, depth = len(problem.y), problem.tree.depth
+        coef = mode.root.T @ mode.coef + 2 * rng.standard_normal(len(mode.coef))
+        stretch = np.exp(rng.uniform(-1, 1, len(self.sd)))
+        groups = np.zeros((sweep.GROUP_ROWS, len(mode.effect)))
+        groups[sweep.EFFECT] = rng.normal(mode.effect, mode.conditional_sd)
+        groups[sweep.EFFECT] *= stretch[:depth].repeat(problem.tree.sizes)
+        rows = np.zeros((5, count + WIDTH))
+        rows[[Y, TRIALS, INFORMATION], :count] = problem.y, problem.trials, self.information
+        rows[ETA, :count] = _predictor(problem, mode.coef_factor @ coef, groups[sweep.EFFECT])
+        return sweep.Chain(
+            key=rng.integers(2**64, dtype=np.uint64),
+            coef=coef,
+            sd=self.sd * stretch,
+            anchor=np.log(self.sd[:depth]),
+            rows=rows,
+            groups=groups,
+            line_of=np.zeros(len(mode.effect), dtype=np.int64),
+            work=workspace(grid or MOST_POINTS),
+            tally=np.zeros(3, dtype=np.int64),
+        )
+
+
+def _rough_fit(problem: Problem, priors: Priors) -> tuple[np.ndarray, NormalApproximation]:
+    """Standard deviations from a few EM steps, too few to reach zero, and the joint mode there."""
+    tree = problem.tree
+    sd = np.ones(len(priors.variances))
+    if problem.family.has_scale:
+        residual = problem.y - problem.offset - problem.x @ first_coef(problem)
+        sd *= np.sqrt(np.mean(residual**2) / len(sd))
+    mode = joint_mode(problem, sd, priors, tol=1e-2)
+    for _ in range(_EM_STEPS):
+        squares = np.add.reduceat(mode.effect**2 + mode.effect_sd**2, tree.level_start[:-1])
+        variance = squares / tree.sizes
+        if problem.family.has_scale:
+            residual = problem.y - _predictor(problem, mode.coef, mode.effect)
+            used = mode.effect_information @ mode.variance.repeat(tree.sizes)
+            variance = np.append(variance, residual @ residual / (len(residual) - used))
+        sd = np.sqrt(variance)
+        mode = joint_mode(problem, sd, priors, mode, tol=1e-2)
+    return sd, mode
+
+
+def _predictor(problem: Problem, coef: np.ndarray, effect: np.ndarray) -> np.ndarray:
+    tree = problem.tree
+    effects = leaf_totals(tree, effect)[tree.leaf - tree.level_start[-2]]
+    return problem.x @ coef + problem.offset + effects
+
+
+def _room_for_draws(schedule: Schedule, parameters: int) -> np.ndarray:
+    size = 8 * schedule.chains * schedule.draws * parameters
+    if size > _MOST_KEPT_BYTES:
+        raise InputError(
+            f"{schedule.chains:,} chains of {schedule.draws:,} draws would take {size / 1e9:,.1f} "
+            f"GB, and the limit is {_MOST_KEPT_BYTES / 1e9:.1f} GB. Lower draws=, and raise thin= "
+            "to run as long."
+        )
+    return np.empty((schedule.chains, schedule.draws, parameters))
+
+
+def _no_draw(method: str) -> ModelError:
+    return ModelError(
+        f"method={method!r} met a conditional distribution that has no finite mass or no spread, "
+        "so the posterior is improper or nearly so. Give proper priors, such as "
+        "prior=HalfStudentT() and coef_prior=Normal(), or simplify the model."
+    )
