@@ -1,0 +1,148 @@
+"""saeglm and its Python peers, each fitting ``y ~ covariates | ward/household`` to a CSV file.
+
+Every function runs in a process of its own, perhaps under another interpreter, and so imports its
+package itself. It gives `seconds`, `version`, and either `estimate` or `draws` (chains, draws, ...)
+of the coefficients followed by the ward and household standard deviations. For R, see peers.R.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib.metadata
+import importlib.util
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.isolation import Outcome, mark_start
+from benchmarks.measure import best_time, peak_memory
+
+_Fit = TypeVar("_Fit")
+_REPEATS, _BUDGET = 5, 3.0
+_WARM_UP_WARDS = 20
+
+
+def saeglm(path: str, trace: bool = False, **options: Any) -> Outcome:
+    """Any of our methods. With `trace`, one more fit counts the bytes that it allocates."""
+    from saeglm import sae_glmm
+
+    survey = pd.read_csv(path)
+    formula = f"y ~ {' + '.join(_covariates(survey))} | ward/household"
+
+    def run(data: pd.DataFrame) -> Any:
+        return sae_glmm(formula, data, seed=1, progress=False, **options)
+
+    with warnings.catch_warnings(record=True) as given:
+        warnings.simplefilter("always")
+        run(survey[survey["ward"] <= _WARM_UP_WARDS])
+        given.clear()
+        mark_start()
+        seconds, fit = best_time(lambda: run(survey), _REPEATS, _BUDGET)
+        outcome = {"seconds": seconds, "memory": peak_memory(), "converged": bool(fit.converged)}
+        outcome["warnings"] = sorted({warning.category.__name__ for warning in given})
+        if trace:
+            tracemalloc.start()
+            run(survey)
+            outcome["allocated"] = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+    if fit.method == "ml":
+        return outcome | {"estimate": [*fit.params, *np.sqrt(fit.vcomp)]}
+    draws = fit.posterior
+    if fit.method == "inna":
+        table = fit.diagnostics
+        return outcome | {
+            "estimate": draws.mean().to_numpy(),
+            "mcse": table["mcse"].to_numpy(),
+            "ess": table["ess"].min(),
+        }
+    chains = draws.index.get_level_values("chain").nunique()
+    return outcome | {"draws": draws.to_numpy().reshape(chains, -1, draws.shape[1])}
+
+
+def _peer(contestant: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    """Add the version of the package that a contestant is named after, or skip it."""
+
+    @functools.wraps(contestant)
+    def run(**arguments: Any) -> Outcome:
+        name = contestant.__name__
+        if importlib.util.find_spec(name) is None:
+            return {"skipped": f"{name} is not installed"}
+        return contestant(**arguments) | {"version": importlib.metadata.version(name)}
+
+    return run
+
+
+@_peer
+def gpboost(path: str) -> Outcome:
+    """GPBoost's Laplace estimate, at its defaults."""
+    from gpboost import GPModel
+
+    def run(data: pd.DataFrame) -> Any:
+        model = GPModel(group_data=np.column_stack(_groups(data)), likelihood="bernoulli_logit")
+        model.fit(y=data["y"].to_numpy(float), X=_design(data))
+        return model
+
+    seconds, model = _timed(run, pd.read_csv(path))
+    coef, variances = np.ravel(model.get_coef()), np.ravel(model.get_cov_pars())
+    return {"seconds": seconds, "estimate": [*coef, *np.sqrt(variances)]}
+
+
+@_peer
+def glmm(path: str) -> Outcome:
+    """The Laplace estimate of the PyPI package glmm, at its defaults."""
+    from glmm import fit
+
+    survey = pd.read_csv(path)
+    formula = f"y ~ {' + '.join(_covariates(survey))} + (1 | ward) + (1 | household)"
+    survey["household"] = _groups(survey)[1]
+    seconds, found = _timed(lambda data: fit(data, formula, "binomial"), survey)
+    variances = [np.ravel(block)[0] for block in found.varcorr]
+    return {"seconds": seconds, "estimate": [*found.beta, *np.sqrt(variances)]}
+
+
+@_peer
+def nutpie(path: str, draws: int, chains: int) -> Outcome:
+    """NUTS on a non-centred PyMC model with our default priors. Compiling is not timed."""
+    if importlib.util.find_spec("pymc") is None:
+        return {"skipped": "pymc is not installed"}
+    import pymc
+    from nutpie import compile_pymc_model, sample
+
+    survey = pd.read_csv(path)
+    x = _design(survey)
+    with pymc.Model() as model:
+        share = pymc.Uniform("share", 0, 1, shape=2)
+        sd = pymc.Deterministic("sd", pymc.math.sqrt(1 / share - 1))
+        eta = pymc.math.dot(x, pymc.Flat("coef", shape=x.shape[1]))
+        for level, codes in enumerate(_groups(survey)):
+            eta += sd[level] * pymc.Normal(f"z{level}", shape=codes.max() + 1)[codes]
+        pymc.Bernoulli("y", logit_p=eta, observed=survey["y"].to_numpy())
+    compiled = compile_pymc_model(model)
+    seconds, trace = best_time(
+        lambda: sample(compiled, draws=draws, chains=chains, seed=1, progress_bar=False), 1
+    )
+    kept = [np.asarray(trace.posterior[name]) for name in ("coef", "sd")]
+    return {"seconds": seconds, "draws": np.concatenate(kept, axis=-1)}
+
+
+def _timed(run: Callable[[pd.DataFrame], _Fit], survey: pd.DataFrame) -> tuple[float, _Fit]:
+    run(survey[survey["ward"] <= _WARM_UP_WARDS])
+    mark_start()
+    return best_time(lambda: run(survey), _REPEATS, _BUDGET)
+
+
+def _covariates(survey: pd.DataFrame) -> list[str]:
+    return [name for name in survey if name not in ("y", "ward", "household")]
+
+
+def _design(survey: pd.DataFrame) -> np.ndarray:
+    return np.column_stack([np.ones(len(survey)), survey[_covariates(survey)].to_numpy(float)])
+
+
+def _groups(survey: pd.DataFrame) -> list[np.ndarray]:
+    """Ward and household codes from zero. Household numbers restart in every ward."""
+    return [survey.groupby(keys).ngroup().to_numpy() for keys in (["ward"], ["ward", "household"])]
