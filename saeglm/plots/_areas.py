@@ -55,10 +55,11 @@ def estimates(
             linewidth=min(1.5, max(0.25, 300 / count)),
             alpha=0.7 if named else min(0.4, max(0.02, 800 / count)),
             rasterized=count > 5000,
+            label=label,
         )
-        mark(rows, "estimate", color=colour, label=label, zorder=3, alpha=1)
+    mark(frame, "estimate", color="black", zorder=3, alpha=1)
     if direct:
-        mark(frame, "direct", color="black", marker="x", linewidths=0.7, label="Direct")
+        mark(frame, "direct", color=canvas.GREY, marker="x", linewidths=0.9, label="Direct")
 
     kind = canvas.area_kind(frame.index)
     if named:
@@ -101,6 +102,8 @@ def against_direct(frame: Any, ax: Axes | None = None) -> Axes:
 def cv_by_sample_size(frame: Any, ax: Axes | None = None, *, limit: float | None = None) -> Axes:
     """Coefficients of variation against sample size, of the model and of the direct estimates.
 
+    One above 100% is drawn as a triangle at 100%.
+
     Parameters
     ----------
     frame : DataFrame or AreaEstimates
@@ -113,16 +116,23 @@ def cv_by_sample_size(frame: Any, ax: Axes | None = None, *, limit: float | None
 
     frame = canvas.table(frame, ["cv", "n"])
     ax = canvas.axes(ax)
-    style = canvas.dots(len(frame))
+
+    def mark(cv: pd.Series, colour: str, label: str) -> None:
+        # One estimate near zero would otherwise flatten all the rest.
+        style, size = canvas.dots(len(frame)) | {"color": colour}, frame["n"]
+        ax.scatter(size[cv <= 1], cv[cv <= 1], label=label, **style)
+        ax.scatter(size[cv > 1], cv[cv > 1].clip(upper=1), marker="^", **style)
+
     if {"direct", "direct_se"} <= set(frame.columns):
         direct_cv = frame["direct_se"] / frame["direct"].abs().where(frame["direct"] != 0)
-        ax.scatter(frame["n"], direct_cv, color=canvas.GREY, label="Direct", marker="s", **style)
-    ax.scatter(frame["n"], frame["cv"], color=canvas.BLUE, label="Model", **style)
+        mark(direct_cv, canvas.GREY, "Direct")
+    mark(frame["cv"].abs(), canvas.BLUE, "Model")
     if limit is not None:
         ax.axhline(limit, color=canvas.ORANGE, linestyle="--", linewidth=1, label="Limit")
     if frame["n"].max() > 30 * max(frame["n"].median() / 3, 1):
         ax.set_xscale("symlog", linthresh=1, linscale=0.3)  # Keeps the areas with no sample.
         ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+        ax.set_xlim(0.8 * frame["n"].min() or -0.4, 1.25 * frame["n"].max())
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.set(xlabel="Sample size", ylabel="Coefficient of variation", ylim=(0, None))
     canvas.legend(ax)

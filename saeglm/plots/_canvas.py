@@ -95,5 +95,5 @@ def legend(ax: Axes) -> None:
         borderaxespad=0.2,
     )
     for handle in box.legend_handles:
-        if handle is not None and hasattr(handle, "set_sizes"):
-            handle.set(sizes=[22], alpha=1)
+        if handle is not None:  # Marks made faint for a crowd must still show in the key.
+            handle.set(alpha=1, **{"sizes": [22]} if hasattr(handle, "set_sizes") else {"lw": 1.5})
