@@ -1,0 +1,282 @@
+"""Builds the design matrix with formulaic, and replays the same encoding on other tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic.materializers import FactorValues, PandasMaterializer
+from formulaic.parser.types import Factor
+
+from saeglm.design.columns import (
+    as_category,
+    check_finite,
+    check_not_numbers,
+    is_missing,
+    missing_error,
+    normalise,
+    numeric_column,
+    require_columns,
+    rows,
+)
+from saeglm.design.expressions import Expression
+from saeglm.design.levels import conform
+from saeglm.errors import InputError, ModelError, SaeglmError, listing
+
+MOST_COEFFICIENTS = 2_000
+MOST_CELLS = 500_000_000
+
+_Columns = Mapping[str, pd.Series]
+
+
+def read_terms(fixed: str) -> SimpleFormula:
+    """formulaic's reading of the fixed terms."""
+    if any(part.strip() == "." for part in fixed.replace("-", "+").split("+")):
+        raise InputError("The formula cannot use '.' for all other columns. Name the covariates.")
+    try:
+        return Formula(fixed)
+    except Exception as error:  # formulaic lets SyntaxError and others through.
+        reason = str(error).split("\n")[0]
+        raise InputError(
+            f"Cannot read the terms {fixed!r}: {reason} Join terms with '+', and put backticks "
+            "round a column name that has spaces or symbols."
+        ) from error
+
+
+def term_expressions(terms: SimpleFormula) -> dict[str, str]:
+    """For each factor that is not a constant, by formulaic's name for it, the text to evaluate."""
+    return {
+        factor.expr: f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
+        for term in terms
+        for factor in term.factors
+        if factor.eval_method.value != "literal"
+    }
+
+
+def evaluate_numbers(expression: Expression, columns: _Columns, count: int) -> np.ndarray:
+    """An expression that must give one finite number for each of `count` rows."""
+    return numeric_column(as_series(expression.evaluate(columns), expression, count))
+
+
+def as_series(value: Any, expression: Expression, count: int) -> pd.Series:
+    """The value of an expression, which must be a single column."""
+    value = getattr(value, "__wrapped__", value)
+    if np.shape(value) != (count,):
+        raise InputError(
+            f"{expression.text!r} must give one value for each of the {rows(count)}, but its "
+            f"shape is {np.shape(value)}. Build it from the table's own columns."
+        )
+    name = expression.bare or expression.as_factor or expression.text
+    return pd.Series(value, copy=False).reset_index(drop=True).rename(name)
+
+
+class Encoder:
+    """The fixed terms and offsets of a formula. `learn` it on the survey, then `encode` any table.
+
+    Attributes
+    ----------
+    columns : tuple of str
+        The columns that the terms and offsets read.
+    names : tuple of str
+        The columns of the design matrix, once learnt.
+    term_columns : dict
+        For each term, the positions of its columns.
+    """
+
+    def __init__(
+        self,
+        fixed: str,
+        offsets: Sequence[str],
+        available: Collection[str],
+        context: Mapping[str, Any],
+    ) -> None:
+        self._spec = ModelSpec(read_terms(fixed), output="numpy", na_action="ignore")
+        self._factors = {
+            name: Expression(text, available, context)
+            for name, text in term_expressions(self._spec.formula).items()
+        }
+        self._offsets = [Expression(text, available, context) for text in offsets]
+        self.expressions = [*self._factors.values(), *self._offsets]
+        self.columns = tuple(dict.fromkeys(c for e in self.expressions for c in e.columns))
+        self.names: tuple[str, ...] = ()
+        self.term_columns: dict[str, list[int]] = {}
+        self._dtypes: dict[str, Any] = {}
+        self._text: set[str] = set()
+        self._levels: dict[str, pd.CategoricalDtype] = {}
+        self._probe: tuple[pd.DataFrame, np.ndarray, np.ndarray] | None = None
+
+    @property
+    def levels(self) -> dict[str, list[object]]:
+        """The survey's levels of each column that enters the model as a category."""
+        found = {self._factors[name].as_factor: dtype for name, dtype in self._levels.items()}
+        return {
+            name: dtype.categories.tolist()
+            for name, dtype in {**found, **self._dtypes_of_categories()}.items()
+            if name is not None
+        }
+
+    def learn(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Fix the levels and constants on a table with no missing values, and encode it."""
+        as_numbers = {c for e in self.expressions if not e.as_factor for c in e.columns}
+        for name in as_numbers & {e.bare for e in self.expressions}:
+            check_not_numbers(frame[name])
+        columns = {name: normalise(frame[name]) for name in self.columns}
+        self._dtypes = {name: values.dtype for name, values in columns.items()}
+        computed = {c for e in self.expressions if not (e.bare or e.as_factor) for c in e.columns}
+        self._text = {
+            name
+            for name in computed & set(self._dtypes_of_categories())
+            if not isinstance(frame[name].dtype, pd.CategoricalDtype)
+        }
+        x, offset = self._encode(columns, len(frame))
+        if computed:
+            chosen = np.unique(np.linspace(0, len(frame) - 1, min(len(frame) // 2, 7)).astype(int))
+            both = np.column_stack([x, offset])
+            self._probe = frame.iloc[chosen][list(self.columns)], both[chosen], both.std(axis=0)
+        return x, offset
+
+    def encode(
+        self, frame: pd.DataFrame, table: str = "the population"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The design matrix, on the user's scale, and the sum of the offsets."""
+        require_columns(frame, self.columns, table)
+        self._check_row_by_row()
+        if not len(frame):
+            return np.empty((0, len(self.names))), np.empty(0)
+        columns = {name: conform(frame[name], self._dtypes[name]) for name in self.columns}
+        return self._encode(columns, len(frame))
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """The design matrix alone."""
+        return self.encode(frame)[0]
+
+    def _dtypes_of_categories(self) -> dict[str, pd.CategoricalDtype]:
+        return {k: v for k, v in self._dtypes.items() if isinstance(v, pd.CategoricalDtype)}
+
+    def _encode(self, columns: _Columns, count: int) -> tuple[np.ndarray, np.ndarray]:
+        # Text that enters a calculation must behave as text, which a category does not.
+        columns = {k: v.astype(object) if k in self._text else v for k, v in columns.items()}
+        values = {name: self._evaluate(name, columns, count) for name in self._factors}
+        if not self.names:
+            self._check_size(values, count)
+        try:
+            matrix = _Materializer(values, count).get_model_matrix(self._spec)
+        except SaeglmError:
+            raise
+        except Exception as error:  # A contrast that does not suit the levels, for example.
+            raise InputError(f"Cannot encode the terms {self._spec.formula}: {error}") from error
+        if not self.names:
+            self._spec = matrix.model_spec
+            self.names = tuple(self._spec.column_names)
+            self.term_columns = {str(t): list(i) for t, i in self._spec.term_indices.items()}
+        x = matrix.__wrapped__
+        if not np.isfinite(x).all():
+            _refuse_undefined(x, self.names)
+        offsets = [evaluate_numbers(offset, columns, count) for offset in self._offsets]
+        return x, sum(offsets, np.zeros(count))
+
+    def _evaluate(self, name: str, columns: _Columns, count: int) -> Any:
+        """One factor: numbers, or a category with exactly the survey's levels."""
+        expression = self._factors[name]
+        value = expression.evaluate(columns)
+        metadata = getattr(value, "__formulaic_metadata__", None)
+        if isinstance(value, dict | pd.DataFrame) or getattr(value, "ndim", 1) == 2:
+            return value
+        series = as_series(value, expression, count)
+        is_marked = metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
+        if series.dtype == np.float64 and not is_marked:
+            return series.to_numpy()
+        if not (expression.bare or expression.as_factor) and (missing := is_missing(series)).any():
+            raise missing_error(repr(name), int(missing.sum()))
+        if name in self._levels:
+            if series.dtype is not self._levels[name]:
+                series = conform(series, self._levels[name])
+        elif is_marked or isinstance(normalise(series).dtype, pd.CategoricalDtype):
+            series = as_category(series)
+            self._levels[name] = series.dtype
+        else:
+            return numeric_column(series)
+        return FactorValues(series, metadata=metadata) if is_marked else series
+
+    def _check_size(self, values: Mapping[str, Any], count: int) -> None:
+        sizes = {name: len(dtype.categories) for name, dtype in self._levels.items()}
+        for name, size in sizes.items():
+            if size == 1:
+                raise ModelError(
+                    f"{name!r} is constant (always {listing(self._levels[name].categories)}), so "
+                    "it is redundant. Remove it from the formula."
+                )
+        sizes |= {name: len(value) for name, value in values.items() if isinstance(value, dict)}
+        widths = {
+            str(term): math.prod(sizes.get(factor.expr, 1) for factor in term.factors)
+            for term in self._spec.formula
+        }
+        if not widths:
+            raise InputError("The model has no coefficients. Keep the intercept, or add a term.")
+        width, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+        is_identifier = count > 20 and widths[widest] > count / 2
+        if width > MOST_COEFFICIENTS or width * count > MOST_CELLS or is_identifier:
+            raise InputError(
+                f"The term {widest!r} makes {widths[widest]:,} columns, for {rows(count)}: a design "
+                f"matrix of {8e-9 * width * count:.2g} GB. The limits are {MOST_COEFFICIENTS:,} "
+                f"coefficients, {8e-9 * MOST_CELLS:g} GB, and two rows for each level. If it is an "
+                "identifier, drop it or use it as a grouping; otherwise merge its levels."
+            )
+
+    def _check_row_by_row(self) -> None:
+        """Refuse a term such as ``I(age - age.mean())``, whose meaning changes with the table."""
+        if self._probe is None:
+            return
+        frame, expected, spread = self._probe
+        columns = {name: conform(frame[name], self._dtypes[name]) for name in self.columns}
+        remedy = (
+            "so it would mean something else in another table. Use center(), scale() or a fixed "
+            "number, or compute it as a column of both tables."
+        )
+        try:
+            found = np.column_stack(self._encode(columns, len(frame)))
+        except InputError as error:
+            raise InputError(
+                f"A term depends on the table's other rows, {remedy} {error}"
+            ) from None
+        differs = (np.abs(found - expected) > 1e-7 * (spread + np.abs(expected))).any(axis=0)
+        if differs.any():
+            names = np.array([*self.names, "offset"])[differs]
+            raise InputError(f"The term {listing(names)} depends on the other rows, {remedy}")
+        self._probe = None
+
+
+class _Materializer(PandasMaterializer):
+    """formulaic's contrasts and interactions, applied to factors that are already evaluated."""
+
+    INTERFACE_EXPLICIT_OVERRIDES = False
+
+    def __init__(self, values: Mapping[str, Any], count: int) -> None:
+        super().__init__(pd.DataFrame(index=pd.RangeIndex(count)))
+        self._values = values
+
+    def _lookup(self, name: str) -> tuple[Any, set[Any]]:
+        return self._values[name], set()
+
+    def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Any, set[Any]]:
+        return self._values[expr], set()
+
+    def _combine_columns(
+        self, cols: Sequence[tuple[str, Any]], spec: ModelSpec, drop_rows: Sequence[int]
+    ) -> Any:
+        # Filling whole columns is several times faster than interleaving them.
+        return np.array([values for _, values in cols], dtype=np.float64).T
+
+
+def _refuse_undefined(x: np.ndarray, names: Sequence[str]) -> None:
+    for column, name in zip(x.T, names, strict=True):
+        check_finite(column, repr(name), allow_missing=True)
+        if undefined := int(np.isnan(column).sum()):
+            raise InputError(
+                f"{name!r} is not a number in {rows(undefined)}, as the logarithm of a negative "
+                "value is not. Correct those rows, or change the term."
+            )
