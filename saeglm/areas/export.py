@@ -1,0 +1,103 @@
+"""Writes tables of estimates for publication, keeping labels from the data as text. Private."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from html import escape
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.errors import InputError, require
+
+# The limits that Statistics Canada uses for its household surveys.
+CV_THRESHOLDS = (0.166, 0.333)
+
+_FORMULA = re.compile(r"\s*[=@]|[\t\r]|\s*[+-](?!\d+(\.\d*)?\Z)")
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_EXCEL_ROWS, _EXCEL_DIGITS = 2**20 - 1, 15
+
+
+def published(table: pd.DataFrame, cv_thresholds: Sequence[float]) -> pd.DataFrame:
+    """The table with its keys as columns, and a reliability flag."""
+    try:
+        reliable, usable = map(float, cv_thresholds)
+    except (TypeError, ValueError):
+        reliable = usable = np.nan
+    if not 0 <= reliable <= usable:
+        raise InputError(
+            f"cv_thresholds={cv_thresholds!r} must be two increasing CVs, such as {CV_THRESHOLDS}."
+        )
+    cv = table["cv"].mask((table["se"] == 0) & (table["estimate"] == 0), 0).to_numpy(dtype=float)
+    flag = np.select([cv <= reliable, cv <= usable], ["reliable", "caution"], "unreliable")
+    table = table.assign(reliability=flag)
+    names = [f"{name}_key" if name in table.columns else name for name in table.index.names]
+    return table.rename_axis(names).reset_index()
+
+
+def write_csv(
+    table: pd.DataFrame, path: str | os.PathLike[str] | None, options: Mapping[str, Any]
+) -> str | None:
+    """Write CSV in which no label reads as a spreadsheet formula."""
+    labels = table.columns.difference(table.select_dtypes(["number", "bool"]).columns, sort=False)
+    table = table.copy()
+    for name in labels:
+        table[name] = table[name].astype(object).map(_defuse)
+    return table.rename(columns=_defuse).to_csv(path, **{"index": False, **options})
+
+
+def write_excel(
+    table: pd.DataFrame,
+    facts: Mapping[str, object],
+    cv_thresholds: Sequence[float],
+    path: str | os.PathLike[str],
+) -> None:
+    """Write the sheets "Estimates" and "About"."""
+    openpyxl = require("openpyxl", "io", "Writing a workbook")
+    if len(table) > _EXCEL_ROWS:
+        raise InputError(
+            f"The table has {len(table):,} rows, and a sheet holds {_EXCEL_ROWS:,}. Use to_csv."
+        )
+    about = {
+        **facts,
+        "Reliable up to a CV of": cv_thresholds[0],
+        "Unreliable above a CV of": cv_thresholds[1],
+        "saeglm version": metadata.version("saeglm"),
+    }
+    book = openpyxl.Workbook(write_only=True)
+    estimates = [table.columns, *table.itertuples(index=False, name=None)]
+    with open(path, "wb") as file:
+        for title, rows in ("Estimates", estimates), ("About", about.items()):
+            sheet = book.create_sheet(title)
+            sheet.freeze_panes = "A2" if rows is estimates else None
+            sheet.column_dimensions["A"].width = 16 if rows is estimates else 28
+            for row in rows:
+                sheet.append([_cell(openpyxl, sheet, value) for value in row])
+        book.save(file)
+
+
+def html(table: pd.DataFrame, caption: str) -> str:
+    """The table for a notebook."""
+    body = table.to_html(max_rows=pd.get_option("display.max_rows"), float_format="{:.4g}".format)
+    return f"{body}<p>{escape(caption)}</p>"
+
+
+def _defuse(label: object) -> object:
+    return f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else label
+
+
+def _cell(openpyxl: Any, sheet: Any, value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or value is pd.NA or (isinstance(value, float) and not np.isfinite(value)):
+        return None
+    if isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**_EXCEL_DIGITS):
+        return value
+    # The format has its own escape for the characters that XML cannot hold.
+    text = _CONTROL_CHARACTERS.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
+    cell = openpyxl.cell.WriteOnlyCell(sheet, text)
+    cell.data_type = "s"
+    return cell
