@@ -23,7 +23,7 @@ def fit(
     warmup: int = 200,
     chains: int = 4,
     thin: int = 1,
-    grid: int = 24,
+    grid: int = 20,
 ) -> PosteriorRecord:
     """As `gibbs.fit`, drawing from each conditional on a grid of `grid` points.
 

@@ -21,6 +21,7 @@ from saeglm.kernels.gibbs_pieces import (
     LogDensity,
     draw,
     height,
+    insert,
     set_piece,
     slope,
 )
@@ -64,7 +65,7 @@ def arms_step(
             break
         if count == MOST_POINTS:
             return current, FAILED
-        _insert(log_density, target, work, count, point, log_density(target, point))
+        _add(log_density, target, work, count, point, log_density(target, point))
         count += 1
 
     while count < MOST_POINTS and slope(work, 0) > 0.0 > slope(work, count - 2):
@@ -81,7 +82,7 @@ def arms_step(
         useful = _useful_point(work, count, point)
         if useful != point:
             value = log_density(target, useful)
-        _insert(log_density, target, work, count, useful, value)
+        _add(log_density, target, work, count, useful, value)
         count += 1
     return current, FAILED
 
@@ -120,7 +121,7 @@ def _useful_point(work: np.ndarray, count: int, point: float) -> float:
 
 
 @helper
-def _insert(
+def _add(
     log_density: LogDensity, target: Any, work: np.ndarray, count: int, point: float, value: float
 ) -> None:
     """Add a point. One that lies over a cliff is first drawn back towards its higher neighbour."""
@@ -133,9 +134,7 @@ def _insert(
                 break
             point = 0.25 * point + 0.75 * work[POINTS, neighbour]
             value = log_density(target, point)
-    for i in range(count, slot, -1):
-        work[POINTS, i], work[VALUES, i] = work[POINTS, i - 1], work[VALUES, i - 1]
-    work[POINTS, slot], work[VALUES, slot] = point, value
+    insert(work, count, slot, point, value)
 
 
 @inline

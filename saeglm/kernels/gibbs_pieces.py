@@ -4,6 +4,8 @@ It lives in a `workspace`, whose rows are:
 
 POINTS, VALUES
     Where the true log density was evaluated, in rising order, and what it was there.
+BENDS
+    Minus its second derivative there, from the points on either side.
 KNOTS, LEFT, RIGHT
     Piece k runs from ``KNOTS[k]`` to ``KNOTS[k + 1]``, and its log height from ``LEFT[k]`` to
     ``RIGHT[k]``. Neighbours need not meet.
@@ -25,7 +27,7 @@ from saeglm.kernels.lanes import WIDTH, load, maximum, store
 
 LogDensity = Callable[[Any, float], float]
 
-POINTS, VALUES, KNOTS, LEFT, RIGHT, MASSES = range(6)
+POINTS, VALUES, BENDS, KNOTS, LEFT, RIGHT, MASSES = range(7)
 # How a step ended: with a new value, turned down by Metropolis's rule, or with no draw found.
 DRAWN, REJECTED, FAILED = range(3)
 
@@ -36,7 +38,15 @@ _NEARLY_FLAT = 1e-12
 
 def workspace(points: int) -> np.ndarray:
     """Room for this many points, with two pieces between each pair."""
-    return np.zeros((6, 2 * points + WIDTH + 1))
+    return np.zeros((7, 2 * points + WIDTH + 1))
+
+
+@inline
+def insert(work: np.ndarray, count: int, slot: int, point: float, value: float) -> None:
+    """Add a point to the `count` that are there, at position `slot`."""
+    for i in range(slot, count + 1):
+        work[POINTS, i], point = point, work[POINTS, i]
+        work[VALUES, i], value = value, work[VALUES, i]
 
 
 @inline
