@@ -8,6 +8,7 @@ import numpy as np
 
 from saeglm.design.build import Design
 from saeglm.design.checks import check_proper, check_unseparated
+from saeglm.design.encoding import Encoder
 from saeglm.errors import InputError, InputTypeError, suggestion
 from saeglm.priors import FlatSD, Normal, Shrinkage, _VariancePrior
 from saeglm.problem import Priors
@@ -26,8 +27,10 @@ def resolve_priors(design: Design, prior: object = None, coef_prior: object = No
     coef_prior : Normal, or a dict of them by coefficient or term, optional
     """
     problem = design.problem
-    variances = _variance_priors(design, prior)
-    mean, precision = _coef_priors(design, coef_prior)
+    has_scale = problem.family.has_scale
+    default = FlatSD() if has_scale else Shrinkage()
+    variances = variance_priors(prior, design.groupings, has_scale, default)
+    mean, precision = coef_priors(coef_prior, design.encoder)
     check_unseparated(problem, design.coef_names, precision == 0)
     check_proper(problem, variances, precision == 0)
     weighted = problem.basis.T * precision
@@ -39,11 +42,13 @@ def check_separation(design: Design) -> None:
     check_unseparated(design.problem, design.coef_names, np.ones(len(design.coef_names), bool))
 
 
-def _variance_priors(design: Design, prior: object) -> tuple[_VariancePrior, ...]:
-    has_scale = design.problem.family.has_scale
-    names = [*design.groupings, *[RESIDUAL] * has_scale]
+def variance_priors(
+    prior: object, groupings: Sequence[str], has_scale: bool, default: _VariancePrior
+) -> tuple[_VariancePrior, ...]:
+    """A prior for each grouping, and then for the residual variance if there is one."""
+    names = [*groupings, *[RESIDUAL] * has_scale]
     if not isinstance(prior, Mapping):
-        prior = {} if prior is None else dict.fromkeys(design.groupings, prior)
+        prior = {} if prior is None else dict.fromkeys(groupings, prior)
     _check_keys("prior", prior, names, "grouping")
     for value in prior.values():
         if not isinstance(value, _VariancePrior):
@@ -52,15 +57,15 @@ def _variance_priors(design: Design, prior: object) -> tuple[_VariancePrior, ...
                 f"HalfStudentT(3, 1), or a dict of them by grouping, not {value!r}. Priors on "
                 "coefficients go in coef_prior=."
             )
-    return tuple(prior.get(name, FlatSD() if has_scale else Shrinkage()) for name in names)
+    return tuple(prior.get(name, default) for name in names)
 
 
-def _coef_priors(design: Design, coef_prior: object) -> tuple[np.ndarray, np.ndarray]:
+def coef_priors(coef_prior: object, encoder: Encoder) -> tuple[np.ndarray, np.ndarray]:
     """The mean and precision of each of the user's coefficients; zeros where it is flat."""
-    names = design.coef_names
+    names = encoder.names
     if not isinstance(coef_prior, Mapping):
         coef_prior = {} if coef_prior is None else dict.fromkeys(names, coef_prior)
-    columns = {**design.encoder.term_columns, **{name: [j] for j, name in enumerate(names)}}
+    columns = {**encoder.term_columns, **{name: [j] for j, name in enumerate(names)}}
     _check_keys("coef_prior", coef_prior, list(columns), "coefficient")
     mean, precision = np.zeros(len(names)), np.zeros(len(names))
     # Whole terms go first, so that a prior on one of their coefficients overrides them.
