@@ -1,0 +1,192 @@
+"""From the table of areas to checked arrays on the scale of the model. Private."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.area_level.regression import AreaProblem
+from saeglm.area_level.smoothing import ANY_POWER, FALLING_POWER, smooth_variances
+from saeglm.area_level.tables import Columns
+from saeglm.area_level.transforms import TRANSFORMS, Transform
+from saeglm.design import FixedDesign, build_fixed, numeric_column, orthonormalise
+from saeglm.design.keys import key_index, number_keys
+from saeglm.errors import InputError, ModelError, listing
+
+# A standard error this small beside the largest is a zero with rounding error, as R's survey gives.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Areas:
+    """The m areas, in the order of their keys, so that a seed means the same in any row order.
+
+    Attributes
+    ----------
+    index : Index
+        The keys, in the user's order.
+    rank : (m,) int
+        The user's row i is row ``rank[i]`` of the arrays.
+    reported : DataFrame
+        The columns that pass into the table of estimates as they came.
+    y, sampling_variance : (m,) float
+        On the model's scale, after smoothing. NaN and infinity where there is no direct estimate.
+    x : (m, p) float
+        The user's design matrix times `basis`.
+    smoothing : str or None
+        What was done to the sampling variances, in a sentence.
+    """
+
+    index: pd.Index
+    rank: np.ndarray
+    reported: pd.DataFrame
+    y: np.ndarray
+    sampling_variance: np.ndarray
+    x: np.ndarray
+    offset: np.ndarray
+    basis: np.ndarray
+    fixed: FixedDesign
+    transform: Transform
+    smoothing: str | None
+
+    @cached_property
+    def sampled(self) -> np.ndarray:
+        """(m,): which areas have a direct estimate."""
+        return ~np.isnan(self.y)
+
+    @cached_property
+    def problem(self) -> AreaProblem:
+        """The arrays of those areas."""
+        rows = self.sampled
+        return AreaProblem((self.y - self.offset)[rows], self.sampling_variance[rows], self.x[rows])
+
+    def label(self, values: np.ndarray, name: str) -> pd.Series:
+        """One value an area, by key and in the user's order."""
+        return pd.Series(values[self.rank], self.index, name=name)
+
+
+def read_areas(
+    formula: str,
+    table: pd.DataFrame,
+    columns: Columns,
+    transform_name: str | None,
+    smooth: bool,
+    context: Mapping[str, Any],
+) -> Areas:
+    """Check the table, transform the direct estimates, and smooth their variances if need be."""
+    transform = TRANSFORMS[transform_name]
+    rank, order = number_keys(table, columns.area)
+    index = key_index(table[list(columns.area)])
+    table = table.iloc[order]
+    fixed = build_fixed(formula, table, context)
+    reported = _reported(table, columns, fixed.response).set_axis(index[order])
+    sampled = reported["sampled"].to_numpy()
+    count, width = int(sampled.sum()), len(fixed.coef_names)
+    if count <= width:
+        raise ModelError(
+            f"Only {count:,} area(s) have a direct estimate, and {width} coefficient(s) and a "
+            f"variance need at least {width + 1}. Add areas, or use fewer terms."
+        )
+    try:
+        _, basis = orthonormalise(fixed.x[sampled], fixed.coef_names)
+    except ModelError as error:
+        among = "" if sampled.all() else " Only the areas with a direct estimate count."
+        raise ModelError(f"{error}{among}") from None
+
+    y, variance = np.full(len(table), np.nan), np.full(len(table), np.inf)
+    y[sampled] = _transformed(reported["direct"][sampled], transform)
+    variance[sampled], smoothing = _sampling_variances(reported[sampled], transform, smooth)
+    x = fixed.x @ basis
+    return Areas(
+        index, rank, reported, y, variance, x, fixed.offset, basis, fixed, transform, smoothing
+    )
+
+
+def _reported(table: pd.DataFrame, columns: Columns, direct: np.ndarray) -> pd.DataFrame:
+    sampled = ~np.isnan(direct)
+    name = columns.se or columns.vardir
+    spread = np.where(sampled, numeric_column(table[name], allow_missing=True), np.nan)
+    _refuse(spread < 0, table, columns, f"{name!r} is negative")
+    found = {
+        "sampled": sampled,
+        "direct": direct,
+        "direct_se": spread if columns.se else np.sqrt(spread),
+    }
+    if columns.sample_size:
+        n = numeric_column(table[columns.sample_size], allow_missing=True)
+        _refuse(sampled & ~(n > 0), table, columns, f"{columns.sample_size!r} is not positive")
+        n = np.nan_to_num(n)
+        found["n"] = n.astype(np.int64) if (n % 1 == 0).all() else n
+    if columns.population_size:
+        found["N"] = numeric_column(table[columns.population_size])
+        _refuse(found["N"] < 0, table, columns, f"{columns.population_size!r} is negative")
+    return pd.DataFrame(found)
+
+
+def _refuse(is_wrong: np.ndarray, table: pd.DataFrame, columns: Columns, fault: str) -> None:
+    if is_wrong.any():
+        keys = key_index(table.loc[is_wrong, list(columns.area)])
+        raise InputError(f"Column {fault} in {len(keys):,} area(s): {listing(keys)}. Correct it.")
+
+
+def _transformed(direct: pd.Series, transform: Transform) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        y = transform.forward(direct.to_numpy())
+    if (outside := ~np.isfinite(y)).any():
+        remedy = "Use no transform; or, for percentages, divide by 100."
+        if direct.between(0, 1).all():
+            remedy = "For proportions that reach 0 or 1, use transform='arcsine'."
+        raise InputError(
+            f"transform={transform.name!r} needs direct estimates that are {transform.needs}, "
+            f"and {outside.sum():,} are not: {listing(direct[outside].unique())}, in "
+            f"{listing(direct.index[outside])}. {remedy}"
+        )
+    if np.ptp(y) == 0:
+        raise ModelError(
+            f"The direct estimates are constant (always {direct.iloc[0]:g}), so there is nothing "
+            "to model. Check the outcome's coding."
+        )
+    return y
+
+
+def _sampling_variances(
+    sampled: pd.DataFrame, transform: Transform, smooth: bool
+) -> tuple[np.ndarray, str | None]:
+    """The variances on the model's scale, and a sentence on any that were replaced."""
+    direct, se = sampled["direct"].to_numpy(), sampled["direct_se"].to_numpy()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = (se * transform.slope(direct)) ** 2
+    usable = np.isfinite(variance) & (se > _ROUNDING * np.nan_to_num(se).max())
+    if usable.all() and not smooth:
+        return variance, None
+    found = (
+        f"The sampling variance is zero or missing in {(~usable).sum():,} of {len(se):,} areas "
+        f"({listing(sampled.index[~usable])})"
+    )
+    if "n" not in sampled:
+        raise InputError(
+            "smooth=True needs the areas' sample sizes. Name their column with sample_size=."
+            if smooth
+            else f"{found}, and a zero would make the direct estimate exact. Name the areas' "
+            "sample sizes with sample_size=, to have such variances replaced by smoothed ones; or "
+            "set those direct estimates to missing. For a fully enumerated area, give a small "
+            "positive variance."
+        )
+    if usable.sum() < 2:
+        raise InputError(f"{found}, which leaves too few to smooth. Use larger areas, or sae_glmm.")
+    n = sampled["n"].to_numpy(dtype=float)
+    is_share = transform.name in (None, "arcsine") and bool(((direct >= 0) & (direct <= 1)).all())
+    # A sample of all failures is an honest zero, and leaving those out would inflate the curve.
+    honest = ~usable & ~np.isnan(se) & np.isin(direct, (0, 1)) & (n > 1)
+    informs = usable | (honest & (is_share and transform.name is None))
+    powers = FALLING_POWER if is_share and honest.any() else ANY_POWER
+    smoothed, power = smooth_variances(np.where(usable, variance, 0), n, informs, powers)
+    curve = f"a curve fitted to the areas' variances, proportional to n^{power:.2f}"
+    if smooth:
+        return smoothed, f"All sampling variances were replaced by {curve}."
+    return np.where(usable, variance, smoothed), f"{found}. It was replaced there by {curve}."

@@ -1,0 +1,87 @@
+"""The Fay-Herriot model given its one variance, which is a weighted regression. Private.
+
+Shapes use m for the areas that have a direct estimate and p for coefficients.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from saeglm.problem import Priors
+
+
+@dataclass(frozen=True, eq=False)
+class AreaProblem:
+    """``y ~ N(x @ coef + effect, sampling_variance)``, on the scale of the model.
+
+    Attributes
+    ----------
+    y, sampling_variance : (m,) float
+    x : (m, p) float
+        With orthogonal columns, as in `Problem`.
+    """
+
+    y: np.ndarray
+    sampling_variance: np.ndarray
+    x: np.ndarray
+
+    @property
+    def df(self) -> int:
+        """The number of areas less that of coefficients."""
+        return self.x.shape[0] - self.x.shape[1]
+
+    def least_squares(self) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals and leverages of the unweighted regression."""
+        dual = self.x @ np.linalg.inv(self.x.T @ self.x)
+        return self.y - self.x @ (self.y @ dual), np.einsum("ij,ij->i", dual, self.x)
+
+    def variance_bound(self) -> float:
+        """A variance above which both likelihoods fall and the moment equation has no root."""
+        residual, _ = self.least_squares()
+        return float(residual @ residual / self.df + 2 * self.sampling_variance.max())
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The coefficients' normal distribution at one value of the variance.
+
+    Attributes
+    ----------
+    weight, residual : (m,) float
+        The inverse of each direct estimate's whole variance, and its distance from the regression.
+    loglik : float
+        The log-likelihood at `coef`.
+    restricted : float
+        The log-likelihood integrated over the internal coefficients and their prior.
+    """
+
+    coef: np.ndarray
+    coef_cov: np.ndarray
+    weight: np.ndarray
+    residual: np.ndarray
+    loglik: float
+    restricted: float
+
+
+def regress(problem: AreaProblem, variance: float, priors: Priors | None = None) -> Regression:
+    """Fit the coefficients at a given variance of the area effects, in time linear in m."""
+    weight = 1 / (variance + problem.sampling_variance)
+    weighted = problem.x.T * weight
+    precision, shift = weighted @ problem.x, weighted @ problem.y
+    if priors is not None:
+        precision, shift = precision + priors.coef_precision, shift + priors.coef_shift
+    coef_cov = np.linalg.inv(precision)
+    coef = coef_cov @ shift
+    residual = problem.y - problem.x @ coef
+    loglik = (np.log(weight / (2 * np.pi)).sum() - weight @ residual**2) / 2
+    restricted = loglik - np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
+    if priors is not None:
+        restricted += priors.coef_log_density(coef)
+    return Regression(coef, coef_cov, weight, residual, float(loglik), float(restricted))
+
+
+def quadratic_form(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """``row @ matrix @ row`` for each row of `x`."""
+    return np.einsum("ij,ij->i", x @ matrix, x)

@@ -1,0 +1,265 @@
+"""The results of a Fay-Herriot fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from saeglm.area_level import eblup, hb, prediction
+from saeglm.area_level.inputs import Areas
+from saeglm.area_level.model import FayHerriot
+from saeglm.area_level.prediction import Mixture
+from saeglm.area_level.regression import quadratic_form
+from saeglm.areas import AreaEstimates
+from saeglm.design import CodeMatcher
+from saeglm.engines.chains import check_count
+from saeglm.engines.records import PointRecord, Record
+from saeglm.errors import ApproximationWarning, listing, warn
+from saeglm.io import as_frame
+from saeglm.results.base import Results, Run, check_alpha
+from saeglm.results.parameters import Parameters
+from saeglm.results.summary import Description
+
+METHOD_TITLES = {
+    "reml": "restricted maximum likelihood",
+    "ml": "maximum likelihood",
+    "moments": "Fay and Herriot's moment equation",
+    "prasad-rao": "Prasad and Rao's moment estimator",
+    "hb": "the exact posterior, by integration",
+    "gibbs": "Gibbs sampler",
+}
+
+_MOST_AREAS_WITH_DRAWS = 10_000
+_MOST_KEPT_DRAWS = 100_000_000
+
+
+class FayHerriotResults(Results):
+    """A fitted Fay-Herriot model. `fay_herriot` makes one.
+
+    Everything is on the scale of the model, after any transform, except `estimate`.
+    """
+
+    _kind = "fay-herriot"
+    _model: FayHerriot
+    _record: Record
+    _given_priors: dict[str, Any] | None
+    _grid: hb.Grid | None
+
+    def __init__(
+        self,
+        model: FayHerriot,
+        record: Record,
+        seed: int | None,
+        given_priors: dict[str, Any] | None = None,
+        grid: hb.Grid | None = None,
+    ) -> None:
+        count = model._areas.problem.y.size
+        llf = record.llf if isinstance(record, PointRecord) else None
+        if llf is not None and record.method == "reml":  # It was integrated over internal ones.
+            llf += np.linalg.slogdet(model._areas.basis)[1]
+        run = Run(record.method, count, {model._grouping: count}, record.converged, seed, llf)
+        parameters = _parameters(model, record, grid)
+        super().__init__(
+            model, parameters, run, record=record, given_priors=given_priors, grid=grid
+        )
+
+    def estimate(self, *, alpha: float = 0.05, seed: int | None = None) -> AreaEstimates:
+        """Every area's estimate, on the scale of the direct ones; synthetic where it has none.
+
+        ``se`` is the root of the second-order MSE, or the posterior standard deviation.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals' error rate.
+        seed : int, optional
+            For the draws. By default it is derived from the fit's.
+        """
+        check_alpha(alpha)
+        if seed is not None:
+            check_count("seed", seed, 0)
+        areas = self._areas
+        stream = int(np.random.default_rng([self.seed or 0, 1]).integers(2**31))
+        seed = stream if seed is None else int(seed)
+        figures, draws = self._predict(alpha, seed)
+        table = pd.DataFrame(dict(zip(prediction.FIGURES, figures, strict=True)))
+        table = table.join(areas.reported.reset_index(drop=True))
+        table = table.iloc[areas.rank].set_axis(areas.index)
+        if (unstable := table.pop("unstable") > 0).any():
+            warn(
+                f"The posterior mean is unstable in {unstable.sum():,} area(s) "
+                f"({listing(table.index[unstable])}), as it is on the log scale when few areas "
+                "inform the variance. There, estimate is the median and se half the width of the "
+                "central 68%.",
+                ApproximationWarning,
+            )
+        predictor = "EBLUP, with the root of its MSE" if self._is_point else "posterior"
+        details = {**self._describe().facts, "Predictor": f"Fay-Herriot {predictor}", "Seed": seed}
+        return AreaEstimates(
+            table,
+            draws=None if draws is None else draws[areas.rank],
+            details=details,
+            alpha=alpha,
+            bounds=tuple(areas.transform.back(np.array([-np.inf, np.inf]))),
+        )
+
+    @property
+    def shrinkage(self) -> pd.Series:
+        """The regression's weight in each area: 0 keeps the direct estimate, 1 is synthetic."""
+        areas, mixture = self._areas, self._mixture
+        parts = [mixture.shrinkage(areas, rows) @ mixture.mass for rows in mixture.blocks(areas)]
+        return areas.label(np.concatenate(parts), "shrinkage")
+
+    @property
+    def sampling_variance(self) -> pd.Series:
+        """The variances that the model used, after any transform and smoothing."""
+        return self._where_sampled(self._areas.sampling_variance, "sampling_variance")
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """The areas' effects, with errors that allow for the coefficients', by grouping name."""
+        mean, variance = self._effects
+        columns = [self._areas.label(mean, "estimate"), self._areas.label(np.sqrt(variance), "se")]
+        return {self._model._grouping: pd.concat(columns, axis=1)}
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The regression plus the effect, in the areas that have a direct estimate."""
+        return self._where_sampled(self._synthetic + self._effects[0], "fitted")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The direct estimates less `fittedvalues`."""
+        return self._where_sampled(self._areas.y - self._synthetic - self._effects[0], "resid")
+
+    @property
+    def resid_standardised(self) -> pd.Series:
+        """The direct estimates' distances from the regression, about N(0, 1) under the model."""
+        areas = self._areas
+        whole = self.vcomp.iloc[0] + areas.sampling_variance
+        variance = whole - quadratic_form(areas.fixed.x, self._parameters.coef_cov)
+        # An area with a coefficient to itself lies on the regression, and has no such variance.
+        sd = np.sqrt(np.where(variance > 1e-8 * whole, variance, np.inf))
+        return self._where_sampled((areas.y - self._synthetic) / sd, "resid_standardised")
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """The regression at each row of `exog`, plus the effect of any area that the fit knows.
+
+        Without `exog`, the same for all the fit's own areas.
+        """
+        areas = self._areas
+        if exog is None:
+            return areas.label(self._synthetic + self._effects[0], "predicted")
+        frame, keys = as_frame(exog, "exog"), list(self._model._columns.area)
+        x, offset = areas.fixed.encoder.encode(frame, "exog")
+        predicted = x @ self._parameters.coef + offset
+        coded = frame.reset_index([k for k in keys if k in frame.index.names and k not in frame])
+        if set(keys) <= set(coded.columns):
+            found = CodeMatcher(self._model.data[keys]).match(coded)[-1]
+            predicted += np.append(self._effects[0][areas.rank], 0.0)[found]
+        return pd.Series(predicted, frame.index, name="predicted")
+
+    @property
+    def _areas(self) -> Areas:
+        return self._model._areas
+
+    @property
+    def _is_point(self) -> bool:
+        return isinstance(self._record, PointRecord)
+
+    @cached_property
+    def _sample(self) -> Mixture:
+        variance = self._record.sd.ravel() ** 2
+        coef = self._record.coef.reshape(variance.size, -1)
+        coef_cov = self._record.coef_cov[None] if isinstance(self._record, PointRecord) else None
+        return Mixture(np.full(variance.size, 1 / variance.size), variance, coef, coef_cov)
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        """The most exact account of the parameters: the grid, if there is one."""
+        if (grid := self._grid) is None:
+            return self._sample
+        return Mixture(grid.mass, grid.variance, grid.coef, grid.coef_cov)
+
+    @cached_property
+    def _effects(self) -> np.ndarray:
+        return self._mixture.moments(self._areas, effect=True)
+
+    @property
+    def _synthetic(self) -> np.ndarray:
+        return self._areas.fixed.x @ self._parameters.coef + self._areas.offset
+
+    def _where_sampled(self, values: np.ndarray, name: str) -> pd.Series:
+        return self._areas.label(values, name)[self._areas.sampled[self._areas.rank]]
+
+    def _predict(self, alpha: float, seed: int) -> tuple[np.ndarray, np.ndarray | None]:
+        areas, sample = self._areas, self._sample
+        count = len(areas.x)
+        keep = count <= _MOST_AREAS_WITH_DRAWS and count * sample.mass.size <= _MOST_KEPT_DRAWS
+        if isinstance(self._record, PointRecord):
+            mse = eblup.mean_squared_error(
+                areas.problem, self._record, areas.x, areas.sampling_variance
+            )
+            figures = prediction.from_mse(areas, self._synthetic + self._effects[0], mse, alpha)
+            return figures, prediction.eblup_draws(areas, sample, mse, seed) if keep else None
+        if self._grid is None:
+            figures = prediction.from_draws(areas, sample, alpha, seed)
+        else:
+            figures = prediction.from_grid(areas, self._mixture, alpha)
+        return figures, prediction.posterior_draws(areas, sample, seed) if keep else None
+
+    def _describe(self) -> Description:
+        model, areas = self._model, self._areas
+        facts = {"Formula": model.formula, "Method": f"{self.method}: {METHOD_TITLES[self.method]}"}
+        if model.transform:
+            facts["Transform"] = model.transform
+        if self._given_priors is not None:
+            on_coefficients = self._given_priors["coef_prior"] or "flat"
+            facts["Variance prior"] = repr(model._priors(**self._given_priors).variances[0])
+            facts["Coefficient prior"] = str(on_coefficients)
+        facts |= {name: str(value) for name, value in self._record.details.items()}
+        if synthetic := int((~areas.sampled).sum()):
+            facts["No direct estimate"] = f"{synthetic:,} of {len(areas.x):,} areas"
+        notes = [areas.smoothing] if areas.smoothing else []
+        if self.is_singular:
+            notes.append(
+                "Every estimate is then synthetic, and the errors of areas with no direct estimate "
+                "may be too small; method='hb' allows for a variance that is not zero."
+            )
+        return Description("Fay-Herriot model", facts, notes)
+
+    def _state(self, keep: list[str]) -> dict[str, Any]:
+        return {
+            "model": self._model._state(keep),
+            "record": self._record,
+            "seed": self.seed,
+            "priors": self._given_priors,
+        }
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], context: Mapping[str, Any]) -> Self:
+        model, record = FayHerriot._restore(state["model"], context), state["record"]
+        grid = None
+        if record.method == "hb":
+            grid = hb.integrate(model._areas.problem, model._priors(**state["priors"]))
+        return cls(model, record, state["seed"], state["priors"], grid)
+
+
+def _parameters(model: FayHerriot, record: Record, grid: hb.Grid | None) -> Parameters:
+    """The parameters on the user's scale, with exact moments where a grid gives them."""
+    names, groupings, basis = model.exog_names, [model._grouping], model._areas.basis
+    if isinstance(record, PointRecord):
+        cov = basis @ record.coef_cov @ basis.T
+        return Parameters(names, groupings, basis @ record.coef, cov, record.sd**2)
+    drawn = Parameters.from_draws(names, groupings, record.coef @ basis.T, record.sd, record.ess)
+    if grid is None:
+        return drawn
+    mean, cov = grid.coef_moments()
+    variances = np.array([grid.mass @ grid.variance])
+    return Parameters(
+        names, groupings, basis @ mean, basis @ cov @ basis.T, variances, drawn.draws, drawn.ess
+    )
