@@ -152,6 +152,27 @@ class Design:
             trials = _read_trials(self._trials, frame)
         return Rows(x @ self.problem.basis, offset, trials, exposure)
 
+    def read_trials(self, frame: pd.DataFrame) -> np.ndarray:
+        """Another table's trials: ones if the model or the table has none."""
+        if self._trials and all(name in frame.columns for name in self._trials.columns):
+            return _read_trials(self._trials, frame)
+        return np.ones(len(frame))
+
+    def read_outcomes(self, frame: pd.DataFrame) -> np.ndarray:
+        """The outcomes of rows left out of the fit, as in `Problem.y`; NaN where unknown."""
+        needed = [*self._outcome.columns, *self.trials_columns]
+        known = ~np.any([is_missing(frame[name]) for name in needed], axis=0)
+        y, family = np.full(len(frame), np.nan), self.problem.family
+        if known.any():
+            # Beside the fitted rows, the values are read exactly as those were.
+            both = pd.concat([self.data[needed], frame.loc[known, needed]], ignore_index=True)
+            both = both.loc[:, ~both.columns.duplicated()]
+            trials = self.read_trials(both) if self._trials else None
+            y[known] = read_outcome(_evaluate(self._outcome, both), trials, family)[0][
+                -known.sum() :
+            ]
+        return y
+
 
 # A population's row with no exposure has a mean of zero. A finite offset keeps NaN out of sums.
 _LOG_OF_NOTHING = -600.0
