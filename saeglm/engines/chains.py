@@ -15,7 +15,7 @@ from saeglm.errors import InputError, InputTypeError, ModelError
 from saeglm.kernels import gibbs as sweep
 from saeglm.kernels.arms import MOST_POINTS
 from saeglm.kernels.elimination import expand_rows
-from saeglm.kernels.gibbs_line import ETA, INFORMATION, TRIALS, Y
+from saeglm.kernels.gibbs_line import BINARY_LOGIT, ETA, INFORMATION, TRIALS, Y
 from saeglm.kernels.gibbs_pieces import FAILED, REJECTED, workspace
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.threads import run_tasks, thread_count
@@ -131,8 +131,10 @@ class _Guide:
             groups.searchsorted(np.arange(*tree.level_start[level : level + 2])[:, None] + [0, 1])
             for level, groups in enumerate(tree.row_groups)
         ]
+        family = self.problem.family
+        binary = family.link == "logit" and np.all(self.problem.trials == 1)
         return sweep.Model(
-            family=self.problem.family.code,
+            family=BINARY_LOGIT if binary else family.code,
             grid=grid,
             level_start=tree.level_start,
             parent=tree.parent,

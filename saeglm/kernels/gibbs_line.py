@@ -12,12 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from saeglm.kernels.elementary import exp, log
 from saeglm.kernels.jit import helper, inline
-from saeglm.kernels.lanes import WIDTH, load, spread, total, where
+from saeglm.kernels.lanes import WIDTH, load, maximum, spread, total, where
 from saeglm.kernels.links import log_density
 
 # The rows of `Line.rows`. INFORMATION is fixed, and only guides the moves.
 Y, TRIALS, INFORMATION, ETA, DIRECTION = range(5)
+
+# A family code for the logit link with one trial a row, where many rows can share one logarithm.
+BINARY_LOGIT = -1
+_ROWS_PER_LOG = 1000 * WIDTH  # Each factor is at most 2, so a lane's product stays finite.
 
 _LANE = np.arange(WIDTH, dtype=np.float64)
 
@@ -58,10 +63,20 @@ def log_conditional(line: Line, t: float) -> float:
         distance, growth = math.expm1(t), math.exp(2.0 * t)
         value = power * t - rate / growth - decay * math.log1p(ratio * growth)
     rows, sums = line.rows, spread(0.0)
-    for i in range(line.start, line.stop, WIDTH):
-        eta = load(rows, (ETA, i)) + distance * load(rows, (DIRECTION, i))
-        terms = log_density(line.family, load(rows, (Y, i)), load(rows, (TRIALS, i)), eta)
-        sums += where(load(_LANE, 0) < line.stop - i, terms, 0.0)
+    if line.family == BINARY_LOGIT:
+        for first in range(line.start, line.stop, _ROWS_PER_LOG):
+            product = spread(1.0)
+            for i in range(first, min(first + _ROWS_PER_LOG, line.stop), WIDTH):
+                inside = load(_LANE, 0) < line.stop - i
+                eta = load(rows, (ETA, i)) + distance * load(rows, (DIRECTION, i))
+                sums += where(inside, load(rows, (Y, i)) * eta - maximum(eta, 0.0), 0.0)
+                product *= where(inside, 1.0 + exp(-abs(eta)), 1.0)
+            sums -= log(product)
+    else:
+        for i in range(line.start, line.stop, WIDTH):
+            eta = load(rows, (ETA, i)) + distance * load(rows, (DIRECTION, i))
+            terms = log_density(line.family, load(rows, (Y, i)), load(rows, (TRIALS, i)), eta)
+            sums += where(load(_LANE, 0) < line.stop - i, terms, 0.0)
     value += distance * (line.linear - 0.5 * distance * line.quadratic)
     return value + line.precision * total(sums)
 
