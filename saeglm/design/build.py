@@ -69,6 +69,8 @@ class Design:
     ----------
     data, dropped : DataFrame
         The rows in the fit and those left out, with all their columns, in the user's order.
+    kept : (n,) int
+        The positions of `data`'s rows in the user's table.
     order : (n,) int
         Row i of the problem is ``data.iloc[order[i]]``.
     keys : tuple of DataFrame
@@ -89,6 +91,7 @@ class Design:
     encoder: Encoder
     data: pd.DataFrame
     dropped: pd.DataFrame
+    kept: np.ndarray
     order: np.ndarray
     keys: tuple[pd.DataFrame, ...]
     exposure: np.ndarray | None
@@ -255,6 +258,7 @@ def build_design(
         encoder=encoder,
         data=kept,
         dropped=data[~keep].copy(),
+        kept=np.flatnonzero(keep),
         order=order,
         keys=keys,
         exposure=None if exposures is None else exposures[order],
