@@ -76,7 +76,7 @@ def sample(
             "default method, or leave the weights out."
         )
     width, depth = problem.x.shape[1], problem.tree.depth
-    kept = _room_for_draws(schedule, width + len(priors.variances))
+    kept = room_for_draws(schedule, width + len(priors.variances))
     guide = _Guide(problem, priors)
     model = guide.model(grid)
     moves = width + 2 * depth + len(priors.variances)
@@ -198,7 +198,8 @@ def _predictor(problem: Problem, coef: np.ndarray, effect: np.ndarray) -> np.nda
     return problem.x @ coef + problem.offset + effects
 
 
-def _room_for_draws(schedule: Schedule, parameters: int) -> np.ndarray:
+def room_for_draws(schedule: Schedule, parameters: int) -> np.ndarray:
+    """An empty (chains, draws, parameters) array, unless it would be too large."""
     size = 8 * schedule.chains * schedule.draws * parameters
     if size > _MOST_KEPT_BYTES:
         raise InputError(
