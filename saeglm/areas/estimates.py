@@ -42,6 +42,9 @@ class AreaEstimates:
         The range of a mean: ``(0, 1)`` for a proportion.
     """
 
+    # Of direct estimates only, for `compare_with_r`: the design, and each row's domain and outcome.
+    _sample: Any = None
+
     def __init__(
         self,
         table: pd.DataFrame,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -93,7 +92,9 @@ def direct(
     details = {"Method": "direct", "Outcome": y, "Design": repr(design).partition(": ")[2]}
     details |= {"Interval": interval} | ({"Success": success} if success else {})
     table = _table(index, found, np.clip(limits, *bounds))
-    return AreaEstimates(table, details=details, target=target, alpha=alpha, bounds=bounds)
+    estimates = AreaEstimates(table, details=details, target=target, alpha=alpha, bounds=bounds)
+    estimates._sample = design, domain, values
+    return estimates
 
 
 def _read(
@@ -125,17 +126,16 @@ def _read(
 
 
 def _outcome(values: pd.Series) -> tuple[np.ndarray, str | None]:
-    is_text = pd.to_numeric(values.drop_duplicates().astype(object), errors="coerce").isna()
-    if is_text.all() and len(is_text) <= 20:
-        try:
-            return read_outcome(values, None, Family("gaussian", "identity"))
-        except InputError:
+    try:
+        return read_outcome(values, None, Family("gaussian", "identity"))
+    except InputError:
+        if pd.to_numeric(values.astype(object), errors="coerce").isna().all():
             raise InputError(
-                f"The outcome {values.name!r} has the categories {listing(values.unique(), 8)}. For "
-                f"the share of one, add a column such as data[{values.name!r}] == "
+                f"The outcome {values.name!r} has the categories {listing(values.unique(), 8)}. "
+                f"For the share of one, add a column such as data[{values.name!r}] == "
                 f"{listing(values.iloc[:1])} before making the SurveyDesign."
             ) from None
-    return read_outcome(values, None, Family("gaussian", "identity"))
+        raise
 
 
 def _choose_interval(interval: str | None, is_proportion: bool) -> str:
@@ -180,7 +180,7 @@ def _warn_of_no_variance(
         (found.n == 0, "have no known outcome, and so no estimate"),
         (
             np.isnan(found.se) & ~unseen & (found.n > 0),
-            "lie within one cluster, or in strata of one cluster, so se and the interval are missing",
+            "lie in one cluster, or in strata of one cluster, so se and the interval are missing",
         ),
         (unseen, f"show no variation between clusters, so {treatment}"),
     ]
