@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import re
 from collections.abc import Callable
 from functools import cache
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -22,13 +24,12 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls: on first use, cached on disk, without the GIL."""
-    # numba's cache notices an edit to the function's own file only. Its file names come from the
-    # qualified name, so a digest there covers the helpers that the function takes from others.
-    function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
-    try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # No folder can be written to, so each process compiles for itself.
-        return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    return _compile(function, **_OPTIONS)
+
+
+def bare_kernel(function: _Function) -> _Function:
+    """A `kernel` that cannot allocate. Only such a one may be handed arrays by a `helper`."""
+    return _compile(function, _nrt=False, **_OPTIONS)
 
 
 def helper(function: _Function) -> _Function:
@@ -39,6 +40,36 @@ def helper(function: _Function) -> _Function:
 def inline(function: _Function) -> _Function:
     """A `helper` that is merged into its callers, for the arithmetic of inner loops."""
     return cast(_Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+
+
+def _compile(function: _Function, **options: Any) -> _Function:
+    # numba's cache notices an edit to the function's own file only. Its file names come from the
+    # qualified name, so a digest there covers the helpers that the function takes from others.
+    function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
+    try:
+        return cast(_Function, numba.njit(cache=True, nogil=True, **options)(function))
+    except RuntimeError:  # No folder can be written to, so each process compiles for itself.
+        return cast(_Function, numba.njit(nogil=True, **options)(function))
+
+
+class _Notice(event.Listener):
+    """Explains the wait, once a process, when a kernel is not in the cache."""
+
+    given = False
+
+    def on_start(self, compiling: Any) -> None:
+        module = compiling.data["dispatcher"].py_func.__module__ or ""
+        if not self.given and module.startswith("saeglm."):
+            self.given = True
+            logging.getLogger("saeglm").warning(
+                "saeglm is compiling for this machine. Later runs will load the result from disk."
+            )
+
+    def on_end(self, compiling: Any) -> None:
+        """Nothing to say."""
+
+
+event.register("numba:compile", _Notice())
 
 
 @cache

@@ -1,0 +1,190 @@
+"""Nested adaptive Gauss-Hermite quadrature over the effects, to any depth.
+
+The symbols are those of `modes`, which centres and scales each group's nodes z. One node at every
+level is the Laplace approximation, and is exact for the Gaussian family.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from saeglm.kernels.elementary import exp, log
+from saeglm.kernels.jit import bare_kernel, helper, inline
+from saeglm.kernels.lanes import Lanes, any_lane, load, maximum, spread, store
+from saeglm.kernels.links import log_density
+from saeglm.kernels.modes import (
+    BEND,
+    CENTRE,
+    DRAG,
+    FIELDS,
+    MIDDLE,
+    SLOPE,
+    SPREAD,
+    Y_ETA,
+    Area,
+    Model,
+    open_area,
+)
+
+# Bernoulli likelihoods are multiplied this many at a time, to share one logarithm.
+_RUN = 20
+_OVERFLOW = 1e250
+
+
+class Rule(NamedTuple):
+    """Each level's nodes, outermost first, and the room to walk through them."""
+
+    count: np.ndarray  # (L,)
+    z: np.ndarray  # (L, K)
+    log_weight: np.ndarray  # (L, K): the weight under a standard normal, times exp(z**2 / 2)
+    at: np.ndarray  # (L,): the node being visited
+    above: np.ndarray  # (L, WIDTH): the parent's a
+    terms: np.ndarray  # (L, K, WIDTH)
+
+
+@bare_kernel
+def log_likelihood(
+    model: Model,
+    tops: np.ndarray,
+    theta: np.ndarray,
+    rule: Rule,
+    eta: np.ndarray,
+    state: np.ndarray,
+    tolerance: float,
+    out: np.ndarray,
+    trace: np.ndarray,
+) -> None:
+    """Add the log-likelihood of some top groups to `out` (blocks, WIDTH), for each block of `theta`.
+
+    `trace` is empty, or (G, FIELDS) to receive each group's state in the first lane.
+    """
+    for top in tops:
+        for block in range(len(theta)):
+            area = open_area(model, top, theta[block], eta, state, tolerance)
+            value = area.groups[0].weight * log_integral(area, rule, 0, spread(0.0))
+            store(out, block, load(out, block) + value)
+            for g in range(len(area.groups) if len(trace) else 0):
+                for field in range(FIELDS):
+                    trace[model.bounds[top, 0] + g, field] = state[g, field, 0]
+
+
+@helper
+def log_integral(area: Area, rule: Rule, root: int, above: Lanes) -> Lanes:
+    """The log-likelihood of the rows under `root`, given its parent's a.
+
+    A depth-first walk, which visits a group's children once for each of the group's nodes.
+    """
+    groups, at, terms = area.groups, rule.at, rule.terms
+    g, level = root, groups[root].level
+    at[level] = 0
+    store(rule.above, level, above)
+    while True:
+        while groups[g].end > g + 1:
+            above = load(rule.above, level)
+            e = centre(area, g, above) + load(area.state, (g, SPREAD)) * rule.z[level, at[level]]
+            store(terms, (level, at[level]), rule.log_weight[level, at[level]] - 0.5 * e * e)
+            store(rule.above, level + 1, above + load(area.sd, level) * e)
+            g, level = g + 1, level + 1
+            at[level] = 0
+        value = _leaf_integral(area, rule, g, load(rule.above, level))
+        while True:
+            if g == root:
+                return value
+            up, term = groups[g].parent, (level - 1, at[level - 1])
+            store(terms, term, load(terms, term) + groups[g].weight * value)
+            if groups[g].end < groups[up].end:
+                g, at[level] = groups[g].end, 0
+                break
+            g, level = up, level - 1
+            at[level] += 1
+            if at[level] < rule.count[level]:
+                break
+            if rule.count[level] == 3:
+                _note_shape(area, rule, g)
+            value = _sum_terms(area, rule, g)
+
+
+@inline
+def centre(area: Area, g: int, above: Lanes) -> Lanes:
+    """Near the mode of a group's e, given its parent's a."""
+    return load(area.state, (g, CENTRE)) - load(area.state, (g, DRAG)) * above
+
+
+@helper
+def rows_log_likelihood(area: Area, g: int, a: Lanes) -> Lanes:
+    """The log-likelihood of the rows of a group in the last level, given its a."""
+    group = area.groups[g]
+    if area.is_bernoulli:
+        value, odds = load(area.state, (g, Y_ETA)) + group.y * a, exp(a)
+        largest = spread(0.0)
+        for first in range(group.first_row, group.end_row, _RUN):
+            product = _product(area, first, min(first + _RUN, group.end_row), odds)
+            largest = maximum(largest, product)
+            value -= log(product)
+        if not any_lane(largest > _OVERFLOW):
+            return value
+    value = spread(0.0)
+    for row in range(group.first_row, group.end_row):
+        data = area.rows[row]
+        value += data.weight * log_density(
+            area.family, data.y, data.trials, load(area.eta, row) + a
+        )
+    return value
+
+
+@inline
+def _leaf_integral(area: Area, rule: Rule, g: int, above: Lanes) -> Lanes:
+    group = area.groups[g]
+    level, middle = group.level, centre(area, g, above)
+    s, width = load(area.sd, level), load(area.state, (g, SPREAD))
+    if area.is_bernoulli and group.end_row - group.first_row <= _RUN:
+        # A household: its terms are small enough to add as they are, with one logarithm in all.
+        a, pull = above + s * middle, group.y * s - middle
+        mass, largest = spread(0.0), spread(0.0)
+        for node in range(rule.count[level]):
+            step = width * rule.z[level, node]
+            product = _product(area, group.first_row, group.end_row, exp(a + s * step))
+            mass += exp(rule.log_weight[level, node] + step * (pull - 0.5 * step)) / product
+            largest = maximum(largest, product)
+        if not any_lane(maximum(largest, mass) > _OVERFLOW):
+            rest = load(area.state, (g, Y_ETA)) + group.y * a - 0.5 * middle * middle
+            return rest + log(mass * width)
+    for node in range(rule.count[level]):
+        e = middle + width * rule.z[level, node]
+        prior = rule.log_weight[level, node] - 0.5 * e * e
+        store(rule.terms, (level, node), prior + rows_log_likelihood(area, g, above + s * e))
+    return _sum_terms(area, rule, g)
+
+
+@inline
+def _product(area: Area, first: int, end: int, odds: Lanes) -> Lanes:
+    """The product of 1 + exp(eta + a) over a run of rows, where `odds` is exp(a)."""
+    product = spread(1.0)
+    for row in range(first, end):
+        product *= 1.0 + load(area.eta, (row, 1)) * odds
+    return product
+
+
+@inline
+def _sum_terms(area: Area, rule: Rule, g: int) -> Lanes:
+    level = area.groups[g].level
+    peak, mass = load(rule.terms, level), spread(0.0)
+    for node in range(1, rule.count[level]):
+        peak = maximum(peak, load(rule.terms, (level, node)))
+    for node in range(rule.count[level]):
+        mass += exp(load(rule.terms, (level, node)) - peak)
+    return peak + log(mass * load(area.state, (g, SPREAD)))
+
+
+@inline
+def _note_shape(area: Area, rule: Rule, g: int) -> None:
+    """Keep the parabola in z through three nodes' log integrand, and the a of the middle one."""
+    level = area.groups[g].level
+    left = load(rule.terms, (level, 0)) - rule.log_weight[level, 0]
+    right = load(rule.terms, (level, 1)) - rule.log_weight[level, 1]
+    middle, z = load(rule.terms, (level, 2)) - rule.log_weight[level, 2], rule.z[level, 1]
+    store(area.state, (g, MIDDLE), load(rule.above, level + 1))
+    store(area.state, (g, SLOPE), (right - left) * (0.5 / z))
+    store(area.state, (g, BEND), (2.0 * middle - left - right) * (1.0 / (z * z)))
