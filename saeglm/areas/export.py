@@ -6,12 +6,12 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from html import escape
-from importlib import metadata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from saeglm._version import __version__
 from saeglm.errors import InputError, require
 
 # The limits that Statistics Canada uses for its household surveys.
@@ -66,7 +66,7 @@ def write_excel(
         **facts,
         "Reliable up to a CV of": cv_thresholds[0],
         "Unreliable above a CV of": cv_thresholds[1],
-        "saeglm version": metadata.version("saeglm"),
+        "saeglm version": __version__,
     }
     book = openpyxl.Workbook(write_only=True)
     estimates = [table.columns, *table.itertuples(index=False, name=None)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,29 +50,25 @@ _BEST = "inna"
 _AUTO_OPTIONS = ("draws",)
 
 
-def choose_method(name: str, options: Mapping[str, Any]) -> Method:
-    """The method called `name`, once it is known to take all the `options`."""
+def choose_method(name: str, options: Mapping[str, Any], arguments: Sequence[str] = ()) -> Method:
+    """The method called `name`, once it is known to take all the `options`.
+
+    A misspelling of one of the caller's own `arguments` arrives as an option too.
+    """
     check_choice("method", name, ["auto", *METHODS])
     method = METHODS[_BEST if name == "auto" else name]
     allowed = list(_AUTO_OPTIONS if name == "auto" else method.defaults)
     for option in options:
         if option not in allowed:
             raise InputTypeError(
-                f"method={name!r} has no option {option!r}. {_remedy(option, allowed)}"
+                f"method={name!r} has no option {option!r}. {_remedy(option, allowed, arguments)}"
             )
     return method
 
 
-def _remedy(option: str, allowed: list[str]) -> str:
+def _remedy(option: str, allowed: list[str], arguments: Sequence[str]) -> str:
     takers = [name for name, method in METHODS.items() if option in method.defaults]
     if takers:
         own = f"takes {listing(allowed, 12)}" if allowed else "takes no options"
         return f"That option belongs to method={listing(takers, 8)}; this one {own}."
-    return suggestion(option, [*allowed, *_ARGUMENTS])
-
-
-# A misspelt argument of the entry point arrives here as an option.
-_ARGUMENTS = (
-    "family", "method", "trials", "offset", "exposure", "survey_weights", "prior", "coef_prior",
-    "missing", "seed", "progress",
-)  # fmt: skip
+    return suggestion(option, [*allowed, *arguments])

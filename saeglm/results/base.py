@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -64,13 +64,8 @@ class Results(ABC):
         """The title, the facts and the notes of the summary."""
 
     @abstractmethod
-    def _state(self, keep: list[str]) -> dict[str, Any]:
-        """What a saved file holds; `storage` lists the kinds of value that it can take."""
-
-    @classmethod
-    @abstractmethod
-    def _restore(cls, state: dict[str, Any], context: Mapping[str, Any]) -> Self:
-        """The fit from its `_state`. Check a formula with `allowlist` before evaluating it."""
+    def _state(self, keep: list[str]) -> Mapping[str, Any]:
+        """What a saved file holds, and `saeglm.load` rebuilds the fit from (see `storage`)."""
 
     def __setattr__(self, name: str, value: object) -> None:
         raise UndefinedError(f"Results are read-only, so {name!r} cannot be set.")

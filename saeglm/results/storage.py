@@ -14,7 +14,6 @@ import secrets
 import zipfile
 import zlib
 from collections.abc import Mapping
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm import priors
+from saeglm._version import __version__
 from saeglm.engines.records import PointRecord, PosteriorRecord
 from saeglm.errors import InputError, InputTypeError, SaeglmError
 from saeglm.families import Family
@@ -48,7 +48,7 @@ def write(path: str | os.PathLike[str], kind: str, state: Mapping[str, Any]) -> 
     arrays: list[np.ndarray] = []
     manifest = {
         "format": FORMAT_VERSION,
-        "saeglm": metadata.version("saeglm"),
+        "saeglm": __version__,
         "kind": kind,
         "state": _encode(state, arrays),
     }

@@ -38,7 +38,8 @@ def summarise(fit: Any, description: Description, alpha: float) -> Summary:
     """The summary of a `Results`."""
     from saeglm.results.rendering import FitSummary  # It imports statsmodels, which is slow.
 
-    facts = {**description.facts, **_facts(fit)}
+    facts = dict(description.facts)
+    facts |= {name: fact for name, fact in _facts(fit).items() if name not in facts}
     build = _point_tables if fit._parameters.draws is None else _posterior_tables
     return FitSummary(
         description.title, facts, build(fit, alpha), [*description.notes, *_notes(fit)]
@@ -98,9 +99,11 @@ def _point_tables(fit: Any, alpha: float) -> list[pd.DataFrame]:
 
 def _posterior_tables(fit: Any, alpha: float) -> list[pd.DataFrame]:
     draws, diagnostics = fit.posterior.to_numpy(), fit.diagnostics
-    spread = draws.std(axis=0, ddof=min(1, len(draws) - 1))
+    mean, spread = draws.mean(axis=0), draws.std(axis=0, ddof=min(1, len(draws) - 1))
     limits = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
-    columns = {"mean": _numbers(draws.mean(axis=0), spread), "sd": _numbers(spread, spread)}
+    count = len(fit.params)  # A fit may know its coefficients more exactly than its draws do.
+    mean[:count], spread[:count], limits[:, :count] = fit.params, fit.bse, fit.conf_int(alpha).T
+    columns = {"mean": _numbers(mean, spread), "sd": _numbers(spread, spread)}
     for name, limit in zip(_limit_names(alpha), limits, strict=True):
         columns[name] = _numbers(limit, spread)
     columns["mcse"] = [
@@ -110,7 +113,6 @@ def _posterior_tables(fit: Any, alpha: float) -> list[pd.DataFrame]:
         if name in diagnostics:
             columns[name] = [format(value, style) for value in diagnostics[name]]
     table = _table("Coefficients", fit._parameters.names, columns)
-    count = len(fit.params)
     return [table.iloc[:count], table.iloc[count:].rename_axis("Std deviations")]
 
 

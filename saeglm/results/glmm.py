@@ -1,0 +1,243 @@
+"""The results of a unit-level model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from saeglm import areas
+from saeglm.design import Design
+from saeglm.engines.records import Draws, PointRecord, Record
+from saeglm.errors import ApproximationWarning, ConvergenceWarning, warn
+from saeglm.problem import Priors
+from saeglm.results import sensitivity, snapshot
+from saeglm.results.base import Results, Run
+from saeglm.results.description import describe
+from saeglm.results.effects import effect_moments
+from saeglm.results.parameters import Parameters
+from saeglm.results.predictive import predictive_check
+from saeglm.results.request import Request
+from saeglm.results.summary import Description
+from saeglm.results.verdicts import approximation_problem, engine_problem
+
+
+class SAEGLMMResults(Results):
+    """A fitted unit-level model: read-only, labelled with pandas, and named as in statsmodels.
+
+    `sae_glmm` and `saeglm.load` make these. What is costly is computed on first use.
+    """
+
+    _kind = "glmm"
+    _design: Design
+    _request: Request
+    _priors: Priors | None
+    _record: Record
+
+    def __init__(self, model: Any, request: Request, priors: Priors | None, record: Record) -> None:
+        design: Design = model._design
+        run = Run(
+            method=request.method,
+            nobs=len(design.problem.y),
+            ngroups=dict(zip(design.groupings, design.problem.tree.sizes.tolist(), strict=True)),
+            converged=bool(record.converged),
+            seed=request.seed,
+            llf=record.llf if isinstance(record, PointRecord) else None,
+            pareto_k=None if isinstance(record, PointRecord) else record.pareto_k,
+        )
+        private = {"design": design, "request": request, "priors": priors, "record": record}
+        super().__init__(model, _label(design, record), run, **private)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """By grouping, each group's own effect on the scale of the link: `estimate` and `se`.
+
+        These are posterior means and standard deviations, or else conditional modes and their
+        standard errors.
+        """
+        tree, (estimate, se) = self._design.problem.tree, self._effect_moments
+        return {
+            name: pd.DataFrame(
+                {"estimate": estimate[tree.level(level)], "se": se[tree.level(level)]},
+                index=self._design.index(level).copy(),
+            )
+            for level, name in enumerate(tree.names)
+        }
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Each fitted row's mean, with its groups' effects: per trial, and times any exposure."""
+        return self._fittedvalues.copy()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response, per trial, less `fittedvalues`."""
+        problem = self._design.problem
+        observed = np.empty_like(problem.y)
+        observed[self._design.order] = problem.y / np.maximum(problem.trials, 1)
+        return observed - self._fittedvalues
+
+    def predict(self, exog: Any = None, linked: str | None = None) -> pd.Series:
+        """The mean of each row, on the scale of `fittedvalues`.
+
+        Parameters
+        ----------
+        exog : data frame or path, optional
+            The covariates and groupings. By default, the survey's rows.
+        linked : str, optional
+            The deepest grouping whose codes mean the same in `exog` as in the survey. Known
+            groups' effects are used, and new ones are integrated over.
+        """
+        if exog is None:
+            return self.fittedvalues
+        return self._predict(exog, linked)
+
+    def estimate(
+        self,
+        population: Any = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        linked: str | None = None,
+        target: str = "mean",
+        alpha: float = 0.05,
+        interval: str | None = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> areas.AreaEstimates:
+        """Estimate every area of a population, sampled or not.
+
+        Parameters
+        ----------
+        population : data frame, path, Census, AreaMoments or AreaSizes, optional
+            Without one, the estimate is the model's mean over each area's sampled people.
+        by : str or sequence of str, optional
+            A grouping, any columns of the population, or ``[]`` for the whole of it. By default,
+            the top grouping.
+        linked : str, optional
+            The deepest grouping whose codes mean the same in the population as in the survey.
+        target : {"mean", "total"}
+        alpha : float
+            0.05 gives 95% intervals.
+        interval : {"calibrated", "bootstrap", "naive"}, optional
+            For the methods that are not Bayesian. The default is "calibrated".
+        replicates : int, optional
+            The number of bootstrap refits behind those intervals.
+        seed : int, optional
+            By default it is derived from the fit's.
+        progress : bool, optional
+        """
+        return areas.estimate(
+            self._design,
+            self._record,
+            population,
+            by=by,
+            linked=linked,
+            target=target,
+            alpha=alpha,
+            interval=interval,
+            replicates=replicates,
+            seed=seed,
+            fit_seed=self._request.seed,
+            progress=progress,
+            sampling=self.model._sampling,
+        )
+
+    def check_population(self, population: Any, *, linked: str | None = None) -> Any:
+        """A short report on how a census matches the survey: areas, levels, covariate means."""
+        return areas.check_population(self._design, population, linked=linked)
+
+    def posterior_predictive_check(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Compare the survey with surveys simulated from the posterior.
+
+        Parameters
+        ----------
+        by : str or sequence of str, optional
+            A grouping, or survey columns, which may be ones that the model left out. By default,
+            each of the model's groupings.
+
+        Returns
+        -------
+        DataFrame
+            By `groups` and `statistic`: its `observed` value; the mean and 95% range of the
+            `replicated` ones; the `p_value`, which is the share of them above the observed; and
+            whether that is `flagged`, for being below 0.01 or above 0.99.
+        """
+        self._posterior_array("posterior_predictive_check()")
+        return predictive_check(self._design, self._draws(), by, self._request.seed)
+
+    def prior_sensitivity(
+        self, population: Any = None, *, priors: Any = None, **estimate_options: Any
+    ) -> pd.DataFrame:
+        """Refit under other priors on the variances, and measure how far the estimates move.
+
+        Parameters
+        ----------
+        population, **estimate_options
+            As for `estimate`.
+        priors : list, or dict by label, optional
+            Values for ``prior=``. By default, the usual alternatives to the fit's own.
+
+        Returns
+        -------
+        DataFrame
+            A row a prior. `mean_shift` and `max_shift` are in units of the areas' standard
+            errors, and the row "same prior, new seed" shows how much of that is Monte Carlo noise.
+        """
+        self._posterior_array("prior_sensitivity()")
+        problem = self._design.problem
+        spread = float(np.std(problem.y - problem.offset)) if problem.family.has_scale else None
+        assert self._priors is not None
+        current = self._priors.variances[: problem.tree.depth]
+        progress = estimate_options.get("progress")
+        return sensitivity.prior_sensitivity(
+            self,
+            self._request.prior,
+            sensitivity.usual_priors(current, spread) if priors is None else priors,
+            refit=lambda *changes: self.model._fit(self._request.with_prior(*changes), progress),
+            estimate=lambda fit: fit.estimate(population, **estimate_options).to_frame(),
+        )
+
+    def _with_warnings(self) -> Self:
+        """Tell the user, once, whatever is doubtful about a new fit."""
+        if problem := engine_problem(self._record) or self._chain_problem:
+            warn(problem, ConvergenceWarning)
+        if problem := approximation_problem(self._design, self._request, self._record):
+            warn(problem, ApproximationWarning)
+        return self
+
+    def _describe(self) -> Description:
+        return describe(self._design, self._request, self._priors, self._record)
+
+    def _state(self, keep: list[str]) -> Mapping[str, Any]:
+        return snapshot.take(self._design, self.model._sampling, self._request, self._record, keep)
+
+    def _draws(self) -> Draws:
+        return areas.record_draws(self._design.problem, self._record, self._request.seed)
+
+    def _predict(self, data: Any, linked: str | None) -> pd.Series:
+        return areas.predict_rows(
+            self._design, self._record, data, linked=linked, fit_seed=self._request.seed
+        )
+
+    @cached_property
+    def _effect_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(self._record, PointRecord):
+            return self._record.effect, self._record.effect_sd
+        return effect_moments(self._design.problem.tree, self._draws())
+
+    @cached_property
+    def _fittedvalues(self) -> pd.Series:
+        return self._predict(None, None)
+
+
+def _label(design: Design, record: Record) -> Parameters:
+    """A record's parameters, on the user's scale."""
+    names, groupings, basis = design.coef_names, design.groupings, design.problem.basis
+    coef = record.coef @ basis.T
+    if isinstance(record, PointRecord):
+        return Parameters(names, groupings, coef, basis @ record.coef_cov @ basis.T, record.sd**2)
+    return Parameters.from_draws(names, groupings, coef, record.sd, record.ess)

@@ -1,0 +1,115 @@
+"""A unit-level fit as a state that `storage` can hold, and back.
+
+The file has the survey and the formula, not the encoding: loading builds the design afresh, and
+checks it against a fingerprint of the one that was fitted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.areas.linearisation import Sampling
+from saeglm.design import Design, build_design, check_stored_formula, require_columns
+from saeglm.engines.records import PointRecord, Record
+from saeglm.errors import InputError, listing
+from saeglm.results.request import Request
+
+
+def take(
+    design: Design, sampling: Sampling | None, request: Request, record: Record, keep: list[str]
+) -> dict[str, Any]:
+    """The state of a fit, with the model's columns of the survey and those in `keep`."""
+    require_columns(design.data, keep, "the survey")
+    columns = list(dict.fromkeys([*design.model_columns, *keep]))
+    in_users_order = np.argsort(design.order)
+    return {
+        "formula": design.formula,
+        "family": design.problem.family,
+        "options": design.options,
+        "data": design.data[columns],
+        "dropped": design.dropped[columns],
+        "sampling": None if sampling is None else asdict(sampling.take(in_users_order)),
+        "request": vars(request),
+        "record": record,
+        "basis": design.problem.basis,
+        "fingerprint": _fingerprint(design),
+    }
+
+
+def restore(
+    state: Mapping[str, Any], context: Mapping[str, Any]
+) -> tuple[Design, Sampling | None, Request, Record]:
+    """The inverse of `take`. Nothing is evaluated before the formula has passed the allow-list."""
+    formula, data = state["formula"], state["data"]
+    check_stored_formula(formula, data.columns, context)
+    design = build_design(
+        formula, data, family=state["family"], context=context, **state["options"]
+    )
+    _check_same(design, state["fingerprint"])
+    sampling = state["sampling"] and Sampling(**state["sampling"]).take(design.order)
+    record = _rebased(state["record"], state["basis"], design.problem.basis)
+    _check_shapes(design, record)
+    return replace(design, dropped=state["dropped"]), sampling, Request(**state["request"]), record
+
+
+def _fingerprint(design: Design) -> pd.DataFrame:
+    """For each column that the model computes: its length, and one generic sum of its values."""
+    problem = design.problem
+    probe = np.cos(design.order) / np.sqrt(len(design.order))
+    others = np.column_stack([problem.y, problem.trials, problem.offset])
+    inverse = np.linalg.inv(problem.basis)
+    lengths = [
+        np.sqrt(len(probe)) * np.linalg.norm(inverse, axis=0),
+        np.linalg.norm(others, axis=0),
+    ]
+    return pd.DataFrame(
+        {
+            "length": np.concatenate(lengths),
+            "sum": np.concatenate([probe @ problem.x @ inverse, probe @ others]),
+        },
+        index=[*design.coef_names, design.response.name, "the trials", "the offset"],
+    )
+
+
+def _check_same(design: Design, stored: pd.DataFrame) -> None:
+    found = _fingerprint(design)
+    if list(found.index) == list(stored.index):
+        gaps = np.abs(found.to_numpy() - stored.to_numpy()).max(axis=1)
+        changed = list(found.index[~(gaps <= 1e-7 * stored["length"].to_numpy())])
+    else:
+        changed = list(found.index.symmetric_difference(stored.index)) or list(found.index)
+    if changed:
+        raise InputError(
+            f"The formula {design.formula!r} no longer gives the values that were fitted, for "
+            f"{listing(changed)}. Pass context= the very functions and values that it used then, "
+            "or fit again."
+        )
+
+
+def _rebased(record: Record, old: np.ndarray, new: np.ndarray) -> Record:
+    """The record in a new internal basis, which another machine or release may choose."""
+    if np.array_equal(old, new):
+        return record
+    change = np.linalg.solve(new, old)
+    if isinstance(record, PointRecord):
+        record = replace(record, coef_cov=change @ record.coef_cov @ change.T)
+    return replace(record, coef=record.coef @ change.T)
+
+
+def _check_shapes(design: Design, record: Record) -> None:
+    """Kernels do not check bounds, so a record must fit its design before any of them sees it."""
+    problem, is_point = design.problem, isinstance(record, PointRecord)
+    lead = () if is_point else record.coef.shape[:2]
+    count, groups = problem.x.shape[1], problem.tree.parent.shape
+    shapes = {"coef": (*lead, count), "sd": (*lead, problem.tree.depth + problem.family.has_scale)}
+    if is_point:
+        shapes |= {"coef_cov": (count, count), "effect": groups, "effect_sd": groups}
+        shapes["nodes"] = (problem.tree.depth,)
+    for name, shape in shapes.items():
+        if getattr(record, name).shape != shape:
+            raise ValueError(f"the stored {name} does not have the model's shape, {shape}")

@@ -1,0 +1,71 @@
+"""The doubts about a unit-level fit, worded once for its warnings and its summary."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from saeglm.design import Design
+from saeglm.engines.records import PointRecord, Record
+from saeglm.results.request import Request
+
+# The information in twelve binary outcomes at even odds. With less, a group's likelihood is far
+# from normal; docs/fitting.md has the bias that follows.
+_ENOUGH_INFORMATION = 3.0
+_REMEDIES = {
+    "inna": "Fit again with more draws, or with method='gibbs'.",
+    "eb": "Fit again with a larger maxiter, or with the default method.",
+    "eb-stochastic": "Fit again with a larger maxiter or more draws, or with the default method.",
+}
+
+
+def engine_problem(record: Record) -> str | None:
+    """Why the engine's own verdict is that it failed, and what to change; or None."""
+    if record.converged:
+        return None
+    found = ""
+    if not isinstance(record, PointRecord) and record.ess is not None:
+        found = f": its smallest effective size is {record.ess.min():.0f}"
+        if record.pareto_k is not None:
+            found += f", and Pareto k is {record.pareto_k:.2f} (good: below 0.7)"
+    remedy = _REMEDIES.get(record.method, "Simplify the model, or fit with the default method.")
+    return f"The fit by {record.method!r} has not converged{found}. {remedy}"
+
+
+def approximation_name(design: Design, request: Request, record: Record) -> str | None:
+    """The normal approximation on which the fit rests, or None if there is none."""
+    if design.problem.family.has_scale:
+        return None
+    if not isinstance(record, PointRecord):
+        return None if record.exact else "INNA as published"
+    if request.method != "ml":
+        return "Laird's normal approximation"
+    # Where nagq="auto" settles on one node, it has found that one is enough.
+    chosen = request.options.get("nagq", "auto")
+    return "Laplace's method" if record.nodes[-1] == 1 and not isinstance(chosen, str) else None
+
+
+def approximation_problem(design: Design, request: Request, record: Record) -> str | None:
+    """A warning that the groups are too small for the fit's approximation, or None."""
+    name = approximation_name(design, request, record)
+    if name is None or _typical_information(design, record) >= _ENOUGH_INFORMATION:
+        return None
+    tree = design.problem.tree
+    size = np.median(np.bincount(tree.leaf - tree.leaf[0], design.problem.trials))
+    exact = ", or nagq='auto' for the exact likelihood" * (request.method == "ml")
+    return (
+        f"{name} is poor when groups say as little as these do: a typical {tree.names[-1]!r} has "
+        f"{size:g} observation{'s' * int(size != 1)}, with an information of "
+        f"{_typical_information(design, record):.2g} about its effect (good: "
+        f"{_ENOUGH_INFORMATION:g} or more). Expect the variances to be too small. Use the default "
+        f"method for the exact posterior{exact}."
+    )
+
+
+def _typical_information(design: Design, record: Record) -> float:
+    """The median, over the last level, of the Fisher information at an effect of zero."""
+    problem = design.problem
+    coef = record.coef if isinstance(record, PointRecord) else record.coef.mean(axis=(0, 1))
+    eta = np.minimum(problem.x @ coef + problem.offset, 50)
+    variance = problem.family.variance(problem.family.mean(eta))
+    by_row = problem.trials * problem.family.slope(eta) ** 2 / np.maximum(variance, 1e-12)
+    return float(np.median(np.bincount(problem.tree.leaf - problem.tree.leaf[0], by_row)))
