@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from saeglm.area_level import eblup, gibbs, hb
+from saeglm.area_level import eblup, gibbs
 from saeglm.area_level.model import FayHerriot
 from saeglm.area_level.results import METHOD_TITLES, FayHerriotResults
 from saeglm.area_level.tables import Columns, area_table
@@ -32,7 +32,6 @@ _OPTIONS = {
     "hb": ("prior", "coef_prior", "draws"),
     "gibbs": ("prior", "coef_prior", "draws", "warmup", "chains", "thin", "form"),
 }
-_HB_DRAWS = 4000
 
 
 def fay_herriot(
@@ -48,6 +47,7 @@ def fay_herriot(
     smooth: bool = False,
     sample_size: str | None = None,
     population_size: str | None = None,
+    target: str | None = None,
     seed: int | None = None,
     progress: bool | None = None,
     **method_options: Any,
@@ -76,6 +76,9 @@ def fay_herriot(
         zero or missing are replaced in any case, with a warning.
     sample_size, population_size : str, optional
         The columns that become ``n`` and ``N`` in the estimates. Smoothing needs the first.
+    target : {"mean", "total"}, optional
+        What the direct estimates are, which `benchmark` needs to know. By default, what `direct`
+        was asked for, or else means.
     seed : int, optional
     progress : bool, optional
     **method_options
@@ -99,7 +102,13 @@ def fay_herriot(
     if seed is not None:
         check_count("seed", seed, 0)
     named = Columns(
-        _response(formula), column_names("area", area), vardir, se, sample_size, population_size
+        _response(formula),
+        column_names("area", area),
+        vardir,
+        se,
+        sample_size,
+        population_size,
+        target,
     )
     table, columns = area_table(data, covariates, named)
     model = FayHerriot._build(formula, table, columns, transform, bool(smooth), caller_context())
@@ -111,13 +120,10 @@ def fay_herriot(
         return FayHerriotResults(model, eblup.fit(problem, method), seed)
     seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
     given = {name: method_options.pop(name, None) for name in ("prior", "coef_prior")}
-    priors = model._priors(**given)
     if method == "hb":
-        check_count("draws", draws := method_options.get("draws", _HB_DRAWS), 2)
-        grid = hb.integrate(problem, priors)
-        fit = FayHerriotResults(model, hb.sample(grid, draws, seed), seed, given, grid)
+        fit = FayHerriotResults._integrate(model, given, seed, **method_options)
     else:
-        record = gibbs.fit(problem, priors, seed, progress, **method_options)
+        record = gibbs.fit(problem, model._priors(**given), seed, progress, **method_options)
         fit = FayHerriotResults(model, record, seed, given)
     if not fit.converged:
         unsettled = "The integral over the variance has not settled. Compare with method='gibbs'."

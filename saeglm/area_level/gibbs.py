@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from saeglm.area_level.regression import AreaProblem, regress
-from saeglm.engines.chains import Schedule
+from saeglm.engines.chains import Schedule, room_for_draws
 from saeglm.engines.records import PosteriorRecord
 from saeglm.errors import check_choice
 from saeglm.kernels import fay_herriot as kernels
@@ -35,7 +35,8 @@ def fit(
 ) -> PosteriorRecord:
     """Run chains from dispersed starts, and keep the coefficients and the standard deviation."""
     check_choice("form", form, FORMS)
-    length = Schedule(draws, warmup, chains, thin).sweeps
+    schedule = Schedule(draws, warmup, chains, thin)
+    kept = room_for_draws(schedule, problem.x.shape[1] + 1)
     y, variance = problem.y, problem.sampling_variance
     basis, precision = _independent_basis(problem, priors, weighted=form != "centred")
     x, shift = np.ascontiguousarray(problem.x @ basis), priors.coef_shift @ basis
@@ -44,19 +45,20 @@ def fit(
     residual, _ = problem.least_squares()
     spread = np.sqrt(np.mean(residual**2) + np.median(variance)) / 2
 
-    kept = np.empty((chains, draws, x.shape[1] + 1))
-    with progress_bar(chains * length, "Sampling", progress) as bar:
+    with progress_bar(chains * schedule.sweeps, "Sampling", progress) as bar:
         for chain, rng in enumerate(np.random.default_rng(seed).spawn(chains)):
             sd = spread * np.exp(rng.uniform(-1, 1))
             line = regress(problem, sd**2, priors)
             noise = np.linalg.cholesky(line.coef_cov) @ rng.standard_normal(x.shape[1])
-            path = np.empty((1 + length, x.shape[1] + 1))
-            path[0] = *np.linalg.solve(basis, line.coef + 2 * noise), sd
-            for start in range(0, length, stride):
-                part = path[start : start + stride + 1]
-                kernels.sweep(FORMS[form], y, variance, x, precision, shift, prior, rng, part)
-                bar.update(len(part) - 1)
-            kept[chain] = path[warmup + thin :: thin]
+            state = np.append(np.linalg.solve(basis, line.coef + 2 * noise), sd)
+            for done in range(0, schedule.sweeps, stride):
+                path = np.tile(state, (1 + min(stride, schedule.sweeps - done), 1))
+                kernels.sweep(FORMS[form], y, variance, x, precision, shift, prior, rng, path)
+                state = path[-1]
+                number, rest = np.divmod(done - warmup + np.arange(len(path)), thin)
+                wanted = (number > 0) & (rest == 0)
+                kept[chain, number[wanted] - 1] = path[wanted]
+                bar.update(len(path) - 1)
     details = {"Form": form, "Warm-up": warmup, "Thinning": thin}
     return PosteriorRecord(
         "gibbs", kept[..., :-1] @ basis.T, kept[..., -1:].copy(), details=details

@@ -13,6 +13,8 @@ import numpy as np
 from scipy import special
 
 from saeglm.area_level.regression import AreaProblem, regress
+from saeglm.areas.domain_draws import row_blocks
+from saeglm.engines.chains import Schedule, check_count, room_for_draws
 from saeglm.engines.records import PosteriorRecord
 from saeglm.problem import Priors
 
@@ -87,20 +89,24 @@ def sample(grid: Grid, draws: int, seed: int) -> PosteriorRecord:
     """Independent draws, from splines through the grid, at a cost free of the number of areas."""
     from scipy.interpolate import CubicSpline  # slow to import
 
+    check_count("draws", draws, 2)
+    coef = room_for_draws(Schedule(draws, 0, 1, 1), grid.coef.shape[1])
     rng = np.random.default_rng(seed)
     edges = np.linspace(grid.log_sd[0], grid.log_sd[-1], 200 * grid.log_sd.size)
     # A wall in the density, which some priors have, would make a spline ring.
     floored = np.maximum(grid.log_density, grid.log_density.max() - 3 * _NEGLIGIBLE)
     mass = special.softmax(CubicSpline(grid.log_sd, floored)((edges[1:] + edges[:-1]) / 2))
     log_sd = np.interp(rng.random(draws), np.r_[0, mass.cumsum()], edges)
-    mean = CubicSpline(grid.log_sd, grid.coef)(log_sd)
+    coef[0] = CubicSpline(grid.log_sd, grid.coef)(log_sd)
     factor = CubicSpline(grid.log_sd, np.linalg.cholesky(grid.coef_cov))
-    coef = mean + np.array([factor(at) @ rng.standard_normal(mean.shape[1]) for at in log_sd])
+    for rows in row_blocks((draws, grid.coef_cov[0].size)):
+        noise = rng.standard_normal(coef[0, rows].shape)
+        coef[0, rows] += np.einsum("dij,dj->di", factor(log_sd[rows]), noise)
     return PosteriorRecord(
         "hb",
-        coef[None],
+        coef,
         np.exp(log_sd)[None, :, None],
-        ess=np.full(coef.shape[1] + 1, float(draws)),
+        ess=np.full(coef.shape[2] + 1, float(draws)),
         converged=_has_settled(grid),
         details={"Integration nodes": grid.log_sd.size},
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,13 +13,16 @@ from saeglm.area_level import eblup, hb, prediction
 from saeglm.area_level.inputs import Areas
 from saeglm.area_level.model import FayHerriot
 from saeglm.area_level.prediction import Mixture
+from saeglm.area_level.predictive import predictive_check
 from saeglm.area_level.regression import quadratic_form
 from saeglm.areas import AreaEstimates
-from saeglm.design import CodeMatcher
+from saeglm.design import CodeMatcher, require_columns
+from saeglm.design.keys import column_names, number_keys
 from saeglm.engines.chains import check_count
 from saeglm.engines.records import PointRecord, Record
 from saeglm.errors import ApproximationWarning, listing, warn
 from saeglm.io import as_frame
+from saeglm.results import sensitivity
 from saeglm.results.base import Results, Run, check_alpha
 from saeglm.results.parameters import Parameters
 from saeglm.results.summary import Description
@@ -97,12 +100,20 @@ class FayHerriotResults(Results):
                 "central 68%.",
                 ApproximationWarning,
             )
+        outside = (table["lower"] < 0) | (table["upper"] > 1)
+        if self._model._columns.is_proportion and outside.any():
+            warn(
+                f"These are proportions, but the interval leaves 0 to 1 in {outside.sum():,} "
+                f"area(s) ({listing(table.index[outside])}). Fit with transform='arcsine'.",
+                ApproximationWarning,
+            )
         predictor = "EBLUP, with the root of its MSE" if self._is_point else "posterior"
         details = {**self._describe().facts, "Predictor": f"Fay-Herriot {predictor}", "Seed": seed}
         return AreaEstimates(
             table,
             draws=None if draws is None else draws[areas.rank],
             details=details,
+            target=self._model._columns.target or "mean",
             alpha=alpha,
             bounds=tuple(areas.transform.back(np.array([-np.inf, np.inf]))),
         )
@@ -146,6 +157,49 @@ class FayHerriotResults(Results):
         sd = np.sqrt(np.where(variance > 1e-8 * whole, variance, np.inf))
         return self._where_sampled((areas.y - self._synthetic) / sd, "resid_standardised")
 
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, or equal-tailed posterior ones, in the columns 0 and 1."""
+        limits = super().conf_int(alpha)
+        if (grid := self._grid) is not None:
+            basis = self._areas.basis
+            sd = np.sqrt([quadratic_form(basis, cov) for cov in grid.coef_cov]).T
+            for side, level in enumerate((alpha / 2, 1 - alpha / 2)):
+                limits[side] = hb.mixture_quantile(grid.mass, basis @ grid.coef.T, sd, level)
+        return limits
+
+    def posterior_predictive_check(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Compare the standardised residuals with those of data simulated from the posterior.
+
+        `by` names columns that group the areas, such as a region that the model left out.
+        """
+        self._posterior_array("posterior_predictive_check()")
+        areas, partitions = self._areas, {}
+        if names := column_names("by", by):
+            require_columns(self._model.data, names)
+            fitted = self._model.data.iloc[np.argsort(areas.rank)[areas.sampled]]
+            partitions[" by ".join(names)] = number_keys(fitted, names)[0]
+        return predictive_check(areas.problem, self._sample, partitions, self.seed or 0)
+
+    def prior_sensitivity(self, *, priors: Any = None) -> pd.DataFrame:
+        """Refit by "hb" under other priors on the variance, and measure how far the estimates move.
+
+        `priors` is a list, or a dict by label; by default, the usual alternatives. The shifts are
+        in units of the areas' standard errors.
+        """
+        self._posterior_array("prior_sensitivity()")
+        assert self._given_priors is not None
+        given = self._given_priors
+        if priors is None:
+            current = self._model._priors(**given).variances
+            priors = sensitivity.usual_priors(current, float(self._areas.problem.y.std()))
+        return sensitivity.prior_sensitivity(
+            self,
+            given["prior"],
+            priors,
+            refit=lambda prior, seed: self._integrate(self._model, given | {"prior": prior}, seed),
+            estimate=lambda fit: fit.estimate().to_frame(),
+        )
+
     def predict(self, exog: Any = None) -> pd.Series:
         """The regression at each row of `exog`, plus the effect of any area that the fit knows.
 
@@ -162,6 +216,14 @@ class FayHerriotResults(Results):
             found = CodeMatcher(self._model.data[keys]).match(coded)[-1]
             predicted += np.append(self._effects[0][areas.rank], 0.0)[found]
         return pd.Series(predicted, frame.index, name="predicted")
+
+    @classmethod
+    def _integrate(
+        cls, model: FayHerriot, given_priors: dict[str, Any], seed: int, draws: int = 4000
+    ) -> Self:
+        """The fit by "hb"."""
+        grid = hb.integrate(model._areas.problem, model._priors(**given_priors))
+        return cls(model, hb.sample(grid, draws, seed), seed, given_priors, grid)
 
     @property
     def _areas(self) -> Areas:

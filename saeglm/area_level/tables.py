@@ -12,7 +12,7 @@ from saeglm.areas import AreaEstimates
 from saeglm.design import CodeMatcher, require_columns
 from saeglm.design.columns import column_name
 from saeglm.design.keys import key_index, number_keys
-from saeglm.errors import InputError, listing
+from saeglm.errors import InputError, check_choice, listing
 from saeglm.io import as_frame
 
 _OWN_SE, _OWN_N = "direct se", "direct n"
@@ -20,7 +20,7 @@ _OWN_SE, _OWN_N = "direct se", "direct n"
 
 @dataclass(frozen=True)
 class Columns:
-    """The names of the columns that play a part outside the formula's right side."""
+    """The columns that play a part outside the formula's right side, and what the first holds."""
 
     response: str
     area: tuple[str, ...]
@@ -28,8 +28,12 @@ class Columns:
     se: str | None
     sample_size: str | None
     population_size: str | None
+    target: str | None
+    is_proportion: bool = False
 
     def __post_init__(self) -> None:
+        if self.target is not None:
+            check_choice("target", self.target, ("mean", "total"))
         for argument in ("vardir", "se", "sample_size", "population_size"):
             if getattr(self, argument) is not None:
                 column_name(argument, getattr(self, argument))
@@ -73,10 +77,10 @@ def _from_direct(estimates: AreaEstimates, columns: Columns) -> tuple[pd.DataFra
             "These estimates come from a model, and fay_herriot needs direct ones. Pass the output "
             "of saeglm.direct."
         )
-    if columns.vardir or columns.se or columns.sample_size:
+    if columns.vardir or columns.se or columns.sample_size or columns.target:
         raise InputError(
-            "The output of direct carries its own errors and sample sizes. Leave out vardir=, se= "
-            "and sample_size=, or pass its .to_frame()."
+            "The output of direct carries its own errors, sample sizes and target. Leave out "
+            "vardir=, se=, sample_size= and target=, or pass its .to_frame()."
         )
     outcome = estimates.details["Outcome"]
     if columns.response not in (outcome, "estimate"):
@@ -86,7 +90,8 @@ def _from_direct(estimates: AreaEstimates, columns: Columns) -> tuple[pd.DataFra
         )
     names = {"estimate": columns.response, "se": _OWN_SE, "n": _OWN_N}
     frame = estimates.to_frame()[list(names)].rename(columns=names)
-    return frame, replace(columns, se=_OWN_SE, sample_size=_OWN_N)
+    columns = replace(columns, se=_OWN_SE, sample_size=_OWN_N, target=estimates.target)
+    return frame, replace(columns, is_proportion=estimates._bounds == (0, 1))
 
 
 def _areas_from_index(

@@ -67,7 +67,7 @@ def sweep(
             squares += effect**2
             stretch_precision += effect**2 / v[i]
             stretch_shift += effect * (y[i] - moved) / v[i]
-        # The prior's last factor is a gamma mixture of inverse gammas, given which s^2 is conjugate.
+        # The prior's last factor is a gamma mixture of inverse gammas, which are conjugate.
         mixing = rng.standard_gamma(decay) / (1 / s**2 + 1 / knee)
         shape = (m - power + 2 * decay - 1) / 2
         s = math.sqrt((squares / 2 + rate + mixing) / rng.standard_gamma(shape))

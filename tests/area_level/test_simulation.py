@@ -1,0 +1,65 @@
+"""The MSE estimates against the true MSE, by simulation. Run with -s to see the figures."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+from saeglm.area_level import eblup, fay_herriot
+from saeglm.area_level.regression import AreaProblem
+
+# Datta, Rao and Smith's (2005) pattern of sampling variances, against a model variance of one,
+# in groups of six areas; and six areas with no direct estimate.
+VARIANCE = np.repeat([0.7, 0.6, 0.5, 0.4, 0.3, np.inf], 6)
+SAMPLED = np.isfinite(VARIANCE)
+X = np.column_stack([np.ones(36), np.random.default_rng(0).normal(size=36)])
+
+
+def report(label, estimated, errors):
+    """The mean estimated MSE over the true one, in each group of areas."""
+    ratio = np.mean(estimated, 0).reshape(6, 6).sum(1) / np.mean(np.square(errors), 0).reshape(
+        6, 6
+    ).sum(1)
+    coverage = np.abs(errors) < 1.96 * np.sqrt(estimated)
+    print(
+        label,
+        ratio.round(3),
+        "coverage",
+        coverage[:, SAMPLED].mean().round(3),
+        coverage[:, ~SAMPLED].mean().round(3),
+    )
+    return ratio
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "effects"), [*((m, "normal") for m in eblup.METHODS), ("prasad-rao", "exponential")]
+)
+def test_mse_is_within_a_tenth_of_the_truth(method, effects):
+    rng = np.random.default_rng(1)
+    estimated, errors = [], []
+    for _ in range(3000):
+        effect = rng.normal(size=36) if effects == "normal" else rng.exponential(size=36) - 1
+        truth = X @ [1, 2] + effect
+        y = rng.normal(truth[SAMPLED], np.sqrt(VARIANCE[SAMPLED]))
+        problem = AreaProblem(y, VARIANCE[SAMPLED], X[SAMPLED])
+        record = eblup.fit(problem, method)
+        errors.append(X @ record.coef + np.r_[record.effect, np.zeros(6)] - truth)
+        estimated.append(eblup.mean_squared_error(problem, record, X, VARIANCE))
+    np.testing.assert_allclose(report(f"{method} {effects}", estimated, errors), 1, atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("transform", "back"), [("log", np.exp), ("logit", special.expit)])
+def test_the_way_back_removes_the_bias(transform, back):
+    rng = np.random.default_rng(2)
+    count = 50_000
+    value = rng.normal(-2, 0.7, count)
+    y = back(rng.normal(value, 0.7))
+    se = 0.7 * (y if transform == "log" else y * (1 - y))
+    frame = pd.DataFrame({"y": y, "se": se})
+    table = fay_herriot("y ~ 1", frame, se="se", transform=transform).estimate().to_frame()
+    error, naive = table["estimate"] - back(value), table["median"] - back(value)
+    print(transform, "relative bias", np.array([error.mean(), naive.mean()]) / back(value).mean())
+    assert abs(error.mean()) < 4 * error.sem() < abs(naive.mean()) / 5
+    assert (table["se"] ** 2).mean() == pytest.approx((error**2).mean(), rel=0.1)
