@@ -5,12 +5,12 @@ Shapes use K for the domains (the rows of the result) and D for draws.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
-from saeglm.engines.records import Draws
+from saeglm.engines.records import Details, Draws
 from saeglm.kernels.threads import run_tasks
 
 _CELLS_PER_TASK = 1 << 19
@@ -42,11 +42,12 @@ class DomainDraws:
 class Predict(Protocol):
     """One pass over a population. Every call has the same domains in the same order."""
 
-    def __call__(self, draws: Draws, stream: int = 0) -> DomainDraws:
+    def __call__(self, draws: Draws, stream: int = 0, integrate: bool = False) -> DomainDraws:
         """Aggregate `draws`. Calls with different `stream` have independent new effects and noise.
 
         Draws 2k and 2k + 1 give a new group opposite effects, so if `draws` come in such pairs
-        too, `expected` is exact for a linear model.
+        too, `expected` is exact for a linear model. With `integrate`, new groups' effects are
+        integrated over and not drawn.
         """
 
 
@@ -60,6 +61,7 @@ class DomainSummary:
     upper: np.ndarray
     median: np.ndarray
     draws: np.ndarray
+    details: Details = field(default_factory=dict)
 
 
 def summarise(estimate: np.ndarray, draws: np.ndarray, alpha: float) -> DomainSummary:

@@ -97,11 +97,16 @@ def keyed_noise(rng: np.random.Generator, paired: bool = False) -> Noise:
     return partial(_paired_table if paired else normal_table, int(rng.integers(2**63)))
 
 
+def paired_normals(rng: np.random.Generator, count: int, width: int) -> np.ndarray:
+    """(count, width): standard normal rows, each even one followed by its negative."""
+    return _antithetic(rng.standard_normal(((count + 1) // 2, width)).T).T[:count].copy()
+
+
 def _paired_table(key: int, groups: np.ndarray, first: int, count: int) -> np.ndarray:
-    return antithetic(normal_table(key, groups, first // 2, (count + 1) // 2))[:, :count]
+    return _antithetic(normal_table(key, groups, first // 2, (count + 1) // 2))[:, :count]
 
 
-def antithetic(noise: np.ndarray) -> np.ndarray:
+def _antithetic(noise: np.ndarray) -> np.ndarray:
     """Each column of `noise` followed by its negative."""
     pairs = np.empty((len(noise), 2 * noise.shape[1]))
     pairs[:, ::2], pairs[:, 1::2] = noise, -noise
@@ -111,8 +116,8 @@ def antithetic(noise: np.ndarray) -> np.ndarray:
 def normal_draws(problem: Problem, record: PointRecord, count: int, seed: int) -> NormalDraws:
     """Draws from the normal approximation of a point fit, in pairs that average to its mode."""
     rng = np.random.default_rng(seed)
-    noise = antithetic(rng.standard_normal((len(record.coef), (count + 1) // 2)))[:, :count]
-    coef = record.coef + noise.T @ np.linalg.cholesky(record.coef_cov).T
+    noise = paired_normals(rng, count, len(record.coef))
+    coef = record.coef + noise @ np.linalg.cholesky(record.coef_cov).T
     model = expand(problem, record.coef, record.effect)
     return NormalDraws(model, coef, np.tile(record.sd, (count, 1)), keyed_noise(rng, paired=True))
 
