@@ -18,6 +18,7 @@ Row = dict[str, Any]
 Section = dict[str, Any]
 
 DEFAULT, LAPLACE = "saeglm, default", "saeglm, nagq=1"
+TUNED = "GPBoost, Cholesky"
 _OURS = {
     DEFAULT: {},
     LAPLACE: {"method": "ml", "nagq": 1},
@@ -75,7 +76,8 @@ class Bench:
         elif name in _R_PEERS:
             outcome = in_r(name, limit, **arguments)
         else:
-            package = name.lower()
+            package = name.partition(",")[0].lower()
+            arguments |= {"matrix_inversion_method": "cholesky"} if name == TUNED else {}
             python = sys.executable if importlib.util.find_spec(package) else self.peers_python
             outcome = in_python(f"benchmarks.contestants:{package}", limit, python, **arguments)
         print(f"  {name}: {duration(outcome)}", flush=True)

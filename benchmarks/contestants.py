@@ -77,12 +77,13 @@ def _peer(contestant: Callable[..., Outcome]) -> Callable[..., Outcome]:
 
 
 @_peer
-def gpboost(path: str) -> Outcome:
-    """GPBoost's Laplace estimate, at its defaults."""
+def gpboost(path: str, **options: str) -> Outcome:
+    """GPBoost's Laplace estimate."""
     from gpboost import GPModel
 
     def run(data: pd.DataFrame) -> Any:
-        model = GPModel(group_data=np.column_stack(_groups(data)), likelihood="bernoulli_logit")
+        groups = np.column_stack(_groups(data))
+        model = GPModel(group_data=groups, likelihood="bernoulli_logit", **options)
         model.fit(y=data["y"].to_numpy(float), X=_design(data))
         return model
 

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from benchmarks.bench import DEFAULT, LAPLACE, Bench, Row, Section, finished, row, speed_up
+from benchmarks.bench import DEFAULT, LAPLACE, TUNED, Bench, Row, Section, finished, row, speed_up
 from benchmarks.isolation import Outcome
 
 METHOD = """\
 Each contestant has the survey in memory, makes one small fit to load its code, and is then timed \
 on the whole fitting call: the best of five, or of as many as start within three seconds. The \
-peers run at their defaults and give Laplace point estimates, as `nagq=1` does. The default gives \
-the posterior of the coefficients and variances; it draws the effects later, when they are asked \
-for. At `tenfold`, glmmTMB is stopped after 60 s and lme4 after 140 s. At `million`, only the \
-peer that was fastest at `tenfold` runs."""
+peers give Laplace point estimates, as `nagq=1` does. They run at their defaults, and GPBoost \
+also with `matrix_inversion_method="cholesky"`, which suits nested groups. Our default gives the \
+posterior of the coefficients and variances; it draws the effects later, when they are asked for. \
+glmmTMB is stopped after 60 s and lme4 after 140 s. At `million`, only the peer that was fastest \
+at `tenfold` runs."""
 
 GROWTH_METHOD = """\
 Ten times the rows is `tenfold` against `national`. Memory here is the peak that the fit \
@@ -21,7 +22,7 @@ allocates, by `tracemalloc` in one more fit, since the process's own peak is mos
 at these sizes. For 60 coefficients, 55 standard normal covariates are added to `national`."""
 
 # Each with its time limit in seconds.
-_PEERS = {"GPBoost": 150, "glmm": 150, "glmmTMB": 60, "lme4": 140}
+_PEERS = {TUNED: 150, "GPBoost": 150, "glmm": 150, "glmmTMB": 60, "lme4": 140}
 _DEFAULT_LEAD = {"national": 2, "tenfold": 5, "million": 5}
 # Optimisers stop a few thousandths apart; Laplace's own error in the household sd is 0.06.
 _SAME_OPTIMUM = 0.01
@@ -64,13 +65,22 @@ def growth(bench: Bench) -> Section:
 def _targets(workload: str, runs: dict[str, Outcome]) -> list[Row]:
     default, laplace = runs[DEFAULT], runs[LAPLACE]
     fastest = _fastest(runs)
-    against = f"`{workload}`, against the fastest peer ({fastest})"
+    rivals = {fastest: f"the fastest peer ({fastest})"}
+    if fastest == TUNED and workload != "million":
+        plain = _fastest({name: runs[name] for name in runs if name != TUNED})
+        rivals[plain] = f"the fastest peer at its defaults ({plain})"
     rows = [
-        speed_up(f"Default fit, {against}", default, runs[fastest], _DEFAULT_LEAD[workload]),
-        row(f"Default fit, `{workload}`", default.get("ess"), "effective draws", at_least=1000),
-        speed_up(f"`nagq=1`, {against}", laplace, runs[fastest], 10),
+        speed_up(f"{label}, `{workload}`, against {rival}", ours, runs[name], lead)
+        for label, ours, lead in (
+            ("Default fit", default, _DEFAULT_LEAD[workload]),
+            ("`nagq=1`", laplace, 10),
+        )
+        for name, rival in rivals.items()
     ]
-    if workload == "national" and fastest != "GPBoost":
+    rows.append(
+        row(f"Default fit, `{workload}`", default.get("ess"), "effective draws", at_least=1000)
+    )
+    if workload == "national" and "GPBoost" not in rivals:
         rows.append(
             speed_up("Default fit, `national`, against GPBoost", default, runs["GPBoost"], 1)
         )
@@ -96,7 +106,7 @@ def _fastest(runs: dict[str, Outcome]) -> str:
 
 def _fastest_so_far(bench: Bench) -> str:
     known = [bench.earlier[w].get("runs") for w in ("tenfold", "national") if w in bench.earlier]
-    return next((_fastest(runs) for runs in known if runs), "GPBoost")
+    return next((_fastest(runs) for runs in known if runs), TUNED)
 
 
 def _over(first: Outcome, second: Outcome, key: str) -> float | None:

@@ -59,7 +59,7 @@ peers <- list(
     source("r_compare/calls.R")
     case <- list(formula = formula, groupings = c("ward", "household"), family = "binomial",
                  link = "logit")
-    model <- bayesian_model(case, read_survey(path))
+    model <- case_model(case, read_survey(path))
     seconds <- system.time(runs <- parallel::mclapply(seq_len(chains), function(seed) {
       chain <- jags_draws(model, draws, warmup = draws %/% 10, chains = 1, thin = 1, seed = seed)
       list(draws = unname(cbind(node_draws(chain, "coef")[[1]], node_draws(chain, "sd")[[1]])),

@@ -110,7 +110,7 @@ def _hardware(results: dict[str, Section]) -> list[str]:
     for name, section in results.items():
         machines.setdefault(section["machine"], []).append(name)
     peers = {
-        f"{name} {outcome['version']}": None
+        f"{name.partition(',')[0]} {outcome['version']}": None
         for section in results.values()
         for name, outcome in section.get("runs", {}).items()
         if "version" in outcome

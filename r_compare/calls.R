@@ -1,5 +1,5 @@
 # The R calls behind stored/. Each takes a case's own R formula and data, so that R codes the
-# factors and the groups for itself. It is read after saeglm/rbridge/fits.R.
+# factors and the groups for itself. It is read after the R files of saeglm/rbridge/.
 
 # A factor for each grouping, with labels such as "12/3" for household 3 of ward 12.
 nested_groups <- function(data, groupings) {
@@ -11,16 +11,16 @@ nested_groups <- function(data, groupings) {
 
 case_lme4 <- function(case, data, nagq = 1, reml = FALSE) {
   call <- lme4_call(str2lang(case$formula), case$family, case$link, nagq, reml)
-  report_lme4(call, nested_groups(data, case$groupings))
+  report_lme4(call, data, nested_groups(data, case$groupings))
 }
 
 case_glmmTMB <- function(case, data, reml = FALSE) {
   call <- glmmTMB_call(str2lang(case$formula), case$family, case$link, reml)
-  report_glmmTMB(call, nested_groups(data, case$groupings))
+  report_glmmTMB(call, data, nested_groups(data, case$groupings))
 }
 
 # The case with saeglm's default priors, as fits.R wants it.
-bayesian_model <- function(case, data) {
+case_model <- function(case, data) {
   frame <- model.frame(lme4::nobars(as.formula(case$formula)), data)
   response <- model.response(frame)
   if (is.factor(response)) response <- as.integer(response) - 1
@@ -62,8 +62,22 @@ ward_proportions <- function(case, model, chains, census) {
 }
 
 case_jags <- function(case, data, draws, thin, census = NULL) {
-  model <- bayesian_model(case, data)
+  model <- case_model(case, data)
   chains <- jags_draws(model, draws, warmup = 500, chains = 2, thin = thin, seed = 1)
   set.seed(1)
   report_jags(model, chains, if (!is.null(census)) ward_proportions(case, model, chains, census))
+}
+
+case_metafor <- function(case, data, method) fit_metafor(case_model(case, data), method)
+
+case_survey <- function(case, data) {
+  column <- function(name) call("~", as.name(name))
+  call <- bquote(survey::svyby(
+    .(column(case$formula)), .(column(case$by)),
+    survey::svydesign(.(column(case$cluster)), strata = .(column(case$strata)),
+                      weights = .(column(case$weights)), data = data, nest = TRUE),
+    survey::svymean
+  ))
+  found <- eval(call)
+  report("survey", call, figures("area estimate", found[[1]], coef(found), survey::SE(found)))
 }

@@ -6,7 +6,7 @@
 #   groups             a factor for each grouping, from the top down, whose levels are whole groups
 #   family, link       as in glm
 #   vardir             known residual variances (Fay-Herriot), or NULL
-#   priors             for each standard deviation, list(kind, parameters)
+#   priors             for each standard deviation, list(kind, parameters, form); see saeglm.priors
 #   coef_mean, coef_sd normal priors of the coefficients; an infinite sd is flat
 #
 # Every fit_* returns list(versions, call, figures); `figures` has a row for each compared number.
@@ -24,26 +24,37 @@ report <- function(packages, call, ...) {
   list(versions = c(R = as.character(getRversion()), versions), call = call, figures = rbind(...))
 }
 
+sd_names <- function(model) c(names(model$groups), "residual")[seq_along(model$priors)]
+
 # ---- lme4 and glmmTMB
 
 # `fitted_groups` and `modes` are by random term, under names and in an order of R's choosing.
-mixed_figures <- function(fit, coef, covariance, variances, modes, fitted_groups, groups, residual) {
+# With a `basis`, the fit was to x %*% basis, and its coefficients are turned back into those of x.
+mixed_figures <- function(coef, covariance, variances, residual, loglik, modes, fitted_groups,
+                          groups, basis) {
+  if (is.null(basis)) basis <- diag(length(coef))
   terms <- names(sort(vapply(fitted_groups, nlevels, 0L)))
-  sds <- c(vapply(terms, function(term) sqrt(variances[[term]][1, 1]), 0), residual)
+  variances <- c(vapply(terms, function(term) variances[[term]][1, 1], 0), residual^2)
   effects <- Map(function(term, group, name) {
     by_row <- modes[[term]][as.character(fitted_groups[[term]]), 1]
     figures(effect_of(name), levels(group), by_row[match(levels(group), group)])
   }, terms, groups, names(groups))
   rbind(
-    figures("coefficient", names(coef), coef, sqrt(diag(as.matrix(covariance)))),
-    figures("sd", c(names(groups), if (length(residual)) "residual"), sds),
-    figures("log-likelihood", "", logLik(fit)),
+    figures("coefficient", names(coef), basis %*% coef,
+            sqrt(diag(basis %*% as.matrix(covariance) %*% t(basis)))),
+    figures("variance", c(names(groups), if (length(residual)) "residual"), variances),
+    figures("log-likelihood", "", loglik),
     do.call(rbind, unname(effects))
   )
 }
 
+# A restricted likelihood depends on the units of the coefficients that it integrates over.
+basis_constant <- function(call, basis) {
+  if (isTRUE(call$REML) && !is.null(basis)) sum(log(abs(diag(basis)))) else 0
+}
+
 # Above one node, glmer leaves the saturated model's log-likelihood out of its own.
-lme4_constant <- function(fit) {
+nodes_constant <- function(fit) {
   if (!lme4::isGLMM(fit) || fit@devcomp$dims[["nAGQ"]] <= 1) return(0)
   y <- fit@resp$y
   size <- fit@resp$weights
@@ -51,22 +62,21 @@ lme4_constant <- function(fit) {
   sum(dbinom(round(y * size), size, y, log = TRUE))
 }
 
-report_lme4 <- function(call, groups, where = parent.frame()) {
-  fit <- eval(call, where)
-  found <- mixed_figures(fit, lme4::fixef(fit), vcov(fit), lme4::VarCorr(fit),
-                         lme4::ranef(fit, condVar = FALSE), lme4::getME(fit, "flist"), groups,
-                         if (lme4::isLMM(fit)) sigma(fit))
-  row <- found$quantity == "log-likelihood"
-  found$estimate[row] <- found$estimate[row] + lme4_constant(fit)
-  report("lme4", call, found)
+report_lme4 <- function(call, data, groups, basis = NULL) {
+  fit <- eval(call)
+  report("lme4", call, mixed_figures(
+    lme4::fixef(fit), vcov(fit), lme4::VarCorr(fit), if (lme4::isLMM(fit)) sigma(fit),
+    logLik(fit) + nodes_constant(fit) + basis_constant(call, basis),
+    lme4::ranef(fit, condVar = FALSE), lme4::getME(fit, "flist"), groups, basis
+  ))
 }
 
-report_glmmTMB <- function(call, groups, where = parent.frame()) {
-  fit <- eval(call, where)
+report_glmmTMB <- function(call, data, groups, basis = NULL) {
+  fit <- eval(call)
   report("glmmTMB", call, mixed_figures(
-    fit, glmmTMB::fixef(fit)$cond, vcov(fit)$cond, glmmTMB::VarCorr(fit)$cond,
-    glmmTMB::ranef(fit, condVar = FALSE)$cond, fit$modelInfo$reTrms$cond$flist, groups,
-    if (family(fit)$family == "gaussian") sigma(fit)
+    glmmTMB::fixef(fit)$cond, vcov(fit)$cond, glmmTMB::VarCorr(fit)$cond,
+    if (family(fit)$family == "gaussian") sigma(fit), logLik(fit) + basis_constant(call, basis),
+    glmmTMB::ranef(fit, condVar = FALSE)$cond, fit$modelInfo$reTrms$cond$flist, groups, basis
   ))
 }
 
@@ -88,11 +98,16 @@ glmmTMB_call <- function(formula, family, link, reml = FALSE) {
 }
 
 # The rows under fixed names: y, trials, offset, the matrix x, and g1, g2, ... for the groupings.
-model_frame <- function(model) {
+model_frame <- function(model, basis) {
   data <- data.frame(y = model$y, trials = model$trials, offset = model$offset)
-  data$x <- model$x
+  data$x <- model$x %*% basis
   data[paste0("g", seq_along(model$groups))] <- model$groups
   data
+}
+
+# R's optimisers stall on a covariate such as a calendar year, but not on orthonormal columns.
+orthonormal_basis <- function(x) {
+  sqrt(nrow(x)) * backsolve(qr.R(qr(x, tol = 0)), diag(ncol(x)))
 }
 
 add_terms <- function(terms) Reduce(function(left, right) call("+", left, right), terms)
@@ -105,10 +120,76 @@ mixed_formula <- function(model) {
 
 fit_lme4 <- function(model, nagq, reml) {
   call <- lme4_call(mixed_formula(model), model$family, model$link, nagq, reml)
-  report_lme4(call, model$groups, list2env(list(data = model_frame(model))))
+  basis <- orthonormal_basis(model$x)
+  report_lme4(call, model_frame(model, basis), model$groups, basis)
 }
 
 fit_glmmTMB <- function(model, reml) {
   call <- glmmTMB_call(mixed_formula(model), model$family, model$link, reml)
-  report_glmmTMB(call, model$groups, list2env(list(data = model_frame(model))))
+  basis <- orthonormal_basis(model$x)
+  report_glmmTMB(call, model_frame(model, basis), model$groups, basis)
+}
+
+# ---- metafor and survey
+
+fit_metafor <- function(model, method) {
+  # metafor's tolerance is absolute, so it is set by the scale of the data.
+  close <- signif(1e-10 * mean(model$vardir), 1)
+  most <- signif(100 * var(model$y - model$offset), 1)
+  control <- list(threshold = close, tol = close, tau2.max = most, stepadj = 0.5, maxiter = 1000)
+  call <- bquote(metafor::rma(y - offset, vardir, mods = x, intercept = FALSE, method = .(method),
+                              control = .(control)))
+  fit <- eval(call, model)
+  report(
+    "metafor", call,
+    figures("coefficient", colnames(model$x), fit$beta, fit$se),
+    figures("variance", names(model$groups), fit$tau2),
+    if (method == "ML") figures("log-likelihood", "", logLik(fit)),
+    figures(effect_of(names(model$groups)), levels(model$groups[[1]]), metafor::ranef(fit)$pred)
+  )
+}
+
+# `columns` has y, weight, domain (zero outside every one), stratum, and by stage unit1, fpc1, ...
+fit_survey <- function(columns, total, single_cluster) {
+  data <- list2DF(columns)
+  before <- options(survey.lonely.psu = single_cluster, survey.adjust.domain.lonely = FALSE,
+                    survey.ultimate.cluster = FALSE)
+  on.exit(options(before))
+  stages <- function(prefix) {
+    found <- grep(prefix, names(data), value = TRUE)
+    if (length(found)) call("~", add_terms(lapply(found, as.name)))
+  }
+  design <- bquote(survey::svydesign(.(stages("^unit")), strata = ~stratum, weights = ~weight,
+                                     fpc = .(stages("^fpc")), data = data, nest = TRUE))
+  call <- bquote(survey::svyby(~y, ~domain, subset(.(design), domain > 0),
+                               .(if (total) quote(survey::svytotal) else quote(survey::svymean))))
+  found <- eval(call)
+  report("survey", call, figures("area estimate", found$domain, coef(found), survey::SE(found)))
+}
+
+# ---- Calls from Python
+
+# Warnings and errors go back as values, to be shown with the result and not on the console.
+attempt <- function(f, arguments) {
+  said <- character()
+  keep <- function(condition) {
+    said <<- union(said, trimws(conditionMessage(condition)))
+    tryInvokeRestart(if (inherits(condition, "warning")) "muffleWarning" else "muffleMessage")
+  }
+  error <- NULL
+  value <- tryCatch(
+    withCallingHandlers(do.call(f, arguments), warning = keep, message = keep),
+    error = function(condition) {
+      error <<- trimws(conditionMessage(condition))
+      NULL
+    }
+  )
+  list(value = value, error = error, said = said)
+}
+
+# Python sends groups as codes from one, and keeps all names to itself.
+fit_model <- function(package, model, ...) {
+  model$groups <- setNames(lapply(model$groups, factor), paste0("g", seq_along(model$groups)))
+  colnames(model$x) <- seq_len(ncol(model$x))
+  get(paste0("fit_", package))(model, ...)
 }

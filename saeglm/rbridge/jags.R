@@ -86,8 +86,6 @@ draw_figures <- function(quantity, terms, chains) {
           scale * error(lapply(scores, `^`, 2)) / 2)
 }
 
-sd_names <- function(model) c(names(model$groups), "residual")[seq_along(model$priors)]
-
 report_jags <- function(model, chains, ...) {
   run <- sprintf("# %d chains of %d draws, thinned by %d, with the glm module", length(chains),
                  coda::niter(chains), coda::thin(chains))

@@ -1,0 +1,1 @@
+"""The standing comparison with R. ``python -m r_compare`` refreshes it."""

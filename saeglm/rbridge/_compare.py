@@ -1,0 +1,175 @@
+"""`compare_with_r`: fit the same model in R, and set the two side by side."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.area_level import FayHerriotResults
+from saeglm.areas import AreaEstimates
+from saeglm.engines.chains import check_count
+from saeglm.errors import InputError, InputTypeError, check_choice, listing
+from saeglm.rbridge import _comparison, _inputs, _plans
+from saeglm.rbridge._comparison import RComparison, side_by_side
+from saeglm.rbridge._convert import from_r
+from saeglm.rbridge._figures import area_figures, fit_figures, named_as, r_figures
+from saeglm.rbridge._session import call, fields, interface, need
+from saeglm.results.glmm import SAEGLMMResults
+
+# The first of each is the default.
+_PACKAGES = {
+    "a fit by sae_glmm": ("lme4", "glmmTMB", "jags", "INLA"),
+    "a Fay-Herriot fit": ("metafor", "jags", "INLA"),
+    "direct estimates": ("survey",),
+}
+_JAGS_DRAWS, _FEW_JAGS_DRAWS = 5000, 100
+
+
+def compare_with_r(
+    fit: Any, package: str | None = None, *, draws: int | None = None
+) -> RComparison:
+    """Refit the same model on the same rows in R, and compare every figure.
+
+    Priors and factor codings carry over. Where the package cannot do what the fit did, as lme4
+    cannot give a posterior, the table adds our own fit by the package's method, and says so.
+
+    Parameters
+    ----------
+    fit
+        What `sae_glmm`, `fay_herriot` or `direct` returned.
+    package : str, optional
+        For `sae_glmm`: "lme4" (the default), "glmmTMB", "jags" or "INLA". For `fay_herriot`:
+        "metafor" (the default), "jags" or "INLA". For `direct`: "survey".
+    draws : int, optional
+        The draws in each of JAGS's two chains; 5,000 by default. More tighten the tolerances.
+
+    Returns
+    -------
+    RComparison
+        With `agrees`, `to_frame()`, `call`, `versions` and `notes`. It prints as its summary.
+
+    Raises
+    ------
+    MissingDependencyError
+        If R, rpy2 or the package is not installed.
+    """
+    package = _choose_package(fit, package)
+    if draws is not None:
+        if package != "jags":
+            raise InputTypeError(f"draws= is for package='jags', not {package!r}.")
+        check_count("draws", draws, 100)
+    need("rjags" if package == "jags" else package)
+    if package == "survey":
+        return _compare_direct(fit)
+
+    if isinstance(fit, SAEGLMMResults):
+        plan = _plans.unit_level_plan(fit, package)
+        model = _inputs.unit_level_model(plan.fit)
+    else:
+        plan = _plans.area_level_plan(fit, package)
+        model = _inputs.area_level_model(plan.fit)
+    arguments = plan.arguments
+    if package == "jags":
+        draws = draws or _JAGS_DRAWS
+        seed = (fit.seed or 0) % 2**30
+        arguments = {
+            "draws": draws,
+            "warmup": max(draws // 5, 200),
+            "chains": 2,
+            "thin": 1,
+            "seed": seed,
+        }
+    answer, said = call("fit_model", package=package, model=model, **arguments)
+    found, r_call, versions = read_report(answer)
+
+    ours = fit_figures(plan.fit)
+    effects = {
+        f"g{level} effect": f"{name} effect" for level, name in enumerate(fit.vcomp.index, 1)
+    }
+    theirs = _under_our_names(found.replace({"quantity": effects}), ours)
+    table = side_by_side(ours, theirs, plan.precision)
+    agrees, notes = bool(table["agrees"].all()), list(plan.notes)
+    if plan.fit is not fit:
+        own = fit_figures(fit)
+        table = table.rename(columns={"saeglm": "like_for_like"})
+        table.insert(0, "saeglm", own["value"].reindex(table.index))
+        # R has then checked the model and the data, but has not seen the fit's own numbers.
+        again = fit_figures(_plans.fit_again(fit))
+        if not side_by_side(own, again, _comparison.OPTIMISER)["agrees"].all():
+            agrees = False
+            notes.append("The fit's figures are not those that its own model and method give now.")
+    notes += _doubts(package, found, table) + [f"R said: {text}" for text in said]
+    return RComparison(package, agrees, r_call, versions, tuple(notes), table)
+
+
+def read_report(report: Any) -> tuple[pd.DataFrame, str, dict[str, str]]:
+    """The figures, call and versions in the answer of an R function of fits.R."""
+    parts = fields(report)
+    names = interface().baseenv["names"](parts["versions"])
+    figures = from_r(parts["figures"])
+    assert isinstance(figures, pd.DataFrame)
+    versions = dict(zip(names, parts["versions"], strict=True))
+    return figures.reset_index(drop=True), parts["call"][0], versions
+
+
+def _choose_package(fit: Any, package: str | None) -> str:
+    is_direct = isinstance(fit, AreaEstimates) and fit._sample is not None
+    kinds = (isinstance(fit, SAEGLMMResults), isinstance(fit, FayHerriotResults), is_direct)
+    if not any(kinds):
+        hint = " For model-based estimates, pass their fit." * isinstance(fit, AreaEstimates)
+        raise InputTypeError(
+            "compare_with_r takes what sae_glmm, fay_herriot or direct returned, not this "
+            f"{type(fit).__name__}.{hint}"
+        )
+    kind, choices = list(_PACKAGES.items())[kinds.index(True)]
+    if package is None:
+        return choices[0]
+    known = {name.lower(): name for names in _PACKAGES.values() for name in names}
+    package = (known | {"rjags": "jags"}).get(str(package).lower(), package)
+    check_choice("package", package, known.values())
+    if package not in choices:
+        raise InputError(f"{package} cannot check {kind}. Use {listing(choices)}.")
+    return package
+
+
+def _under_our_names(found: pd.DataFrame, ours: pd.DataFrame) -> pd.DataFrame:
+    theirs = r_figures(found)
+    return named_as(theirs, ours, theirs.index.unique("quantity"))
+
+
+def _compare_direct(estimates: AreaEstimates) -> RComparison:
+    answer, said = call("fit_survey", **_inputs.survey_arguments(estimates))
+    found, r_call, versions = read_report(answer)
+    ours = area_figures(estimates)
+    # Rounding is in proportion to the estimate, also where its se is zero.
+    size = np.hypot(*np.nan_to_num(ours["value"].to_numpy().reshape(2, -1)))
+    ours["unit"] = np.tile(size, 2)
+    table = side_by_side(ours, _under_our_names(found, ours), _comparison.CLOSED_FORM)
+    notes = [f"R said: {text}" for text in said]
+    if (withheld := table["saeglm"].isna()).any():
+        # R's zero there is rounding error, so it is judged against the estimates' size.
+        is_void = ~(table["R"] > _comparison.CLOSED_FORM.se * ours["unit"].to_numpy())
+        table["agrees"] |= withheld & is_void
+        notes.insert(
+            0, "Where a domain shows no variance, R gives an se of zero, and we give none."
+        )
+    return RComparison("survey", bool(table["agrees"].all()), r_call, versions, tuple(notes), table)
+
+
+def _doubts(package: str, found: pd.DataFrame, table: pd.DataFrame) -> list[str]:
+    if package == "INLA" and not table["agrees"].all():
+        return [
+            "INLA rests on a Laplace approximation, which underestimates variances when groups "
+            "are small. To see which side is right, compare with package='jags'."
+        ]
+    if (
+        package == "jags"
+        and not (least := ((found["se"] / found["mcse"]) ** 2).min()) >= _FEW_JAGS_DRAWS
+    ):
+        return [
+            f"JAGS reached only {least:.0f} effective draws for some figure, so the tolerances are "
+            "wide and themselves uncertain. Compare again with more draws=."
+        ]
+    return []

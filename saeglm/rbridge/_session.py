@@ -1,0 +1,108 @@
+"""The embedded R session: starting it, and calling this folder's R functions with values.
+
+Only rpy2's low-level interface is used, so conversion rules that the user has switched on
+(``pandas2ri``) change nothing here.
+"""
+
+from __future__ import annotations
+
+import importlib
+import os
+import shutil
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from saeglm.errors import MissingDependencyError, ModelError, require
+
+_INSTALL = {
+    "INLA": "INLA is not on CRAN: its own site, r-inla.org, says how to install it.",
+    "rjags": 'Install the program JAGS, and then in R: install.packages("rjags")',
+}
+
+
+@cache
+def interface() -> Any:
+    """``rpy2.rinterface``, with R running."""
+    require("rpy2", "r", "Working with R")
+    if not os.environ.get("R_HOME") and shutil.which("R") is None and os.name != "nt":
+        raise MissingDependencyError(
+            "R was not found. Install it (on Debian or Ubuntu: apt install r-base), or set R_HOME "
+            "to the folder that `R RHOME` prints."
+        )
+    try:
+        importlib.import_module("rpy2.robjects")  # This starts R, as the user's own import would.
+    except Exception as error:  # A mismatch of rpy2 and R fails in many ways.
+        raise MissingDependencyError(
+            f"rpy2 could not start R: {error}\nCheck that R is installed and R_HOME is right. An "
+            "older R needs an older rpy2; for R 4.2: pip install rpy2==3.5.17"
+        ) from error
+    return importlib.import_module("rpy2.rinterface")
+
+
+@cache
+def _functions() -> Any:
+    """An R environment of our own, so that nothing lands in the user's workspace."""
+    base = interface().baseenv
+    # The parent skips the workspace, where a user's own `sd` or `data` would mask R's.
+    environment = base["new.env"](parent=base["asNamespace"]("stats"))
+    for path in sorted(Path(__file__).parent.glob("*.R")):
+        base["sys.source"](str(path), environment)
+    return environment
+
+
+def source(path: Path) -> None:
+    """Read a file of R functions in beside our own."""
+    interface().baseenv["sys.source"](str(path), _functions())
+
+
+def need(package: str) -> None:
+    """Say how to install an R package that is missing."""
+    if not interface().baseenv["requireNamespace"](package, quietly=True)[0]:
+        remedy = _INSTALL.get(package, f'In R: install.packages("{package}")')
+        raise MissingDependencyError(f"The R package {package} is not installed. {remedy}")
+
+
+def call(function: str, /, **arguments: Any) -> tuple[Any, list[str]]:
+    """The value of one of our R functions, and the warnings and messages that it gave."""
+    found = fields(_functions()["attempt"](_functions()[function], send(arguments)))
+    if found["error"] is not None:
+        raise ModelError(f"R stopped with an error: {found['error'][0]}")
+    return found["value"], list(found["said"])
+
+
+def fields(r_list: Any) -> dict[str, Any]:
+    """The elements of a named R list, with None for NULL."""
+    r = interface()
+    values = r.ListSexpVector(r_list)
+    return {
+        name: None if value.typeof == r.RTYPES.NILSXP else value
+        for name, value in zip(r.baseenv["names"](r_list), values, strict=True)
+    }
+
+
+def send(value: Any) -> Any:
+    """A Python value as an R value. Dicts and lists become lists, and arrays become vectors."""
+    r = interface()
+    if value is None:
+        return r.NULL
+    if isinstance(value, r.Sexp):
+        return value
+    if isinstance(value, Mapping):
+        return r.baseenv["names<-"](send(list(value.values())), r.StrSexpVector(list(value)))
+    if isinstance(value, list):
+        return r.ListSexpVector([send(item) for item in value])
+    array = np.asarray(value)
+    flat = array.ravel(order="F")
+    if array.dtype.kind in "UO":
+        vector = r.StrSexpVector(flat.tolist())
+    elif array.dtype.kind == "b":
+        vector = r.BoolSexpVector(flat.tolist())
+    elif array.dtype.kind in "iu":
+        vector = r.IntSexpVector.from_memoryview(memoryview(flat.astype(np.int32)))
+    else:
+        vector = r.FloatSexpVector.from_memoryview(memoryview(flat.astype(float)))
+    return r.baseenv["dim<-"](vector, send(array.shape)) if array.ndim == 2 else vector

@@ -1,0 +1,59 @@
+# A model of fits.R in INLA, with the grid integration strategy.
+
+# The prior as a density of the log precision. Only the four numbers of its form go into the text.
+inla_prior <- function(prior) {
+  text <- paste("expression: return((%.17g)*log_precision - (%.17g)*exp(log_precision)",
+                "- (%.17g)*log(1 + exp(-log_precision)/(%.17g)));")
+  form <- prior$form
+  list(prec = list(prior = sprintf(text, -(form[1] + 1) / 2, form[2], form[3], form[4])))
+}
+
+inla_call <- function(model) {
+  columns <- paste0("x", seq_len(ncol(model$x)))
+  levels <- seq_along(model$groups)
+  random <- lapply(levels, function(l) {
+    bquote(f(.(as.name(paste0("g", l))), model = "iid", hyper = .(inla_prior(model$priors[[l]]))))
+  })
+  family <- list(control.link = list(model = model$link))
+  extra <- list()
+  if (model$family == "binomial") {
+    extra$Ntrials <- quote(trials)
+  } else if (!is.null(model$vardir)) {
+    extra$scale <- quote(1 / vardir)
+    family$hyper <- list(prec = list(initial = 0, fixed = TRUE))
+  } else if (model$family == "gaussian") {
+    family$hyper <- inla_prior(model$priors[[length(levels) + 1]])
+  }
+  by_column <- function(values) as.list(setNames(values, columns))
+  as.call(c(
+    quote(INLA::inla),
+    call("~", quote(y), add_terms(c(0, lapply(columns, as.name), random))),
+    list(family = model$family, data = quote(data), offset = quote(offset)), extra,
+    list(control.family = family, control.inla = list(int.strategy = "grid"),
+         control.fixed = list(mean = by_column(model$coef_mean),
+                              prec = by_column(model$coef_sd^-2)))
+  ))
+}
+
+fit_INLA <- function(model) {
+  data <- data.frame(y = model$y, trials = model$trials, offset = model$offset)
+  data$vardir <- model$vardir
+  data[paste0("x", seq_len(ncol(model$x)))] <- as.data.frame(model$x)
+  groups <- paste0("g", seq_along(model$groups))
+  data[groups] <- lapply(model$groups, as.integer)
+  call <- inla_call(model)
+  fit <- eval(call, list2env(list(data = data), parent = asNamespace("INLA")))
+
+  owners <- c(groups, "the Gaussian observations")[seq_along(model$priors)]
+  marginals <- fit$internal.marginals.hyperpar[paste("Log precision for", owners)]
+  moment <- function(k) {
+    vapply(marginals, function(m) INLA::inla.emarginal(function(x) exp(-k * x / 2), m), 0)
+  }
+  top <- fit$summary.random$g1
+  report(
+    "INLA", call,
+    figures("coefficient", colnames(model$x), fit$summary.fixed$mean, fit$summary.fixed$sd),
+    figures("sd", sd_names(model), moment(1), sqrt(moment(2) - moment(1)^2)),
+    figures(effect_of(names(model$groups)[1]), levels(model$groups[[1]]), top$mean, top$sd)
+  )
+}
