@@ -27,13 +27,15 @@ _LENGTHS = 2.0 ** np.array([1, 0.6, 0.3, 0, -0.3, -0.6, -1, -1.5, -2, -3, -4, -5
 class Peak:
     """Where a search ended. `point` holds the coefficients and then the scale parameters.
 
-    `axes` has a column for each parameter, about one standard error long.
+    `axes` has a column for each parameter, about one standard error long. `covariance` is the
+    inverse of minus the last Hessian, if the search computed all of it.
     """
 
     point: np.ndarray
     axes: np.ndarray
     iterations: int = 0
     converged: bool = False
+    covariance: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,13 +100,14 @@ class Surface:
                 away = vectors[:, 0] * np.copysign(0.5, vectors[:, 0] @ slope)
                 step, length = step + axes @ away, 1.0
             reach = np.abs(step[p:]).max()
-            if length > 0.5 or reach > 0.5:
+            if reach > 0.3 or (length > 0.5 and np.abs(step).max() > 0.15) or values[0] < 0.05:
                 trials = point + np.outer(_LENGTHS, step / max(reach, 1.0))
-                point, length = trials[np.argmax(self(trials))], max(length, 0.5)
+                point, length = trials[np.argmax(self(trials))], max(length, reach)
             else:
                 point = point + step
             if length < tolerance:
-                return Peak(point, axes, start.iterations + iteration, converged=True)
+                covariance = axes @ inverse @ axes.T if dense else None
+                return Peak(point, axes, start.iterations + iteration, True, covariance)
         return Peak(point, axes, start.iterations + iteration)
 
     def covariance(self, peak: Peak, most_coefficients: float = np.inf) -> np.ndarray:

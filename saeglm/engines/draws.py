@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from saeglm.engines.likelihood import LOOSE, Likelihood, rule
+from saeglm.engines.likelihood import LOOSE, Likelihood, workspace
 from saeglm.engines.records import Draws, PosteriorRecord
-from saeglm.kernels import modes
 from saeglm.kernels.effects import PIECE_FIELDS, draw_effects
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.threads import run_tasks
@@ -36,7 +35,8 @@ class _ConditionalDraws:
         self._theta = likelihood.pack(coef, sd)
         self._place = np.argsort(likelihood.order)
         # What makes quadrature hard, a long tail on one side, also needs a wider and finer grid.
-        self._grid = special.roots_hermitenorm(max(7, max(likelihood.nodes) + 2))[0]
+        most = max(likelihood.nodes)
+        self._grid = special.roots_hermitenorm(5 if most <= 5 else most + 2)[0]
 
     def effects(self, groups: np.ndarray) -> np.ndarray:
         """(len(groups), D): each group's own effect plus those of its ancestors."""
@@ -57,8 +57,7 @@ class _ConditionalDraws:
                 model,
                 tops,
                 theta[blocks],
-                rule(likelihood.nodes),
-                *modes.workspace(model, tops),
+                *workspace(model, tops, likelihood.nodes),
                 LOOSE,
                 self._grid,
                 np.zeros((len(self._grid) + 1, PIECE_FIELDS, WIDTH)),
@@ -69,7 +68,7 @@ class _ConditionalDraws:
             )
 
         tops = np.flatnonzero(slot[model.bounds[:-1, 0]] != _NOT_NEEDED)
-        visits = (len(self._grid) + 4) * (1 + int(np.prod(likelihood.nodes[1:])))
+        visits = (len(self._grid) + 3) * (1 + int(np.prod(likelihood.nodes[1:])))
         run_tasks(work, likelihood.tasks(tops, len(theta), visits))
         if likelihood.problem.family.has_scale:
             return out[:, : len(self.coef)] * self.sd[:, -1]

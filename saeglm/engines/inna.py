@@ -11,6 +11,7 @@ import numpy as np
 
 from saeglm.engines import inna_published
 from saeglm.engines.chains import check_count
+from saeglm.engines.emulator import points_needed
 from saeglm.engines.integrated import IntegratedPosterior
 from saeglm.engines.likelihood import describe_nodes
 from saeglm.engines.proposal import Proposal, pareto_k, tune
@@ -22,7 +23,7 @@ from saeglm.progress import progress_bar
 # Proposals are added until every parameter's effective size is this share of the draws.
 _EFFECTIVE_SHARE = 0.55
 _MOST_PROPOSALS_A_DRAW = 20
-_FEWEST_PROPOSALS = 512
+_FEWEST_PROPOSALS = 256
 _POOR_PARETO_K = 0.7
 # Metropolis moves go on until the draws' correlation with their starting points is this low.
 _FORGOTTEN, _MOST_MOVES = 0.3, 100
@@ -49,12 +50,16 @@ def fit(
         posterior = IntegratedPosterior(problem, priors, draws)
         proposal, sample = tune(posterior, rng, bar)
         sample = sample or proposal.sample(posterior, rng, _FEWEST_PROPOSALS, bar)
+        needed = points_needed(len(proposal.centre), posterior.scales)
+        if len(sample.points) < needed <= draws / 2:
+            sample += proposal.sample(posterior, rng, needed - len(sample.points), bar)
+        emulator = proposal.emulator(posterior, sample)
         more = int(draws * max(1, 0.8 / sample.efficiency)) - len(sample.points)
         while True:
             more = min(more, _MOST_PROPOSALS_A_DRAW * draws - len(sample.points))
             if more > 0:
                 bar.total = bar.n + more
-                sample += proposal.sample(posterior, rng, more, bar)
+                sample += proposal.sample(posterior, rng, more, bar, emulator)
             copies, tail = sample.resample(rng, draws), pareto_k(sample.log_weight)
             points, copies = sample.points[copies > 0], copies[copies > 0]
             ess = _effective_size(_reported(posterior, points), copies)
@@ -65,6 +70,8 @@ def fit(
 
         points = rng.permutation(points.repeat(copies, axis=0))
         details: dict[str, int | str] = {"Proposals": len(sample.points)}
+        if emulator:
+            details["Interpolation error"] = f"{emulator.error:.4f}"
         if not good:
             points, memory, details["Metropolis moves"] = _move(posterior, proposal, points, rng)
             ess, good = 1 / (memory**2 / ess + (1 - memory**2) / draws), memory <= _FORGOTTEN

@@ -25,33 +25,41 @@ class IntegratedPosterior:
 
     Attributes
     ----------
+    scales : int
+        The number of sds.
     centre, covariance
         The normal approximation in these coordinates.
+    tolerance : float
+        The sd of error allowed in the log density. It moves a mean by half its Monte Carlo error.
     accurate : bool
         Whether the quadrature met its tolerance when last checked.
     """
 
     def __init__(self, problem: Problem, priors: Priors, draws: int) -> None:
         self.likelihood, self.priors, self.accurate = Likelihood(problem), priors, True
-        # An error with this sd in the log density moves a mean by half its Monte Carlo error.
-        self._allowed = 0.5 / np.sqrt(max(draws, 1000))
+        self.tolerance = 0.5 / np.sqrt(max(draws, 1000))
         self._surface = Surface(self.likelihood, np.exp, self._log_prior_of_logs, priors)
+        self.scales = len(priors.variances)
         self._chart(self._surface.start(np.log(first_sd(problem))))
 
     def settle(self, noise: np.ndarray) -> None:
-        """Add nodes, and find the mode again, until they suffice at these standard normal draws."""
-        while self.refine(self.centre + noise @ np.linalg.cholesky(self.covariance).T):
-            before, spread = self._peak.point, self._peak.axes
+        """Add nodes until they suffice at these standard normal draws, following the mode."""
+        # An error with a given sd over the posterior moves the mode by as many standard errors.
+        while self.refine(self.centre + noise @ np.linalg.cholesky(self.covariance).T) > 0.25:
             self._chart(self._peak)
-            if np.abs(np.linalg.solve(spread, self._peak.point - before)).max() < 0.5:
-                break
 
-    def refine(self, points: np.ndarray) -> bool:
-        """Make the quadrature accurate at these typical points. Says whether it had to change."""
-        nodes, inside = self.likelihood.nodes, self._inside(points)
-        coef, sd = self.parameters(points[inside])
-        self.accurate = self.likelihood.refine(coef, sd, lambda e: e.std() / self._allowed)
-        return self.likelihood.nodes != nodes
+    def refine(self, points: np.ndarray) -> float:
+        """Make the quadrature accurate at these typical points. Returns the error it removed."""
+        nodes, errors = self.likelihood.nodes, []
+
+        def judge(change: np.ndarray) -> float:
+            errors.append(change.std())
+            return errors[-1] / self.tolerance
+
+        self.accurate = self.likelihood.refine(
+            *self.parameters(points[self._inside(points)]), judge
+        )
+        return max(errors) if self.likelihood.nodes != nodes else 0.0
 
     def parameters(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and standard deviations at each point."""
@@ -86,7 +94,9 @@ class IntegratedPosterior:
         self._peak = self._surface.climb(start, 0.5)
         self._coef, self._sd = self._surface.split(self._peak.point)
         self.likelihood.anchor(self._coef, self._sd)
-        cov, p = self._surface.covariance(self._peak, _MOST_COEFFICIENTS), len(self._coef)
+        cov, p = self._peak.covariance, len(self._coef)
+        if cov is None:
+            cov = self._surface.covariance(self._peak, _MOST_COEFFICIENTS)
         log_cov = cov[p:, p:]
         slope = np.linalg.solve(log_cov, cov[p:, :p]).T
         given_sd = cov[:p, :p] - slope @ cov[p:, :p]
@@ -102,9 +112,9 @@ class IntegratedPosterior:
         self.covariance[p:, p:] = log_cov * np.outer(shrink, shrink)
 
     def _growth(self, cov: np.ndarray, log_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Axes for the coefficients, and the share of each axis's variance that is due to each sd."""
+        """Axes for the coefficients, and the share of each one's variance due to each sd."""
         problem, growth = self.likelihood.problem, np.zeros((len(self._sd), *cov.shape))
-        uncertain = np.flatnonzero(log_variance > 0.1**2)
+        uncertain = np.flatnonzero(log_variance * len(cov) > 0.04)
         if not uncertain.size:
             return np.linalg.cholesky(cov), growth[:, 0]
         mode = joint_mode(problem, self._sd, self.priors, tol=1e-2)

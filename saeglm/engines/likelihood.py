@@ -65,7 +65,7 @@ class Likelihood:
         corrects = tree.depth > 1 and max(self.nodes) > 1
         nodes = (*(3,) * (tree.depth - 1), self.nodes[-1]) if corrects else (1,) * tree.depth
         for _ in range(6):
-            state = self._trace(coef, sd, nodes, 1e-3)
+            state = self._trace(coef, sd, nodes, 0.02)
             groups["anchor"] = state[modes.SUM] + state[modes.MEAN_ETA]
             groups["score"], groups["information"] = state[modes.SCORE], state[modes.INFORMATION]
             if not corrects or _correct_centring(groups, state, np.abs(sd), tree.depth) < 0.5:
@@ -143,8 +143,8 @@ class Likelihood:
 
         def work(task: tuple[np.ndarray, slice]) -> np.ndarray:
             tops, blocks = task
-            out, room = np.zeros((len(theta[blocks]), WIDTH)), modes.workspace(model, tops)
-            log_likelihood(model, tops, theta[blocks], rule(nodes), *room, tolerance, out, kept)
+            out, room = np.zeros((len(theta[blocks]), WIDTH)), workspace(model, tops, nodes)
+            log_likelihood(model, tops, theta[blocks], *room, tolerance, out, kept)
             return out
 
         tasks = self.tasks(np.arange(len(model.bounds) - 1), len(theta), int(np.prod(nodes)))
@@ -163,11 +163,14 @@ def describe_nodes(likelihood: Likelihood, accurate: bool) -> str:
     return " x ".join(map(str, likelihood.nodes)) + (" nodes" if accurate else " nodes, too few")
 
 
-def rule(nodes: tuple[int, ...]) -> Rule:
-    """A fresh `Rule`, for one thread."""
-    depth = len(nodes)
-    room = np.zeros(depth, np.int64), np.zeros((depth, WIDTH)), np.zeros((depth, max(nodes), WIDTH))
-    return Rule(*_gauss_hermite(nodes), *room)
+def workspace(
+    model: modes.Model, tops: np.ndarray, nodes: tuple[int, ...]
+) -> tuple[Rule, np.ndarray, np.ndarray]:
+    """The rule, and the room that one thread needs to apply it to these top groups."""
+    count, z, log_weight = _gauss_hermite(nodes)
+    at, above, terms = 0 * count, np.zeros((len(nodes), WIDTH)), np.zeros((*z.shape, WIDTH))
+    rule = Rule(count, z, log_weight, np.exp(log_weight[-1, count[-1] - 1]), at, above, terms)
+    return rule, *modes.workspace(model, tops, rule.fields)
 
 
 @cache

@@ -44,7 +44,7 @@ def fit(
     *,
     nagq: int | str = "auto",
 ) -> PointRecord:
-    """Maximise the likelihood with `nagq` nodes a level, or with as many as it turns out to need."""
+    """Maximise the likelihood with `nagq` nodes a level, or with as many as it needs."""
     depth, p = problem.tree.depth, problem.x.shape[1]
     likelihood = Likelihood(problem, _fixed_nodes(nagq, depth))
     scales = _Scales(problem, first_sd(problem))

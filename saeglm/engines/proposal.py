@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
+from saeglm.engines.emulator import Emulator, emulate, points_needed
 from saeglm.engines.integrated import IntegratedPosterior
 
 # A small share of proposals has very heavy tails, which keeps the weights bounded.
 _WIDE_SHARE, _WIDE_DF = 0.06, 3.0
-_PILOT = 32
+_PILOT = 16
 _BATCH = 512
 _GOOD_EFFICIENCY = 0.7
 _MOST_ROUNDS = 12
@@ -72,7 +73,12 @@ class Proposal:
         return np.logaddexp(*(parts + np.log([1 - _WIDE_SHARE, _WIDE_SHARE])).T)
 
     def sample(
-        self, posterior: IntegratedPosterior, rng: np.random.Generator, count: int, bar: Any
+        self,
+        posterior: IntegratedPosterior,
+        rng: np.random.Generator,
+        count: int,
+        bar: Any,
+        emulator: Emulator | None = None,
     ) -> Sample:
         """Independent draws with their weights. `bar` is moved on by `count`."""
         df = self._df[(rng.random(count) < _WIDE_SHARE).astype(int)]
@@ -80,15 +86,27 @@ class Proposal:
             rng.standard_normal((count, len(self.centre)))
             * np.sqrt(df / rng.chisquare(df))[:, None]
         )
-        points, log_density = self.centre + z @ self.root.T, np.empty(count)
+        points = self.centre + z @ self.root.T
+        log_density = np.full(count, np.nan) if emulator is None else emulator(z)
+        unknown = np.flatnonzero(np.isnan(log_density))
+        bar.update(count - len(unknown))
         # Distant points need more Newton steps, and a block of lanes waits for its slowest.
-        for batch in np.split(np.argsort((z**2).sum(axis=1)), range(_BATCH, count, _BATCH)):
+        unknown = unknown[np.argsort((z[unknown] ** 2).sum(axis=1))]
+        for batch in np.split(unknown, range(_BATCH, len(unknown), _BATCH)):
             log_density[batch] = posterior.log_density(points[batch])
             bar.update(len(batch))
         return Sample(points, log_density - self.log_density(points))
 
+    def emulator(self, posterior: IntegratedPosterior, sample: Sample) -> Emulator | None:
+        """A stand-in for the posterior, if one fitted to this sample is within its tolerance."""
+        if len(sample.points) < points_needed(len(self.centre), posterior.scales):
+            return None
+        log_density = sample.log_weight + self.log_density(sample.points)
+        fitted = emulate(self.standardise(sample.points), log_density, posterior.scales)
+        return fitted if fitted and fitted.error <= posterior.tolerance else None
+
     def adapted(self, sample: Sample) -> Proposal:
-        """The proposal moved towards the sample's weighted moments, as far as they can be trusted."""
+        """The proposal moved towards the sample's moments, as far as they can be trusted."""
         size, power, weight = len(self.centre), 1.0, sample.weight
         while 1 / (weight @ weight) < 0.15 * len(weight) and power > 1e-3:
             power *= 0.7  # A few points carry all the weight: aim for part of the way.
@@ -108,7 +126,7 @@ def tune(
     size = len(posterior.centre)
     posterior.settle(rng.standard_normal((_PILOT, size)))
     proposal = Proposal(posterior.centre, np.linalg.cholesky(posterior.covariance))
-    count, best, best_efficiency, stalled = _BATCH * -(-size // 24), proposal, 0.0, 0
+    count, best, best_efficiency, stalled = max(256, 32 * size), proposal, 0.0, 0
     for attempt in range(_MOST_ROUNDS):
         sample = proposal.sample(posterior, rng, count, bar)
         if attempt == 0 and sample.efficiency >= _GOOD_EFFICIENCY:
@@ -118,8 +136,8 @@ def tune(
         stalled = 0 if sample.efficiency > 1.1 * best_efficiency else stalled + 1
         if sample.efficiency > best_efficiency:
             best, best_efficiency = proposal, sample.efficiency
-        typical = sample.points.repeat(sample.resample(rng, 2 * _PILOT), axis=0)
-        if sample.efficiency > 0.05 and posterior.refine(typical):
+        typical = sample.points.repeat(sample.resample(rng, 3 * _PILOT), axis=0)
+        if sample.efficiency > 0.05 and posterior.refine(typical) > 0.1:
             best_efficiency *= 0.8  # The target has moved a little.
         if sample.efficiency >= _GOOD_EFFICIENCY or (stalled >= 2 and best_efficiency > 0.2):
             break

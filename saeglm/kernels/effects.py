@@ -14,10 +14,16 @@ from saeglm.kernels.jit import bare_kernel, helper, inline
 from saeglm.kernels.lanes import WIDTH, Lanes, load, maximum, minimum, spread, store, where
 from saeglm.kernels.links import GAUSSIAN
 from saeglm.kernels.modes import SPREAD, STEP, Area, Model, open_area
-from saeglm.kernels.quadrature import Rule, centre, log_integral, rows_log_likelihood
+from saeglm.kernels.quadrature import (
+    Rule,
+    centre,
+    log_integral,
+    prepare_households,
+    rows_log_likelihood,
+)
 from saeglm.kernels.random import mix, normals, uniforms
 
-_METROPOLIS_STEPS = 3
+_METROPOLIS_STEPS = 2
 # The proposal's tails fall at least this fast, even where the grid has missed the mode.
 _LEAST_FALL = 0.2
 
@@ -51,6 +57,8 @@ def draw_effects(
     for top in tops:
         for block in range(len(theta)):
             area = open_area(model, top, theta[block], eta, state, tolerance)
+            if len(rule.count) > 1:
+                prepare_households(area, rule)
             draw = first_draw + block * WIDTH
             for g in range(len(area.groups)):
                 number = model.bounds[top, 0] + g

@@ -58,13 +58,13 @@ class Area(NamedTuple):
     groups: np.ndarray
     sd: np.ndarray  # (L, WIDTH)
     eta: np.ndarray  # (rows, 2, WIDTH): the predictor without effects, and its exponential
-    state: np.ndarray  # (groups, FIELDS, WIDTH)
+    state: np.ndarray  # (groups, FIELDS or more, WIDTH)
 
 
-def workspace(model: Model, tops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def workspace(model: Model, tops: np.ndarray, fields: int) -> tuple[np.ndarray, np.ndarray]:
     """`Area.eta` and `Area.state`, large enough for any of these top groups."""
     groups, rows = (model.bounds[tops + 1] - model.bounds[tops]).max(axis=0)
-    return _aligned(rows, 2), _aligned(groups, FIELDS)
+    return _aligned(rows, 2), _aligned(groups, fields)
 
 
 def _aligned(count: int, fields: int) -> np.ndarray:

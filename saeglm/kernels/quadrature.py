@@ -31,6 +31,7 @@ from saeglm.kernels.modes import (
 # Bernoulli likelihoods are multiplied this many at a time, to share one logarithm.
 _RUN = 20
 _OVERFLOW = 1e250
+_PAIR_FIELDS = 3
 
 
 class Rule(NamedTuple):
@@ -39,9 +40,15 @@ class Rule(NamedTuple):
     count: np.ndarray  # (L,)
     z: np.ndarray  # (L, K)
     log_weight: np.ndarray  # (L, K): the weight under a standard normal, times exp(z**2 / 2)
+    middle_weight: float  # of the last level's innermost node
     at: np.ndarray  # (L,): the node being visited
     above: np.ndarray  # (L, WIDTH): the parent's a
     terms: np.ndarray  # (L, K, WIDTH)
+
+    @property
+    def fields(self) -> int:
+        """The fields that a group's state needs under this rule."""
+        return FIELDS + 1 + _PAIR_FIELDS * (int(self.count[-1]) // 2)
 
 
 @bare_kernel
@@ -56,18 +63,44 @@ def log_likelihood(
     out: np.ndarray,
     trace: np.ndarray,
 ) -> None:
-    """Add the log-likelihood of some top groups to `out` (blocks, WIDTH), for each block of `theta`.
+    """Add some top groups' log-likelihood to `out` (blocks, WIDTH), for each block of `theta`.
 
     `trace` is empty, or (G, FIELDS) to receive each group's state in the first lane.
     """
     for top in tops:
         for block in range(len(theta)):
             area = open_area(model, top, theta[block], eta, state, tolerance)
+            prepare_households(area, rule)
             value = area.groups[0].weight * log_integral(area, rule, 0, spread(0.0))
             store(out, block, load(out, block) + value)
             for g in range(len(area.groups) if len(trace) else 0):
                 for field in range(FIELDS):
                     trace[model.bounds[top, 0] + g, field] = state[g, field, 0]
+
+
+@helper
+def prepare_households(area: Area, rule: Rule) -> None:
+    """Work out what a household's nodes have in common under all the nodes of its ancestors."""
+    level = len(rule.count) - 1
+    for g in range(len(area.groups)):
+        if not _is_household(area, rule, g):
+            continue
+        store(area.state, (g, FIELDS), rule.middle_weight)
+        for pair in range(rule.count[level] // 2):
+            field, node = FIELDS + 1 + _PAIR_FIELDS * pair, 2 * pair + 1
+            step = load(area.state, (g, SPREAD)) * rule.z[level, node]
+            odds = exp(load(area.sd, level) * step)
+            store(area.state, (g, field), odds)
+            store(area.state, (g, field + 1), 1.0 / odds)
+            store(area.state, (g, field + 2), exp(rule.log_weight[level, node] - 0.5 * step * step))
+
+
+@inline
+def _is_household(area: Area, rule: Rule, g: int) -> bool:
+    """Whether a group is a short run of Bernoulli rows, with a node in the middle."""
+    group = area.groups[g]
+    is_short = group.end == g + 1 and group.end_row - group.first_row <= _RUN
+    return area.is_bernoulli and is_short and rule.count[group.level] % 2 == 1
 
 
 @helper
@@ -139,15 +172,24 @@ def _leaf_integral(area: Area, rule: Rule, g: int, above: Lanes) -> Lanes:
     group = area.groups[g]
     level, middle = group.level, centre(area, g, above)
     s, width = load(area.sd, level), load(area.state, (g, SPREAD))
-    if area.is_bernoulli and group.end_row - group.first_row <= _RUN:
-        # A household: its terms are small enough to add as they are, with one logarithm in all.
-        a, pull = above + s * middle, group.y * s - middle
-        mass, largest = spread(0.0), spread(0.0)
-        for node in range(rule.count[level]):
-            step = width * rule.z[level, node]
-            product = _product(area, group.first_row, group.end_row, exp(a + s * step))
-            mass += exp(rule.log_weight[level, node] + step * (pull - 0.5 * step)) / product
-            largest = maximum(largest, product)
+    if _is_household(area, rule, g):
+        # The terms are small enough to add as they are, with one logarithm in all. Nodes come in
+        # pairs, z and -z, which share their exponentials and one division.
+        a, pull = above + s * middle, (group.y * s - middle) * width
+        odds, pairs = exp(a), rule.count[level] // 2
+        largest = _product(area, group.first_row, group.end_row, odds)
+        mass = load(area.state, (g, FIELDS)) / largest
+        for pair in range(pairs):
+            field = FIELDS + 1 + _PAIR_FIELDS * pair
+            high, low = odds * load(area.state, (g, field)), odds * load(area.state, (g, field + 1))
+            upper, lower = spread(1.0), spread(1.0)
+            for row in range(group.first_row, group.end_row):
+                upper *= 1.0 + load(area.eta, (row, 1)) * high
+                lower *= 1.0 + load(area.eta, (row, 1)) * low
+            tilt = exp(pull * rule.z[level, 2 * pair + 1])
+            over, under = tilt * tilt * lower + upper, tilt * upper * lower
+            mass += load(area.state, (g, field + 2)) * over / under
+            largest = maximum(largest, over + under)
         if not any_lane(maximum(largest, mass) > _OVERFLOW):
             rest = load(area.state, (g, Y_ETA)) + group.y * a - 0.5 * middle * middle
             return rest + log(mass * width)
