@@ -1,21 +1,89 @@
-"""Any table to a pandas frame."""
+"""Any table as a pandas frame, whole or in chunks."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from saeglm.errors import InputTypeError
+from saeglm.errors import InputError, InputTypeError, require
+from saeglm.io.delimited import read_chunks, sniff
+from saeglm.io.files import file_format, locate, read_table, reading
+from saeglm.io.layout import choose_columns
+from saeglm.io.parquet import ParquetSource, from_arrow
+from saeglm.io.r_frames import from_r_frame, is_r_frame
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
-    """`data` as a pandas frame."""
+    """A path, a dict of columns, or a pandas, Polars, Arrow, Dask or R table, as a pandas frame.
+
+    A pandas frame is returned as it is, and not copied.
+    """
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
-        return pd.read_csv(data)
-    if hasattr(data, "to_pandas"):
-        return data.to_pandas()
-    raise InputTypeError(f"{argument} must be a data frame or a path, not a {type(data).__name__}.")
+        return read_table(data)
+    if is_r_frame(data):
+        return from_r_frame(data)
+    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+        try:
+            return pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"{argument} does not make a table: {error}.") from error
+    library = type(data).__module__.partition(".")[0]
+    if library.startswith("dask") and hasattr(data, "columns"):
+        return data.compute()
+    if library == "polars" and hasattr(data, "lazy"):
+        require("pyarrow", "io", "Reading a Polars frame")
+        return from_arrow(data.lazy().collect().to_arrow())
+    if hasattr(data, "__arrow_c_stream__") and getattr(data, "ndim", 2) == 2:
+        arrow = require("pyarrow", "io", "Reading an Arrow table")
+        try:
+            return from_arrow(arrow.table(data))
+        except (TypeError, ValueError):  # A single column, which has the same interface.
+            pass
+    raise InputTypeError(
+        f"{argument} must be a table (pandas, Polars, Arrow or R) or the path of a file, not a "
+        f"{type(data).__name__}."
+    )
+
+
+def table_columns(source: Any) -> list[str]:
+    """The names of a table's columns, without reading all of a CSV or Parquet file."""
+    if isinstance(source, str | os.PathLike):
+        file = locate(source)
+        with reading(file):
+            if file_format(file) == "text":
+                return sniff(file).names
+            if file_format(file) == "Parquet":
+                return ParquetSource(file).names
+    return list(as_frame(source).columns)
+
+
+def iter_chunks(
+    source: Any,
+    columns: Sequence[str] | None = None,
+    *,
+    rows: int = 250_000,
+    text: Sequence[str] = (),
+) -> Iterator[pd.DataFrame]:
+    """A table in frames of at most `rows` rows. CSV and Parquet are never all in memory.
+
+    A CSV's types are found chunk by chunk, so name the columns of codes in `text`.
+    """
+    if isinstance(source, str | os.PathLike):
+        file = locate(source)
+        with reading(file):
+            if file_format(file) == "text":
+                yield from read_chunks(sniff(file), columns, rows, text=text)
+                return
+            if file_format(file) == "Parquet":
+                yield from ParquetSource(file).chunks(columns, rows, text)
+                return
+    frame = as_frame(source)
+    frame = frame[choose_columns(list(frame.columns), columns, "the table")]
+    for start in range(0, len(frame), rows):
+        yield frame.iloc[start : start + rows]

@@ -1,0 +1,137 @@
+"""Decides what a column of text cells holds: numbers, booleans, codes or labels."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from saeglm.errors import DataWarning, listing, warn
+
+# What programs write for a missing number, and what people type for one.
+_WRITTEN = frozenset({"na", "nan", "<na>", "null", "#n/a"})
+_TYPED = frozenset({".", "..", "n/a", "n.a."})
+_ANSWERS = frozenset({"Y", "N", "YES", "NO", "T", "F", "TRUE", "M"})
+_TRUTH = {"true": True, "false": False}
+_SPACES = " \u00a0\u202f\u2009"
+
+
+def _all(pattern: str, cells: str) -> bool:
+    """Whether every line of `cells` matches. One pass is far quicker than a match for each."""
+    return re.fullmatch(rf"(?:(?:{pattern})\n)*+", cells, re.ASCII) is not None
+
+
+@dataclass
+class CellReader:
+    """Converts columns of text, and remembers the choices that the user should hear of.
+
+    Attributes
+    ----------
+    decimal : str
+        The decimal mark. The other of ``.`` and ``,`` may group thousands.
+    text : collection of str
+        Columns that stay text, whatever they hold.
+    is_whole : bool
+        Whether a column arrives whole. In a chunk, too little is known to call ``NA`` missing.
+    """
+
+    decimal: str = "."
+    na_values: Sequence[object] = ()
+    text: Sequence[str] = ()
+    is_whole: bool = True
+    _typed: dict[str, list[str]] = field(default_factory=dict)
+
+    def convert(self, column: pd.Series) -> pd.Series:
+        """A column of strings as the type that they spell."""
+        codes, distinct = pd.factorize(column)
+        cells = np.array([*(cell.strip() for cell in distinct.tolist()), ""], dtype=object)
+        absent = {"", *map(str, self.na_values)}
+        is_given = ~pd.Series(cells, dtype=object).isin(absent).to_numpy()
+        values = self._parse(str(column.name), cells, is_given).take(codes)
+        if values.dtype == "Int64":
+            values = values.astype(float if values.hasnans else np.int64)
+        elif values.dtype == "boolean" and not values.hasnans:
+            values = values.astype(bool)
+        return values.set_axis(column.index).rename(column.name)
+
+    def report(self, file: str) -> None:
+        """Say which typed marks were taken for missing numbers."""
+        if self._typed:
+            marks = sorted({mark for found in self._typed.values() for mark in found})
+            warn(
+                f"{file} has {listing(marks)} among the numbers of {listing(self._typed)}. They "
+                f"were read as missing; pass na_values={marks} to read_table to confirm that.",
+                DataWarning,
+            )
+
+    def _parse(self, name: str, cells: np.ndarray, is_given: np.ndarray) -> pd.Series:
+        if name in self.text:
+            return _labels(cells, is_given)
+        if (numbers := self._numbers(cells, is_given)) is not None:
+            return numbers
+        lower = pd.Series([cell.lower() for cell in cells], dtype=object)
+        is_mark = lower.isin(_WRITTEN | _TYPED).to_numpy() & is_given
+        is_value = is_given & ~is_mark
+        if not (is_value.any() or self.is_whole):
+            return _labels(cells, is_given)
+        if is_mark.any() and (numbers := self._numbers(cells, is_value)) is not None:
+            if typed := cells[lower.isin(_TYPED).to_numpy() & is_given].tolist():
+                self._typed[name] = typed
+            return numbers
+        if lower[is_value].isin(_TRUTH).all():
+            return lower.where(is_value).map(_TRUTH).astype("boolean")
+        if self.is_whole and not _is_code_list(cells[is_value]):
+            is_given = is_given & (cells != "NA")
+        is_written = pd.Series(cells, dtype=object).isin(["NaN", "<NA>", "NULL", "#N/A"])
+        return _labels(cells, is_given & ~is_written.to_numpy())
+
+    def _numbers(self, cells: np.ndarray, is_given: np.ndarray) -> pd.Series | None:
+        """The numbers that the given cells spell; None if one does not, or they look like codes."""
+        joined = "".join(f"{cell}\n" for cell in cells[is_given]).replace("\u2212", "-")
+        if joined.count("\n") != is_given.sum():
+            return None
+        point, group = re.escape(self.decimal), _SPACES + ",."[self.decimal == ","]
+        whole = rf"0|[1-9]\d{{0,14}}|[1-9]\d{{0,2}}(?:[{group}'\u2019]\d\d\d){{1,4}}"
+        is_integer = _all(rf"[+-]?(?:{whole})", joined)
+        real = rf"(?:{whole})(?:{point}\d*)?(?:[eE][+-]?\d+)?|{point}\d+(?:[eE][+-]?\d+)?"
+        if not (is_integer or _all(rf"[+-]?(?:{real}|(?i:inf|infinity))", joined)):
+            return None
+        plain = joined.translate({**dict.fromkeys(map(ord, group + "'\u2019")), ord(self.decimal): "."})
+        numbers = np.full(len(cells), np.nan)
+        numbers[is_given] = np.array(plain.split(), dtype=float)
+        # Sections 1.1 and 1.10 are two codes, and would be one number.
+        if _all(r"\d+\.[1-9]\d*", joined) and re.search(r"\.10\n", joined):
+            spellings = set(cells[is_given])
+            if any(cell.endswith(".10") and {cell[:-1], cell[:-2] + "9"} <= spellings for cell in spellings):
+                return None
+        return pd.Series(numbers, dtype="Int64" if is_integer else float)
+
+
+def _labels(cells: np.ndarray, is_given: np.ndarray) -> pd.Series:
+    return pd.Series(np.where(is_given, cells, None))
+
+
+def _is_code_list(labels: np.ndarray) -> bool:
+    """Whether the labels are short capitals, among which ``NA`` is Namibia or North America."""
+    are_codes = all(len(label) <= 4 and label.isupper() for label in labels)
+    return are_codes and not _ANSWERS.issuperset(labels)
+
+
+def guess_decimal(cells: Sequence[str], separator: str) -> tuple[str, str | None]:
+    """The decimal mark of a sample of cells, and a cell that leaves it in doubt, if any does."""
+    marked = [c for c in map(str.strip, cells) if re.fullmatch(rf"[+-]?[\d.,{_SPACES}]*[.,]\d+", c)]
+    doubtful = [c for c in marked if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d\d\d", c)]
+    last = [max(".,", key=cell.rfind) for cell in set(marked) - set(doubtful)]
+    clear = [m for m, cell in zip(last, set(marked) - set(doubtful), strict=True) if cell.count(m) == 1]
+    if clear:
+        return max(".,", key=clear.count), None
+    if separator == ",":
+        return ".", None
+    commas = [cell for cell in doubtful if "," in cell]
+    if separator == ";":
+        points = [cell for cell in doubtful if "." in cell]
+        return ("." if points and not commas else ","), next(iter(points), None)
+    return ".", next(iter(commas), None)
