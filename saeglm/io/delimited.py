@@ -117,13 +117,9 @@ def _raw_chunks(
     dialect: Dialect, wanted: Sequence[str], rows: int | None
 ) -> Iterator[tuple[pd.DataFrame, bool]]:
     """Chunks of unconverted text, each with whether it is the last."""
-    names, sample = dialect.names, dialect.sample
+    names = dialect.names
     # Unwanted columns are cut to a byte and not skipped, or pandas would let a long row pass.
-    dtypes: dict[str, Any] = dict.fromkeys(names, "S1")
-    for i, name in enumerate(names):
-        if name in wanted:
-            distinct = len({row[i] for row in sample if i < len(row)})
-            dtypes[name] = "category" if 2 * distinct < len(sample) else object
+    dtypes = {name: object if name in wanted else "S1" for name in names}
     encoding = dialect.encoding or _checked_encoding(dialect.path)
     with io.TextIOWrapper(_open(dialect.path), encoding=encoding, newline=None) as file:
         for _ in range(dialect.first_line):
