@@ -53,9 +53,7 @@ def _method_title(design: Design, record: Record) -> str:
         return title if record.exact else "as published, an approximation"
     if record.method != "ml" or design.problem.family.has_scale:
         return title
-    if (record.nodes == 1).all():
-        return f"{title}, Laplace's approximation"
-    return f"{title}, adaptive quadrature with {' by '.join(map(str, record.nodes))} nodes"
+    return f"{title}, by {'adaptive quadrature' if record.nodes.max() > 1 else 'Laplace'}"
 
 
 def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
