@@ -1,13 +1,14 @@
 """From a formula and a frame to checked arrays, and the same encoding on new data. Private."""
 
 from saeglm.design.basis import orthonormalise
-from saeglm.design.build import Design, Rows, build_design
+from saeglm.design.build import build_design
 from saeglm.design.codes import CodeMatcher, code_text, hash_codes, rank_codes
 from saeglm.design.columns import is_missing, numeric_column, require_columns
 from saeglm.design.expressions import caller_context
 from saeglm.design.fixed import FixedDesign, build_fixed
 from saeglm.design.outcome import Response
 from saeglm.design.prior_setup import check_separation, resolve_priors
+from saeglm.design.record import Design, Rows
 from saeglm.design.safety import check_stored_formula
 
 __all__ = [

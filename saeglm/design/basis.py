@@ -8,9 +8,9 @@ import numpy as np
 
 from saeglm.errors import ModelError, listing
 
-# A column whose part outside the span of the earlier ones is smaller than this has kept fewer
-# than four digits of its own. A calendar year cubed, beside its lower powers, is near 1e-8.
-_TOLERANCE = 1e-11
+# A column is redundant if its part outside the span of the earlier ones is this small a share of
+# its spread (as in R), or of its size. Judging by size alone would refuse a calendar year cubed.
+_OF_SPREAD, _OF_SIZE = 1e-7, 1e-11
 _BLOCK = 8192
 
 
@@ -32,29 +32,33 @@ def orthonormalise(x: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, np.
     # Factorising block by block keeps the work in the cache.
     blocks = [np.linalg.qr(x[i : i + _BLOCK] / size, mode="r") for i in range(0, count, _BLOCK)]
     r = np.linalg.qr(np.vstack(blocks), mode="r")
-    if (np.abs(r.diagonal()) <= _TOLERANCE * np.linalg.norm(r, axis=0)).any():
-        raise _collinear(x, r, names)
+    squares = (r**2).sum(axis=0)
+    spread = np.sqrt(np.maximum(squares - count * (x.mean(axis=0) / size) ** 2, 0))
+    least = np.maximum(_OF_SPREAD * spread, _OF_SIZE * np.sqrt(squares))
+    if (np.abs(r.diagonal()) <= least).any():
+        raise _collinear(x, r, least, names)
     r *= np.sign(r.diagonal())[:, None] / np.sqrt(count)
     basis = np.ascontiguousarray(np.triu(np.linalg.inv(r)) / size[:, None])
     return np.ascontiguousarray(x @ basis), basis
 
 
-def _collinear(x: np.ndarray, r: np.ndarray, names: Sequence[str]) -> ModelError:
-    r = r / np.maximum(np.linalg.norm(r, axis=0), np.finfo(float).tiny)
+def _collinear(x: np.ndarray, r: np.ndarray, least: np.ndarray, names: Sequence[str]) -> ModelError:
     kept: list[int] = []
     span = np.empty((len(r), 0))
     faults = []
     for j, name in enumerate(names):
         rest = r[:, j] - span @ (span.T @ r[:, j])
         rest -= span @ (span.T @ rest)
-        if np.linalg.norm(rest) > 2 * _TOLERANCE:
+        if np.linalg.norm(rest) > 1.01 * least[j]:
             kept.append(j)
             span = np.column_stack([span, rest / np.linalg.norm(rest)])
         elif np.ptp(x[:, j]) == 0:
             faults.append(f"{name!r} is constant (always {x[0, j]:g})")
         elif len(faults) < 8:
             weights = np.abs(np.linalg.lstsq(r[:, kept], r[:, j])[0])
-            partners = [names[k] for k, w in zip(kept, weights, strict=True) if w > 1e-7]
+            partners = [
+                names[k] for k, w in zip(kept, weights, strict=True) if w > 1e-5 * weights.max()
+            ]
             faults.append(f"{name!r} is collinear with {listing(partners)}")
     redundant = len(names) - len(kept)
     return ModelError(

@@ -28,6 +28,13 @@ def check_levels(problem: Problem) -> None:
                 "cannot be told apart. Drop one of them, or check that the groupings are "
                 "written from the top down."
             )
+        size, width = tree.sizes[level], problem.x.shape[1]
+        if size <= width and size <= _constant_directions(problem, level, np.eye(width)):
+            raise ModelError(
+                f"The fixed terms alone can give each of the {size} groups of "
+                f"{name!r} its own mean, which leaves nothing for its variance. Remove {name!r} "
+                "from the fixed terms or from the groupings, or use fewer of its covariates."
+            )
         if family.name == "binomial" and not _informative_groups(problem, level):
             raise ModelError(
                 f"The outcome never varies within a {name!r}, so the variance of {name!r} cannot "

@@ -164,7 +164,7 @@ def as_category(values: pd.Series) -> pd.Series:
 
 def check_not_numbers(values: pd.Series) -> None:
     """Refuse a text covariate that is really a column of numbers, before it becomes a factor."""
-    if isinstance(values.dtype, pd.CategoricalDtype) or types.is_numeric_dtype(values):
+    if types.is_numeric_dtype(values):
         return
     codes, distinct = factorize(values)
     if not any(isinstance(value, str) for value in distinct):
@@ -173,9 +173,12 @@ def check_not_numbers(values: pd.Series) -> None:
     text, numbers = distinct[is_text], int((~is_text).sum())
     only_placeholders = all(str(value).strip().lower() in _PLACEHOLDERS for value in text)
     as_factor = f" If its values are categories, write C({values.name})."
-    if len(text) and (numbers > 1 if only_placeholders else numbers > max(10, 2 * len(text))):
+    # A category is the user's own choice, unless a reader made it of a long list of numbers.
+    is_category = isinstance(values.dtype, pd.CategoricalDtype)
+    enough = 1 if only_placeholders and not is_category else max(10, 2 * len(text))
+    if len(text) and numbers > enough and (only_placeholders or not is_category):
         raise InputError(f"{_text_among_numbers(values.name, text, is_text[codes])}{as_factor}")
-    if not len(text) and numbers > 10:
+    if not len(text) and numbers > 10 and not is_category:
         raise InputError(
             f"Column {values.name!r} holds {numbers:,} different numbers stored as text, such as "
             f"{listing(distinct[:3])}. Convert it with pd.to_numeric.{as_factor}"

@@ -121,8 +121,7 @@ class Encoder:
 
     def learn(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Fix the levels and constants on a table with no missing values, and encode it."""
-        as_numbers = {c for e in self.expressions if not e.as_factor for c in e.columns}
-        for name in as_numbers & {e.bare for e in self.expressions}:
+        for name in dict.fromkeys(c for e in self.expressions for c in e.numeric_columns):
             check_not_numbers(frame[name])
         columns = {name: normalise(frame[name]) for name in self.columns}
         self._dtypes = {name: values.dtype for name, values in columns.items()}

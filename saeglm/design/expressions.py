@@ -67,6 +67,21 @@ class Expression:
             self._column_at(self.tree.args[0]) if is_factor and self.tree.args else None
         )
 
+    @property
+    def numeric_columns(self) -> list[str]:
+        """The columns that are meant as numbers: all, unless there is a sign of text or levels."""
+        for node in ast.walk(self.tree):
+            is_text = isinstance(node, ast.Compare) and any(
+                isinstance(part, ast.Constant) and isinstance(part.value, str)
+                for part in ast.walk(node)
+            )
+            is_method = isinstance(node, ast.Attribute) and self._column_at(node.value) is not None
+            if is_text or is_method or dotted(node) in ("C", "factor"):
+                return []
+            if isinstance(node, ast.Call) and dotted(node.func) in self.context:
+                return []
+        return self.columns
+
     def evaluate(self, columns: Mapping[str, pd.Series]) -> Any:
         """The value. The first call fixes the constants of ``center()``, splines and their like."""
         if self.bare is not None:

@@ -155,10 +155,8 @@ def _read_terms(text: str) -> tuple[str, tuple[str, ...], list[tuple[str, ...]]]
         elif offset:
             offsets.append(offset)
             term = ""
-        kept = " - ".join([term, *removed]).strip()
-        if kept:
-            fixed.append(kept if term and fixed == [] else f"+ {kept}" if term else kept)
-    terms = " ".join(fixed) or "1"
+        fixed += [f"+ {term}"] * bool(term) + [f"- {other}" for other in removed]
+    terms = " ".join(fixed).removeprefix("+ ") or "1"
     if re.search(r"(?<![\w.])offset\s*\(", QUOTED.sub("", terms)):
         raise InputError(
             f"offset(...) must be a term of its own, added with '+', and hold an expression: "

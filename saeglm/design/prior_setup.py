@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from saeglm.design.build import Design
 from saeglm.design.checks import check_proper, check_unseparated
 from saeglm.design.encoding import Encoder
+from saeglm.design.record import Design
 from saeglm.errors import InputError, InputTypeError, suggestion
 from saeglm.priors import FlatSD, Normal, Shrinkage, _VariancePrior
 from saeglm.problem import Priors
