@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from saeglm.io import as_frame
 from saeglm.problem import Priors
 from saeglm.results.glmm import SAEGLMMResults
 from saeglm.results.request import Request
-from saeglm.survey import SurveyDesign
+from saeglm.survey._design import SurveyDesign, unwrap_r
 
 _MODEL_ARGUMENTS = ("family", "trials", "offset", "exposure", "survey_weights", "missing")
 _FIT_ARGUMENTS = ("method", "prior", "coef_prior", "seed", "progress")
@@ -129,7 +128,7 @@ class SAEGLMM:
     ) -> SAEGLMM:
         """Read a formula and check the data. The arguments are those of `sae_glmm`."""
         _refuse_unknown(unknown)
-        source = _from_r(data)
+        source = unwrap_r(data)
         is_survey = isinstance(source, SurveyDesign)
         if is_survey and survey_weights is None:
             survey_weights = source.weights
@@ -246,13 +245,6 @@ def _refuse_unused_priors(method: Method, **priors: Any) -> None:
                 f"method={method.name!r} uses no priors. Leave out {name}=, or choose a Bayesian "
                 f"method: {listing(bayesian)}."
             )
-
-
-def _from_r(data: Any) -> Any:
-    """An rpy2 object as a frame or a `SurveyDesign`, and anything else as it is."""
-    if type(data).__module__.startswith("rpy2"):
-        return importlib.import_module("saeglm.rbridge").from_r(data)
-    return data
 
 
 def _check_clusters(design: Design, names: tuple[str, ...], sampling: Sampling) -> None:

@@ -14,7 +14,9 @@ _NA_INTEGER, _NA_INTEGER64 = np.iinfo(np.int32).min, np.iinfo(np.int64).min
 
 def is_r_frame(value: Any) -> bool:
     """Whether `value` is an R ``data.frame``."""
-    return type(value).__module__.startswith("rpy2") and "data.frame" in getattr(value, "rclass", ())
+    return type(value).__module__.startswith("rpy2") and "data.frame" in getattr(
+        value, "rclass", ()
+    )
 
 
 def from_r_frame(frame: Any) -> pd.DataFrame:
@@ -28,7 +30,9 @@ def from_r_frame(frame: Any) -> pd.DataFrame:
 
 def _column(name: str, vector: Any) -> Any:
     classes, kind = set(vector.rclass), vector.typeof.name
-    if "matrix" in classes or kind not in ("STRSXP", "REALSXP", "INTSXP", "LGLSXP"):
+    # scale() leaves a matrix of one column.
+    is_wide = "matrix" in classes and vector.do_slot("dim")[1] != 1
+    if is_wide or kind not in ("STRSXP", "REALSXP", "INTSXP", "LGLSXP"):
         raise InputError(
             f"Column {name!r} of the R data.frame is a {vector.rclass[0]}. Keep one number or "
             "label in each cell."

@@ -17,7 +17,7 @@ from saeglm.errors import DataWarning, InputError, InputTypeError, check_choice,
 from saeglm.families import Family
 from saeglm.results.base import check_alpha
 from saeglm.survey import _intervals
-from saeglm.survey._design import SurveyDesign
+from saeglm.survey._design import SurveyDesign, unwrap_r
 
 
 def direct(
@@ -58,6 +58,7 @@ def direct(
     >>> direct("y", SurveyDesign(people, weights="w"), by="ward").to_frame()["estimate"].tolist()
     [0.75, 0.25]
     """
+    design = unwrap_r(design)
     if not isinstance(design, SurveyDesign):
         raise InputTypeError(
             f"direct needs a SurveyDesign, not a {type(design).__name__}. Describe the sample "
