@@ -64,7 +64,7 @@ def nominal_tail(shift: np.ndarray, stretch: np.ndarray, tail: float) -> np.ndar
 
 
 def _shapes(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each posterior's centre and scale, from (passes, K, D) draws; of logs where those fit better."""
+    """Centres and scales from (passes, K, D) draws: of their logs, where those are more normal."""
     positive = (mean > 0).all(axis=(0, 2))
     safe = np.where(positive[:, None], mean, 1.0)
     logs = np.log(safe)

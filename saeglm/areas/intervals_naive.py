@@ -72,7 +72,7 @@ def _delta_variance(
     most: int,
     seed: int,
 ) -> np.ndarray:
-    """Equation 16: the squared slopes of the estimate along the columns of a root of the covariance.
+    """Equation 16: the estimate's squared slopes along the columns of a root of the covariance.
 
     There is a column for each coefficient and each group, and a draw steps along each. Past `most`
     draws, distant groups share a draw, with random signs. That is still exact for a domain whose

@@ -17,9 +17,9 @@ from saeglm.kernels.random import mirrored_normals
 
 LOGNORMAL, SQUARE = GAUSSIAN + 1, GAUSSIAN + 2
 
-# The rows of `spreads`: the variance of the hidden effects, the residual variance, and the factors
-# by which the second and third results of `unit_moments` become variances.
-HIDDEN, RESIDUAL, WITHIN, BETWEEN = range(4)
+# The rows of `spreads`: the variance of the hidden effects; the residual variance; the factors by
+# which the second and third results of `unit_moments` become variances; and 0 in padding, else 1.
+HIDDEN, RESIDUAL, WITHIN, BETWEEN, REAL = range(5)
 
 # Exponents stop here, so that squares stay finite.
 LARGEST_EXPONENT = 150.0
@@ -31,7 +31,7 @@ def add_rows(
     x: np.ndarray,
     offset: np.ndarray,
     multiplier: np.ndarray,
-    run_start: np.ndarray,
+    run_rows: np.ndarray,
     known: np.ndarray,
     new: np.ndarray,
     domain: np.ndarray,
@@ -42,21 +42,22 @@ def add_rows(
     nodes: np.ndarray,
     node_weight: np.ndarray,
     first_draw: int,
+    fold: bool,
     effect: np.ndarray,
     mean: np.ndarray,
     variance: np.ndarray,
 ) -> None:
     """Add rows to the tables `mean` and `variance`, in ``len(effect)`` draws from `first_draw`.
 
-    The rows ``run_start[r]:run_start[r + 1]`` share their groups, given by `known` and `new` as in
+    The rows ``run_rows[r, 0]:run_rows[r, 1]`` share their groups, given by `known` and `new` as in
     `group_effect`, and the row ``domain[r]`` of the tables. A row of `multiplier` weights the three
-    results of `unit_moments`. `nodes` is empty unless a binomial model has a hidden grouping, and
-    `effect` is a workspace.
+    results of `unit_moments`. `nodes` is empty unless a binomial model has a hidden grouping. With
+    `fold`, all draws are added into the first `WIDTH` columns. `effect` is a workspace.
     """
     for run in range(len(domain)):
         for lane in range(0, len(effect), WIDTH):
             store(effect, lane, group_effect(known, new, run, sd, effects, first_draw + lane))
-        for row in range(run_start[run], run_start[run + 1]):
+        for row in range(run_rows[run, 0], run_rows[run, 1]):
             units, alone, together = multiplier[row, 0], multiplier[row, 1], multiplier[row, 2]
             for lane in range(0, len(effect), WIDTH):
                 draw = first_draw + lane
@@ -71,8 +72,8 @@ def add_rows(
                     )
                 noise = alone * within * load(spreads, (WITHIN, draw))
                 noise += together * between * load(spreads, (BETWEEN, draw))
-                cell = (domain[run], draw)
-                store(mean, cell, load(mean, cell) + units * value)
+                cell = (domain[run], 0 if fold else draw)
+                store(mean, cell, load(mean, cell) + units * value * load(spreads, (REAL, draw)))
                 store(variance, cell, load(variance, cell) + noise)
 
 

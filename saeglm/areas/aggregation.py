@@ -1,0 +1,120 @@
+"""The one path from draws to domains, for every method, family and kind of population. Private."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from saeglm.areas.cells import OBSERVED, OBSERVED_TOTAL, PREDICTED, Domains
+from saeglm.areas.domain_draws import DomainDraws, row_blocks
+from saeglm.areas.layout import Layout, combine
+from saeglm.areas.outcomes import draw_totals
+from saeglm.areas.respondents import Placement
+from saeglm.areas.simulator import Simulator, Sums, outcome_curve
+from saeglm.areas.sources import name_rows
+from saeglm.design.keys import key_index, number_keys
+from saeglm.engines.records import Draws
+from saeglm.errors import DataWarning, InputError, warn
+from saeglm.kernels.threads import run_tasks
+
+
+class Population(Protocol):
+    """A population, read for one request.
+
+    Attributes
+    ----------
+    predictor : str
+        What is computed, in words.
+    group_sizes : (L,) float
+        See `Layout.group_sizes`.
+    size : str or None
+        The column by which the survey's rows are weighted in a mean.
+    sample : Placement
+        The domains of the fitted rows. It is set by the end of the first pass.
+    """
+
+    layout: Layout
+    predictor: str
+    group_sizes: np.ndarray
+    size: str | None
+    sample: Placement
+
+    def sums(self, simulator: Simulator) -> Sums:
+        """One pass."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The K rows of the result, in order.
+
+    Attributes
+    ----------
+    index : Index
+    identity : (K,) uint64
+    size : (K,) float
+        N, or its expectation.
+    """
+
+    index: pd.Index
+    identity: np.ndarray
+    size: np.ndarray
+
+
+class Aggregator:
+    """A `domain_draws.Predict` for one population and target. The first call sets `rows`."""
+
+    rows: Rows
+
+    def __init__(self, population: Population, target: str, seed: int) -> None:
+        self._population, self._target, self._seed = population, target, seed
+        self._curve = outcome_curve(population.layout.design)
+
+    def __call__(self, draws: Draws, stream: int = 0, integrate: bool = False) -> DomainDraws:
+        effect_key, noise_key = np.random.default_rng([self._seed, stream]).integers(2**63, size=2)
+        sizes = self._population.group_sizes
+        simulator = Simulator(self._curve, draws, int(effect_key), sizes, integrate)
+        sums = self._population.sums(simulator)
+        assert sums.domains is not None
+        if not hasattr(self, "rows"):
+            self.rows = _sorted_rows(sums.domains)
+        order = sums.domains.find(self.rows.identity)
+        figures, used = sums.domains.figures[order], slice(simulator.count)
+        # Each table is let go as soon as it is copied, to keep the peak of memory low.
+        mean, sums.mean = sums.mean[order, used], np.empty(0)
+        variance, sums.variance = sums.variance[order, used], np.empty(0)
+        size = figures[:, [PREDICTED]] if sums.size is None else sums.size[order, used]
+        del sums
+
+        keys = combine(self.rows.identity, int(noise_key))
+        outcome, expected = np.empty_like(mean), np.empty(len(mean))
+
+        def finish(block: slice) -> None:
+            observed, whole = figures[block, [OBSERVED_TOTAL]], size[block] + figures[block, [OBSERVED]]
+            scale = whole if self._target == "mean" else np.ones((1, 1))
+            total = draw_totals(self._curve, mean[block], variance[block], size[block], keys[block])
+            outcome[block] = (total + observed) / scale
+            expected[block] = (mean[block].mean(axis=1) + observed[:, 0]) / scale.mean(axis=1)
+            mean[block] = (mean[block] + observed) / scale
+            variance[block] /= scale**2
+
+        run_tasks(finish, row_blocks(mean.shape))
+        return DomainDraws(mean, variance, outcome, expected)
+
+
+def _sorted_rows(domains: Domains) -> Rows:
+    size = domains.figures[:, PREDICTED] + domains.figures[:, OBSERVED]
+    order = number_keys(domains.keys, list(domains.keys.columns))[0].argsort(kind="stable")
+    empty = order[size[order] == 0]
+    if len(empty) == len(order):
+        raise InputError("The population is empty: all its counts are zero.")
+    if len(empty):
+        warn(
+            f"There is nobody in {name_rows(domains.keys.iloc[empty])}, so the result has no row "
+            "for them.",
+            DataWarning,
+        )
+    order = order[size[order] > 0]
+    return Rows(key_index(domains.keys.iloc[order]), domains.identity[order], size[order])

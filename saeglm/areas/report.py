@@ -1,0 +1,177 @@
+"""`check_population`: how well a census fits a survey, before any estimate is made."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.areas.cells import Domains
+from saeglm.areas.layout import Layout, identified_depth, resolve_link
+from saeglm.areas.populations import AreaMoments, AreaSizes, Census
+from saeglm.areas.sources import Source, area_table, name_rows, read_amounts
+from saeglm.design import CodeMatcher, Design, is_missing, numeric_column
+from saeglm.design.keys import key_index, number_keys
+from saeglm.errors import InputError, listing
+
+# A difference in means is far if it is this many of the survey's standard deviations.
+FAR = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class PopulationReport:
+    """What `fit.check_population` found. Prints as a short report.
+
+    Attributes
+    ----------
+    matched, unsampled, absent : Index
+        The areas in both tables, in the population only, and in the survey only.
+    missing_columns : list of str
+        Columns that the model needs and the population lacks.
+    missing_values : Series
+        By column, the number of the population's rows with no value.
+    unseen_levels : Series
+        By column and level, the number of rows with a level that the survey lacks.
+    covariates : DataFrame
+        The ``survey`` and ``population`` mean of each covariate, or share of each level; their
+        ``difference`` in the survey's standard deviations; and whether that is ``far``, over 0.25.
+    """
+
+    matched: pd.Index
+    unsampled: pd.Index
+    absent: pd.Index
+    missing_columns: list[str]
+    missing_values: pd.Series
+    unseen_levels: pd.Series
+    covariates: pd.DataFrame
+
+    @property
+    def problems(self) -> list[str]:
+        """What would stop `estimate`, or should be looked into first."""
+        found = []
+        if not len(self.matched):
+            found.append("No surveyed area is in the population. Give both the same codes.")
+        if len(self.absent):
+            absent = name_rows(self.absent.to_frame(index=False))
+            found.append(f"Surveyed, but not in the population: {absent}.")
+        if self.missing_columns:
+            found.append(f"Columns that the population lacks: {listing(self.missing_columns, 12)}.")
+        found += [f"{k!r} is missing in {v:,} rows." for k, v in self.missing_values.items()]
+        for name, counts in self.unseen_levels.groupby(level=0, sort=False):
+            found.append(
+                f"{name!r} has levels that the survey lacks, in {counts.sum():,} rows: "
+                f"{listing(counts.index.get_level_values(1))}."
+            )
+        if len(far := self.covariates.index[self.covariates["far"]]):
+            found.append(f"Means far from the survey's: {listing(far)}. Check units and coding.")
+        return found
+
+    def __repr__(self) -> str:
+        counts = (
+            f"Areas ({'/'.join(map(str, self.matched.names))}): {len(self.matched):,} matched, "
+            f"{len(self.unsampled):,} unsampled, {len(self.absent):,} missing from the population"
+        )
+        table = self.covariates.drop(columns="far").to_string(float_format="{:.3f}".format)
+        problems = [f"- {problem}" for problem in self.problems] or ["No problems found."]
+        return "\n\n".join([counts, *[table] * bool(len(self.covariates)), "\n".join(problems)])
+
+
+class _Covariate:
+    """One column's sums over the population, beside its mean in the survey."""
+
+    def __init__(self, design: Design, name: str) -> None:
+        self.name, self.missing = name, 0
+        self.unseen: Counter[object] = Counter()
+        levels = design.encoder.levels.get(name)
+        self._matcher = None if levels is None else CodeMatcher(pd.DataFrame({name: levels}))
+        self._labels = [name] if levels is None else [f"{name} = {level}" for level in levels]
+        weight = design.problem.trials * (1 if design.exposure is None else design.exposure)
+        weight = weight * (1 if design.survey_weight is None else design.survey_weight)
+        values = design.data[name].iloc[design.order]
+        self._survey = self._sums(values, weight) / weight.sum()
+        self._variance = self._survey * (1 - self._survey)
+        if levels is None:
+            self._variance = np.average((numeric_column(values) - self._survey) ** 2, weights=weight)
+        self._total, self._weight = np.zeros(len(self._labels)), 0.0
+
+    def add(self, values: pd.Series, weight: np.ndarray) -> None:
+        given = ~is_missing(values)
+        self.missing += int((~given).sum())
+        if given.any():
+            self._total += self._sums(values[given], weight[given])
+            self._weight += weight[given].sum()
+
+    def table(self) -> pd.DataFrame:
+        mean = self._total / (self._weight or np.nan)
+        gap = (mean - self._survey) / np.sqrt(np.maximum(self._variance, 1e-300))
+        columns = {"survey": self._survey, "population": mean, "difference": gap}
+        return pd.DataFrame(columns | {"far": np.abs(gap) > FAR}, index=self._labels)
+
+    def _sums(self, values: pd.Series, weight: np.ndarray) -> np.ndarray:
+        if self._matcher is None:
+            return np.array([weight @ numeric_column(values)])
+        level = self._matcher.match(values.to_frame())[0]
+        self.unseen.update(values[level < 0].astype(object).value_counts().to_dict())
+        return np.bincount(level + 1, weight, len(self._labels) + 1)[1:]
+
+
+def check_population(design: Design, population: Any, *, linked: str | None = None) -> PopulationReport:
+    """Compare a population with the survey, in the groups of `linked` (by default the top ones)."""
+    source, count, size, names = _open(design, population)
+    link = resolve_link(design, identified_depth(design, source.header), linked or design.groupings[0])
+    keys = list(design.groupings[:link])
+    layout, matcher = Layout(design, link, link, tuple(keys)), design.matcher(link)
+    present = [name for name in names if name in source.header.columns]
+    covariates = [_Covariate(design, name) for name in present if name in design.covariate_columns]
+    amounts = [count, size, design.options["exposure"] if design.options["exposure"] in present else None]
+    trials = [name for name in design.trials_columns if name in source.header.columns]
+    columns = [*keys, *present, *trials, *filter(None, amounts)]
+
+    areas, is_matched, gaps = None, np.zeros(0, dtype=bool), Counter[str]()
+    for chunk in source.chunks(columns, len(columns), text=keys):
+        needed = [*keys, *trials, *filter(None, amounts)]
+        unknown = {name: is_missing(chunk[name]) for name in needed}
+        gaps.update({name: int(gap.sum()) for name, gap in unknown.items()})
+        chunk = chunk[~np.any(list(unknown.values()), axis=0)]
+        weight = np.prod([read_amounts(chunk, name, keys) for name in amounts], axis=0)
+        weight = weight * design.read_trials(chunk)
+        for covariate in covariates:
+            covariate.add(chunk[covariate.name][weight > 0], weight[weight > 0])
+        places = layout.locate(chunk, matcher)
+        here, area = Domains.of_rows(places.identity[-1], chunk[keys], {})
+        areas, rows = (here, np.arange(len(here.keys))) if areas is None else areas.joined(here)
+        is_matched = np.pad(is_matched, (0, len(areas.keys) - len(is_matched)))
+        is_matched[rows[area]] = places.group[-1] >= 0
+    if areas is None:
+        raise InputError("The population has no rows. Check the file, and any filter.")
+
+    order = number_keys(areas.keys, keys)[0].argsort()
+    index, is_matched = key_index(areas.keys.iloc[order]), is_matched[order]
+    gaps.update({covariate.name: covariate.missing for covariate in covariates})
+    unseen = [(c.name, level, n) for c in covariates for level, n in c.unseen.most_common()]
+    empty = pd.DataFrame(columns=["survey", "population", "difference", "far"]).astype({"far": bool})
+    return PopulationReport(
+        matched=index[is_matched],
+        unsampled=index[~is_matched],
+        absent=key_index(matcher.unmatched(link - 1)),
+        missing_columns=[name for name in names if name not in present],
+        missing_values=pd.Series(dict(+gaps), dtype=np.int64, name="rows"),
+        unseen_levels=pd.DataFrame(unseen, columns=["column", "level", "rows"]).set_index(
+            ["column", "level"]
+        )["rows"],
+        covariates=pd.concat([c.table() for c in covariates]) if covariates else empty,
+    )
+
+
+def _open(design: Design, population: Any) -> tuple[Source, str | None, str | None, list[str]]:
+    """A population's rows, the two columns that weight them, and the model's columns to check."""
+    if isinstance(population, AreaSizes):
+        return Source(area_table(population.data)), population.column, None, []
+    if isinstance(population, AreaMoments):
+        plain = [name for name in design.covariate_columns if name in design.coef_names]
+        return Source(area_table(population.means)), population.units, None, plain
+    census = population if isinstance(population, Census) else Census(population)
+    return Source(census.data), census.count, census.size, list(design.population_columns)
