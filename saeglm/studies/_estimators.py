@@ -1,0 +1,108 @@
+"""What an estimator is shown in each replicate, and the two ready-made estimators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from saeglm.areas import AreaEstimates, Census
+from saeglm.model import sae_glmm
+from saeglm.studies._designs import Selection
+from saeglm.survey import SurveyDesign, direct
+
+SAMPLED, WEIGHT, _FRACTION, _COUNT = "sampled", "design_weight", "_fraction", "_count"
+
+
+class Replicate:
+    """One sample, and all that a survey office would know besides: never the other outcomes.
+
+    Attributes
+    ----------
+    sample : DataFrame
+        The sampled rows, with a column ``design_weight``: one over the chance of selection.
+    census : DataFrame
+        Every row, without the outcome, and with a flag ``sampled``.
+    design : SurveyDesign
+        The sample with its weights, strata and clusters. Where the areas lie within the first-stage
+        clusters, those are taken as strata, so that a direct estimate has a standard error.
+    outcome : str
+    by : list of str
+        The columns that identify an area.
+    seed : int
+        For the estimator's own randomness.
+    """
+
+    def __init__(
+        self, population: pd.DataFrame, selection: Selection, outcome: str, by: list[str], seed: int
+    ) -> None:
+        self.outcome, self.by, self.seed = outcome, by, seed
+        self.sample = population.iloc[selection.rows].assign(**{WEIGHT: 1 / selection.probability})
+        flag = pd.RangeIndex(len(population)).isin(selection.rows)
+        self.census = population.drop(columns=outcome).assign(**{SAMPLED: flag})
+        self._selection = selection
+
+    @cached_property
+    def design(self) -> SurveyDesign:
+        chosen = self._selection
+        sample = self.sample.assign(**{_FRACTION: chosen.last_stage_fraction})
+        within, unit = (_one_code(sample, columns) for columns in (chosen.within, chosen.unit))
+        sample = sample.assign(_within=within, _unit=unit)
+        if chosen.clustered and not set(chosen.within) <= set(self.by):
+            return SurveyDesign(sample, weights=WEIGHT, cluster="_within")
+        return SurveyDesign(
+            sample,
+            weights=WEIGHT,
+            strata="_within" if chosen.within else None,
+            cluster="_unit" if chosen.unit else None,
+            fpc=_FRACTION,
+        )
+
+    def unsampled_cells(self, columns: Sequence[str]) -> Census:
+        """The people outside the sample, counted by area and `columns`.
+
+        For a model with one grouping and these covariates, it gives the estimates of the full
+        census, and is quicker when the covariates take few values.
+        """
+        keys = list(dict.fromkeys([*self.by, *columns]))
+        rest = self.census[~self.census[SAMPLED]]
+        cells = rest.groupby(keys, observed=True, dropna=False).size().reset_index(name=_COUNT)
+        return Census(cells, count=_COUNT, includes_sample=False)
+
+
+def direct_estimator(replicate: Replicate) -> AreaEstimates:
+    """Each sampled area's weighted mean, with its design-based interval."""
+    return direct(replicate.outcome, replicate.design, by=replicate.by)
+
+
+def model_estimator(
+    formula: str, *, interval: str | None = None, replicates: int | None = None, **options: Any
+) -> Callable[[Replicate], AreaEstimates]:
+    """An estimator that fits `formula` to the sample and predicts the rest of the census.
+
+    Parameters
+    ----------
+    formula : str
+    interval, replicates
+        Passed to ``fit.estimate``.
+    **options
+        Passed to `sae_glmm`: ``method``, ``family``, ``survey_weights="design_weight"`` and so on.
+    """
+
+    def estimator(replicate: Replicate) -> AreaEstimates:
+        fit = sae_glmm(formula, replicate.sample, seed=replicate.seed, progress=False, **options)
+        return fit.estimate(
+            Census(replicate.census, sampled=SAMPLED),
+            by=replicate.by,
+            interval=interval,
+            replicates=replicates,
+            progress=False,
+        )
+
+    return estimator
+
+
+def _one_code(sample: pd.DataFrame, columns: list[str]) -> pd.Series | int:
+    return sample.groupby(columns, observed=True).ngroup() if columns else 0

@@ -1,0 +1,86 @@
+"""Populations simulated from a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.errors import InputError, listing
+from saeglm.families import resolve_family
+from saeglm.io import as_frame
+from saeglm.studies._columns import check_complete, group_codes
+
+
+class ModelPopulation:
+    """People whose group effects and outcomes are drawn afresh from a model in each replicate.
+
+    Call it with a NumPy generator for one population, which can then be held fixed.
+
+    Parameters
+    ----------
+    people : DataFrame
+        A row per person, with the groupings and covariates.
+    outcome : str
+        The name of the simulated column.
+    coef : mapping or Series
+        The coefficient of each numeric column, and ``"Intercept"``.
+    sd : mapping or Series
+        The standard deviation of each grouping's effects, from the top down. Each grouping nests
+        in those before it.
+    family : str or statsmodels family
+    residual_sd : float
+        For the Gaussian family, which needs it.
+
+    Examples
+    --------
+    >>> people = pd.DataFrame({"ward": [1, 1, 2, 2], "age": [30, 40, 50, 60]})
+    >>> model = ModelPopulation(people, "y", {"Intercept": -1, "age": 0.02}, {"ward": 0.5})
+    >>> model(np.random.default_rng(1)).columns.tolist()
+    ['ward', 'age', 'y']
+    """
+
+    def __init__(
+        self,
+        people: Any,
+        outcome: str,
+        coef: Mapping[str, float] | pd.Series,
+        sd: Mapping[str, float] | pd.Series,
+        *,
+        family: object = "binomial",
+        residual_sd: float | None = None,
+    ) -> None:
+        self._people, self._outcome = as_frame(people), outcome
+        self._family = resolve_family(family)
+        if self._family.has_scale != (residual_sd is not None):
+            raise InputError("Give residual_sd for the Gaussian family, and for no other.")
+        self._residual_sd = residual_sd or 0.0
+        self._sd = dict(sd)
+        for name, value in [*self._sd.items(), ("the residuals", self._residual_sd)]:
+            if not 0 <= value < np.inf:
+                raise InputError(f"The sd of {name} must be finite and not negative, not {value}.")
+        groupings = list(self._sd)
+        self._groups = [
+            group_codes(self._people, groupings[: depth + 1]) for depth in range(len(groupings))
+        ]
+
+        slopes = dict(coef)
+        intercept = slopes.pop("Intercept", 0.0)
+        check_complete(self._people, list(slopes))
+        if text := [n for n in slopes if not pd.api.types.is_numeric_dtype(self._people[n])]:
+            raise InputError(
+                f"coef names columns that are not numeric: {listing(text)}. "
+                "Give each level its own 0/1 column, with pandas.get_dummies."
+            )
+        x = self._people[list(slopes)].to_numpy(float)
+        self._fixed_part = intercept + x @ np.array(list(slopes.values()), float)
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        """One population: the people, with their outcomes."""
+        eta = self._fixed_part.copy()
+        for group, sd in zip(self._groups, self._sd.values(), strict=True):
+            eta += rng.normal(0, sd, group.max() + 1)[group]
+        y = self._family.simulate(rng, eta, np.ones(len(eta)), self._residual_sd)
+        return self._people.assign(**{self._outcome: y})
