@@ -177,7 +177,7 @@ FITS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Check:
-    """One of our fits against one stored R output. With a `gap`, they must differ, for that cause."""
+    """One of our fits against a stored R output. With a `gap`, they must differ, for that cause."""
 
     case: str
     fit: str
@@ -188,6 +188,7 @@ class Check:
         return f"{self.case}: {self.fit} against {self.reference}"
 
 
+_TEXTBOOK = ("contraception", "cbpp", "grouseticks")
 _SAMPLERS = ("default", "gibbs", "griddy", "metropolis")
 _LAPLACE_IS_LOW = "Laplace's method underestimates the variances"
 _PUBLISHED_IS_BIASED = "the published approximation is biased"
@@ -196,17 +197,16 @@ CHECKS = [
     Check(case, fit, reference, *gap)
     for cases, fits, references, *gap in [
         # Likelihood methods
-        (["contraception", "cbpp", "grouseticks", "guimmun", "sids", "stratum"], ["ml, nagq=1"], ["lme4", "glmmTMB"]),
+        ([*_TEXTBOOK, "guimmun", "sids", "stratum", "wages"], ["ml, nagq=1"], ["lme4", "glmmTMB"]),
         (["contraception", "cbpp", "sids"], ["ml, nagq=25", "ml"], ["lme4-25"]),
-        (["wages"], ["ml, nagq=1"], ["lme4", "glmmTMB"]),
         (["wages"], ["reml", "eb"], ["lme4-reml"]),
         (["state_wages"], ["eb-stochastic"], ["lme4-reml"]),
         (["corn"], ["reml"], ["sae"]),
         (["guimmun", "stratum"], ["ml"], ["lme4"], _LAPLACE_IS_LOW),
         # Posteriors
-        (["contraception", "cbpp", "grouseticks", "hospitals", "few_wards", "stratum"], _SAMPLERS, ["jags"]),
+        ([*_TEXTBOOK, "hospitals", "few_wards", "stratum"], _SAMPLERS, ["jags"]),
         (["guimmun"], ["default", "metropolis"], ["jags"]),
-        (["contraception", "cbpp", "grouseticks", "hospitals"], ["default"], ["inla"]),
+        ([*_TEXTBOOK, "hospitals"], ["default"], ["inla"]),
         (["guimmun", "stratum"], ["default"], ["inla"], _LAPLACE_IS_LOW),
         (["guimmun", "stratum"], ["inna, as published"], ["jags"], _PUBLISHED_IS_BIASED),
         # The survey side
@@ -219,4 +219,4 @@ CHECKS = [
     for case in cases
     for fit in fits
     for reference in references
-]  # fmt: skip
+]

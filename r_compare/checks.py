@@ -61,7 +61,7 @@ def compare(check: Check, ours: pd.DataFrame | None = None) -> pd.DataFrame:
 def _their_figures(check: Check) -> pd.DataFrame:
     theirs = r_figures(references.read(check.reference, check.case, check.fit).figures)
     # Empirical Bayes defines no likelihood.
-    return theirs.drop("log-likelihood") if check.fit.startswith("eb") else theirs
+    return theirs.drop("log-likelihood", level=0) if check.fit.startswith("eb") else theirs
 
 
 def _precision(check: Check) -> _comparison.Precision:

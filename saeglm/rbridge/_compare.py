@@ -11,9 +11,9 @@ from saeglm.area_level import FayHerriotResults
 from saeglm.areas import AreaEstimates
 from saeglm.engines.chains import check_count
 from saeglm.errors import InputError, InputTypeError, check_choice, listing
+from saeglm.io import as_frame
 from saeglm.rbridge import _comparison, _inputs, _plans
 from saeglm.rbridge._comparison import RComparison, side_by_side
-from saeglm.rbridge._convert import from_r
 from saeglm.rbridge._figures import area_figures, fit_figures, named_as, r_figures
 from saeglm.rbridge._session import call, fields, interface, need
 from saeglm.results.glmm import SAEGLMMResults
@@ -108,10 +108,8 @@ def read_report(report: Any) -> tuple[pd.DataFrame, str, dict[str, str]]:
     """The figures, call and versions in the answer of an R function of fits.R."""
     parts = fields(report)
     names = interface().baseenv["names"](parts["versions"])
-    figures = from_r(parts["figures"])
-    assert isinstance(figures, pd.DataFrame)
     versions = dict(zip(names, parts["versions"], strict=True))
-    return figures.reset_index(drop=True), parts["call"][0], versions
+    return as_frame(parts["figures"]), parts["call"][0], versions
 
 
 def _choose_package(fit: Any, package: str | None) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.errors import InputError, InputTypeError
+from saeglm.io import as_frame
 from saeglm.rbridge._session import call, fields, interface
 from saeglm.results.base import Results
 from saeglm.survey import SurveyDesign
@@ -45,7 +46,7 @@ def from_r(value: Any) -> pd.DataFrame | SurveyDesign:
     is_r = isinstance(value, interface().Sexp)
     classes = list(value.rclass) if is_r else [type(value).__name__]
     if is_r and "data.frame" in classes:
-        return _frame(value)
+        return as_frame(value)
     if is_r and _DESIGNS.intersection(classes):
         return _design(value)
     raise InputTypeError(
@@ -87,46 +88,6 @@ def to_r(value: Any) -> Any:
     return importlib.import_module("rpy2.robjects").DataFrame(frame)
 
 
-def _frame(frame: Any) -> pd.DataFrame:
-    plain = fields(call("plain_frame", frame=frame)[0])
-    names = list(plain["names"])
-    columns = {
-        position: _column(name, fields(column))
-        for position, (name, column) in enumerate(zip(names, plain["columns"], strict=True))
-    }
-    table = pd.DataFrame(columns, pd.RangeIndex(plain["rows"][0])).set_axis(names, axis=1)
-    return table if plain["row_names"] is None else table.set_axis(list(plain["row_names"]))
-
-
-def _column(name: str, plain: dict[str, Any]) -> Any:
-    kind = plain["kind"][0]
-    if kind == "unknown":
-        raise InputTypeError(
-            f"The R column {name!r} is a list, a matrix or complex. Drop it, or split it into "
-            "plain columns."
-        )
-    values = (
-        np.array(list(plain["values"]), object)
-        if kind == "character"
-        else np.array(plain["values"])
-    )
-    if kind == "factor":
-        levels = list(plain["levels"])
-        return pd.Categorical.from_codes(values - 1, levels, ordered=bool(plain["ordered"][0]))
-    if kind == "time":
-        return pd.to_datetime(values, unit="s", utc=bool(plain["zoned"][0]))
-    if kind == "integer64":  # bit64 keeps these in the bits of doubles, with the least as NA.
-        values = values.view(np.int64)
-        missing = values == np.iinfo(np.int64).min
-    else:
-        missing = np.array(plain["missing"], bool)
-    if kind in ("double", "character"):
-        return np.where(missing, np.nan if kind == "double" else None, values)
-    values = values.astype(bool if kind == "logical" else np.int64)
-    nullable = pd.arrays.BooleanArray if kind == "logical" else pd.arrays.IntegerArray
-    return nullable(values, missing) if missing.any() else values
-
-
 def _plain_column(column: pd.Series) -> dict[str, Any]:
     plain = {"kind": "plain", "missing": column.isna().to_numpy()}
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -159,10 +120,10 @@ def _design(design: Any) -> SurveyDesign:
             f"A SurveyDesign cannot represent this R design, which {_OBSTACLES[obstacle[0]]}."
         )
     plain = fields(call("plain_design", design=design)[0])
-    data, clusters = _frame(plain["variables"]), _frame(plain["cluster"])
+    data, clusters = as_frame(plain["variables"]), as_frame(plain["cluster"])
     if clusters.shape[1] == 1 and clusters.iloc[:, 0].is_unique:
         clusters = clusters.iloc[:, :0]  # ids = ~1
-    strata = [] if plain["strata"] is None else list(_frame(plain["strata"]).items())
+    strata = [] if plain["strata"] is None else list(as_frame(plain["strata"]).items())
     units: list[str] = []
     for name, codes in [*strata, *clusters.items()]:
         units.append(_unit_column(data, units, name, codes))

@@ -1,36 +1,6 @@
-# R's data frames and survey designs as plain vectors, for the conversion to Python.
+# Our tables as data frames, and survey designs as plain vectors.
 
-# A column as list(kind, values, missing, ...), with no NA among the values.
-plain_column <- function(column) {
-  if (is.matrix(column) && ncol(column) == 1) column <- column[, 1]  # As scale() leaves it.
-  if (inherits(column, "POSIXlt")) column <- as.POSIXct(column)
-  if (!is.atomic(column) || !is.null(dim(column)) || is.complex(column) || is.raw(column)) {
-    return(list(kind = "unknown"))
-  }
-  if (inherits(column, "integer64")) return(list(kind = "integer64", values = unclass(column)))
-  if (is.factor(column)) {
-    column <- factor(column, levels(column), exclude = NA)  # pandas has no level for NA.
-    return(list(kind = "factor", values = replace(as.integer(column), is.na(column), 0L),
-                levels = enc2utf8(levels(column)), ordered = is.ordered(column)))
-  }
-  if (inherits(column, c("Date", "POSIXct"))) {
-    seconds <- as.numeric(column) * if (inherits(column, "Date")) 86400 else 1
-    return(list(kind = "time", values = seconds, zoned = inherits(column, "POSIXct")))
-  }
-  missing <- is.na(column)
-  values <- as.vector(unclass(column))
-  kind <- typeof(values)
-  values[missing] <- vector(kind, 1)
-  list(kind = kind, values = if (kind == "character") enc2utf8(values) else values,
-       missing = missing)
-}
-
-plain_frame <- function(frame) {
-  list(names = enc2utf8(names(frame)), rows = nrow(frame), columns = lapply(frame, plain_column),
-       row_names = if (is.character(attr(frame, "row.names"))) enc2utf8(row.names(frame)))
-}
-
-# The reverse of plain_column, for the kinds that Python sends.
+# Each column is list(kind, values, missing), and a factor has `levels` and `ordered` too.
 r_frame <- function(names, columns) {
   list2DF(setNames(lapply(columns, function(column) {
     values <- replace(column$values, column$missing, NA)

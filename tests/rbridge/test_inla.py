@@ -1,0 +1,90 @@
+"""The call that we make to INLA, and our reading of its answer.
+
+INLA is not on CRAN. Without it, a stand-in package records the call and replays stored output.
+"""
+
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from r_compare import checks, references
+from saeglm import compare_with_r, priors, sae_glmm
+from saeglm.errors import MissingDependencyError
+from saeglm.rbridge import _inputs, _session, to_r
+
+pytestmark = pytest.mark.r
+
+# The sd's marginal is two points of the log precision, with the stored mean and sd.
+REPLAY = """function(stored) {
+  part <- function(name) with(stored[stored$quantity == name, ], data.frame(mean = estimate, sd = se))
+  sd <- part("sd")
+  options(inla.answer = list(
+    summary.fixed = part("coefficient"), summary.random = list(g1 = part("hospital effect")),
+    internal.marginals.hyperpar = list(
+      "Log precision for g1" = cbind(-2 * log(sd$mean + c(-1, 1) * sd$sd), 1))))
+}"""
+
+
+@pytest.fixture
+def has_inla(r):
+    return r("requireNamespace('INLA', quietly = TRUE)")[0]
+
+
+@pytest.fixture
+def stand_in(r, has_inla, tmp_path):
+    if has_inla:
+        pytest.skip("the real INLA is installed")
+    source = Path(__file__).with_name("stand_in_inla")
+    command = ["R", "CMD", "INSTALL", "--no-test-load", "--no-byte-compile", "-l", tmp_path, source]
+    subprocess.run(command, check=True, capture_output=True)
+    r["loadNamespace"]("INLA", **{"lib.loc": str(tmp_path)})
+    r(REPLAY)(to_r(references.read("inla", "hospitals").figures))
+    yield
+    r("unloadNamespace('INLA'); options(inla.answer = NULL, inla.received = NULL)")
+
+
+def test_inla_live_or_else_how_to_get_it(has_inla):
+    fit = checks.fit("hospitals", "default")
+    if has_inla:
+        assert compare_with_r(fit, "INLA").agrees
+    else:
+        with pytest.raises(MissingDependencyError, match="not on CRAN"):
+            compare_with_r(fit, "INLA")
+
+
+@pytest.mark.usefixtures("stand_in")
+def test_the_call_and_its_answer(r):
+    comparison = compare_with_r(checks.fit("hospitals", "default"), "inla")
+    assert comparison.agrees, comparison
+    assert comparison.to_frame()["R"]["sd se", "hospital"] == pytest.approx(0.0713861)
+
+    formula, data = "y ~ female + age | hospital", references.load_data("hospitals")
+    tight = sae_glmm(formula, data, coef_prior={"age": priors.Normal(0.1, 0.01)}, seed=1)
+    comparison = compare_with_r(tight, "INLA")
+    assert not comparison.agrees
+    assert "package='jags'" in comparison.notes[0]
+    assert list(r("unlist(getOption('inla.received')$control.fixed)")) == [0, 0, 0.1, 0, 0, 1e4]
+    assert (
+        r("with(getOption('inla.received'), sum(Ntrials) + sum(data$y))")[0] == 1000 + data.y.sum()
+    )
+
+
+@pytest.mark.parametrize(
+    ("prior", "of_sd"),
+    [
+        (priors.Shrinkage(), lambda s: s / (1 + s**2) ** 2),
+        (priors.FlatSD(), np.ones_like),
+        (priors.FlatVariance(), lambda s: s),
+        (priors.InverseGamma(2, 3), lambda s: s * (s**2) ** -3 * np.exp(-3 / s**2)),
+        (priors.HalfStudentT(3, 2), lambda s: (1 + s**2 / 12) ** -2),
+    ],
+)
+def test_priors_become_densities_of_the_log_precision(r, survey, prior, of_sd):
+    model = _inputs.unit_level_model(sae_glmm("y ~ 1 | ward", survey, prior=prior, seed=1))
+    hyper, _ = _session.call("inla_prior", prior=model["priors"][0])
+    body = hyper[0][0][0].removeprefix("expression: ").removesuffix(";")
+    found = np.array(r(f"(function(log_precision) {body})(-2:2)"))
+    sd = np.exp(-np.arange(-2, 3) / 2)
+    assert np.ptp(found - np.log(of_sd(sd) * sd)) < 1e-12
