@@ -12,17 +12,19 @@ from saeglm.engines.elimination import NormalApproximation, leaf_totals
 from saeglm.engines.normal import first_coef, joint_mode
 from saeglm.engines.records import PosteriorRecord
 from saeglm.errors import InputError, InputTypeError, ModelError
-from saeglm.kernels import gibbs as sweep
 from saeglm.kernels.arms import MOST_POINTS
 from saeglm.kernels.elimination import expand_rows
+from saeglm.kernels.gibbs import advance, plan
 from saeglm.kernels.gibbs_line import BINARY_LOGIT, ETA, INFORMATION, TRIALS, Y
 from saeglm.kernels.gibbs_pieces import FAILED, REJECTED, workspace
+from saeglm.kernels.gibbs_state import EFFECT, GROUP_ROWS, Chain, Model
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.threads import run_tasks, thread_count
 from saeglm.problem import Priors, Problem
 from saeglm.progress import progress_bar
 
 _EM_STEPS = 5
+_FIRST_JUMP = 0.3
 _MOST_KEPT_BYTES = 2**32
 # A kernel call evaluates about this many rows' likelihoods: some hundredths of a second.
 _ROWS_PER_CALL = 2e7
@@ -66,28 +68,28 @@ def sample(
     seed: int,
     progress: bool | None,
     schedule: Schedule,
-    grid: int = 0,
+    grid: int | None = None,
 ) -> PosteriorRecord:
-    """Run the chains: with the griddy step on `grid` points, or with ARMS if that is zero."""
+    """Run the chains: with the griddy step on `grid` points, or with ARMS if that is None."""
     if problem.is_weighted:
         raise InputError(
             f"method={method!r} cannot honour survey weights: a group's weight acts outside the "
             "integral over its effect, so the effects have no conditionals to draw from. Use the "
             "default method, or leave the weights out."
         )
-    width, depth = problem.x.shape[1], problem.tree.depth
+    width = problem.x.shape[1]
     kept = room_for_draws(schedule, width + len(priors.variances))
     guide = _Guide(problem, priors)
-    model = guide.model(grid)
-    moves = width + 2 * depth + len(priors.variances)
-    work = (len(problem.y) + 4 * WIDTH * len(problem.tree.parent)) * (grid + 8)
-    stride = max(1, int(_ROWS_PER_CALL / work))
+    model = guide.model()
+    moves = len(model.moves)
+    cost = (len(problem.y) + 4 * WIDTH * len(problem.tree.parent)) * (8 + (grid or 0))
+    stride = max(1, int(_ROWS_PER_CALL / cost))
     tally, lock = np.zeros(3, dtype=np.int64), threading.Lock()
 
-    def advance(task: tuple[int, sweep.Chain, int]) -> None:
+    def work(task: tuple[int, Chain, int]) -> None:
         number, chain, first = task
         last = min(first + stride, schedule.sweeps * moves)
-        sweep.advance(model, chain, first, last, schedule.warmup, schedule.thin, kept[number])
+        advance(model, chain, grid, first, last, schedule.warmup, schedule.thin, kept[number])
         with lock:
             bar.update(last // moves - first // moves)
 
@@ -97,7 +99,7 @@ def sample(
             numbers = range(begin, min(begin + batch, schedule.chains))
             chains = {n: guide.start(np.random.default_rng([seed, n]), grid) for n in numbers}
             for first in range(0, schedule.sweeps * moves, stride):
-                run_tasks(advance, [(n, chain, first) for n, chain in chains.items()])
+                run_tasks(work, [(n, chain, first) for n, chain in chains.items()])
                 if any(chain.tally[FAILED] for chain in chains.values()):
                     raise _no_draw(method)
             tally += sum(chain.tally for chain in chains.values())
@@ -118,24 +120,23 @@ class _Guide:
         self.information, score = np.empty((2, len(eta)))
         code, ones = problem.family.code, problem.weight
         expand_rows(code, problem.y, problem.trials, ones, ones, eta, self.information, score)
+        self.score = score + self.information * (eta - problem.offset)
 
-    def model(self, grid: int) -> sweep.Model:
+    def model(self) -> Model:
         """What the chains share, in the basis that makes the approximate coefficients standard."""
         tree, factor = self.problem.tree, self.mode.coef_factor
         columns = np.ascontiguousarray((self.problem.x @ factor).T)
-        leaf_sums = [
-            np.bincount(tree.leaf, self.information * column, len(tree.parent))
-            for column in (*columns, 1.0)
-        ]
+        terms = *(self.information * columns), self.score, self.information
+        leaf_sums = [np.bincount(tree.leaf, term, len(tree.parent)) for term in terms]
         spans = [
             groups.searchsorted(np.arange(*tree.level_start[level : level + 2])[:, None] + [0, 1])
             for level, groups in enumerate(tree.row_groups)
         ]
         family = self.problem.family
         binary = family.link == "logit" and np.all(self.problem.trials == 1)
-        return sweep.Model(
+        return Model(
             family=BINARY_LOGIT if binary else family.code,
-            grid=grid,
+            moves=plan(len(columns), tree.depth, len(self.sd)),
             level_start=tree.level_start,
             parent=tree.parent,
             leaf=tree.leaf,
@@ -147,23 +148,24 @@ class _Guide:
             forms=np.array([prior._form for prior in self.priors.variances]),
         )
 
-    def start(self, rng: np.random.Generator, grid: int) -> sweep.Chain:
+    def start(self, rng: np.random.Generator, grid: int | None) -> Chain:
         """A chain at a point drawn well beyond the spread of the posterior."""
         problem, mode = self.problem, self.mode
         count, depth = len(problem.y), problem.tree.depth
         coef = mode.root.T @ mode.coef + 2 * rng.standard_normal(len(mode.coef))
         stretch = np.exp(rng.uniform(-1, 1, len(self.sd)))
-        groups = np.zeros((sweep.GROUP_ROWS, len(mode.effect)))
-        groups[sweep.EFFECT] = rng.normal(mode.effect, mode.conditional_sd)
-        groups[sweep.EFFECT] *= stretch[:depth].repeat(problem.tree.sizes)
+        groups = np.zeros((GROUP_ROWS, len(mode.effect)))
+        groups[EFFECT] = rng.normal(mode.effect, mode.conditional_sd)
+        groups[EFFECT] *= stretch[:depth].repeat(problem.tree.sizes)
         rows = np.zeros((5, count + WIDTH))
         rows[[Y, TRIALS, INFORMATION], :count] = problem.y, problem.trials, self.information
-        rows[ETA, :count] = _predictor(problem, mode.coef_factor @ coef, groups[sweep.EFFECT])
-        return sweep.Chain(
+        rows[ETA, :count] = _predictor(problem, mode.coef_factor @ coef, groups[EFFECT])
+        return Chain(
             key=rng.integers(2**64, dtype=np.uint64),
             coef=coef,
             sd=self.sd * stretch,
             anchor=np.log(self.sd[:depth]),
+            jump=np.full(len(self.sd), _FIRST_JUMP),
             rows=rows,
             groups=groups,
             line_of=np.zeros(len(mode.effect), dtype=np.int64),

@@ -1,12 +1,17 @@
 """The sweep that the "gibbs" and "griddy" engines share. They differ only in the sampling step.
 
-A sweep has these moves, each a draw from the exact posterior along a line (see `gibbs_line`):
+The kinds of move, all but the last a draw from the posterior along a line (see `gibbs_line`):
 
-1. Shift each coefficient.
-2. Level by level from the top, shift each group's effect.
-3. Level by level, draw the standard deviation with its effects held fixed, and then again with
-   the effects stretched in proportion: the interweaving of Yu and Meng (2011).
-4. Draw the Gaussian residual standard deviation.
+COEF
+    Shift one coefficient.
+EFFECTS
+    Shift each effect of one level.
+SD
+    Draw a standard deviation given its effects, or the residual one given the residuals.
+STRETCH
+    Draw it again, with the effects stretched in proportion: Yu and Meng's (2011) interweaving.
+CARRY
+    See `gibbs_carry`.
 
 Moves are recentred: the effects below whatever moves follow it, by the change in their conditional
 mean under a fixed normal approximation. That only chooses the line, so it cannot bias the draws.
@@ -15,201 +20,135 @@ mean under a fixed normal approximation. That only chooses the line, so it canno
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from saeglm.kernels.arms import arms_step
-from saeglm.kernels.gibbs_line import DIRECTION, ETA, Line, Y, curvature, log_conditional, travel
-from saeglm.kernels.gibbs_pieces import DRAWN
+from saeglm.kernels.gibbs_carry import carry
+from saeglm.kernels.gibbs_line import (
+    DIRECTION,
+    ETA,
+    Conditional,
+    Line,
+    Y,
+    information,
+    log_conditional,
+    sd_form,
+    travel,
+)
+from saeglm.kernels.gibbs_state import (
+    BELOW,
+    EFFECT,
+    OWN,
+    SCORE,
+    SPARE,
+    TOTAL,
+    Chain,
+    Model,
+    gather,
+    row_precision,
+)
 from saeglm.kernels.griddy import griddy_step
 from saeglm.kernels.jit import helper, inline, kernel
-from saeglm.kernels.links import GAUSSIAN
 from saeglm.kernels.random import mix
 
-# The rows of `Chain.groups`. OWN and TOTAL are a group's change for one unit of distance, without
-# and with its ancestors'. The last three are kept by line.
-EFFECT, _BELOW, _PULL, _OWN, _TOTAL, _LINEAR, _QUADRATIC, _DISTANCE = range(8)
-GROUP_ROWS = 8
+COEF, EFFECTS, SD, STRETCH, CARRY = range(5)
+
+# OWN and TOTAL hold each group's change for one unit of distance. These rows are kept by line, and
+# a line has the number of its first group.
+_LINEAR, _QUADRATIC, _DISTANCE = range(SPARE, SPARE + 3)
 
 _ANCHOR_RATE = 0.1
 
 
-class Model(NamedTuple):
-    """What all chains share. Groups are numbered as in `Tree`.
-
-    Attributes
-    ----------
-    grid
-        The points of the griddy step, or zero for ARMS.
-    spans : (G, 2) int
-        Each group's run of rows.
-    columns : (p, n) float
-        The design, in a basis in which the coefficients are nearly independent.
-    leaf_sums : (p + 1, G) float
-        For groups of the last level, the sum of the rows' information times each column, and then
-        of the information alone. Zero for the other groups.
-    forms : (L or L + 1, 4) float
-        Each standard deviation's prior, as (power, rate, decay, knee).
-    """
-
-    family: int
-    grid: int
-    level_start: np.ndarray
-    parent: np.ndarray
-    leaf: np.ndarray
-    spans: np.ndarray
-    columns: np.ndarray
-    leaf_sums: np.ndarray
-    coef_precision: np.ndarray
-    coef_shift: np.ndarray
-    forms: np.ndarray
-
-
-class Chain(NamedTuple):
-    """One chain's state and working arrays.
-
-    Attributes
-    ----------
-    anchor : (L,) float
-        Typical log standard deviations, fixed once the warm-up ends. The conditional of a stretch
-        of the effects is not log-concave, so ARMS may not start it from the current value.
-    line_of : (G,) int
-        The line that each group moves with.
-    tally : (3,) int
-        How many steps ended with each status.
-    """
-
-    key: np.uint64
-    coef: np.ndarray
-    sd: np.ndarray
-    anchor: np.ndarray
-    rows: np.ndarray
-    groups: np.ndarray
-    line_of: np.ndarray
-    work: np.ndarray
-    tally: np.ndarray
+def plan(coefs: int, depth: int, sds: int) -> np.ndarray:
+    """The moves of one sweep, for `Model.moves`."""
+    moves = [(COEF, j) for j in range(coefs)] + [(EFFECTS, level) for level in range(depth)]
+    moves += [(kind, level) for level in range(depth) for kind in (SD, STRETCH)]
+    return np.array(moves + [(SD, depth)] * (sds - depth) + [(CARRY, 0)], dtype=np.int64)
 
 
 @kernel
 def advance(
-    model: Model, chain: Chain, first: int, last: int, warmup: int, thin: int, kept: np.ndarray
+    model: Model,
+    chain: Chain,
+    grid: int | None,
+    begin: int,
+    end: int,
+    warmup: int,
+    thin: int,
+    kept: np.ndarray,
 ) -> None:
-    """Make the moves numbered ``first:last``, and write coefficients and sds to rows of `kept`."""
-    width, depth, sds = len(chain.coef), len(chain.anchor), len(chain.sd)
-    moves = width + 2 * depth + sds
-    for number in range(first, last):
-        sweep, move = number // moves, number % moves
+    """Make the moves numbered ``begin:end``, and write coefficients and sds to rows of `kept`.
+
+    The step is griddy on `grid` points, or ARMS if that is None. Only the one in use is compiled.
+    """
+    groups, work = chain.groups, chain.work
+    for number in range(begin, end):
+        sweep, move = divmod(number, len(model.moves))
+        kind, index = model.moves[move, 0], model.moves[move, 1]
         key = mix(chain.key, number)
-        turn = move - width - depth
-        if turn >= 0 and turn % 2 == 0:
-            _draw_sd(model, chain, turn // 2, key)
-        else:
-            level = turn // 2 if turn >= 0 else max(move - width, -1)
-            _move(model, chain, level, move, turn >= 0, key)
-        if move < moves - 1:
+        if kind == CARRY:
+            carry(model, chain, key, sweep < warmup)
+            if sweep >= warmup and (sweep - warmup) % thin == thin - 1:
+                _record(chain, kept[(sweep - warmup) // thin])
             continue
-        if sweep < warmup:
-            for level in range(depth):
-                gap = math.log(chain.sd[level]) - chain.anchor[level]
-                chain.anchor[level] += _ANCHOR_RATE * gap
-        elif (sweep - warmup) % thin == thin - 1:
-            for j in range(width + sds):
-                value = chain.coef[j] if j < width else chain.sd[j - width]
-                kept[(sweep - warmup) // thin, j] = value
+        first = model.level_start[0 if kind == COEF else index]
+        if kind != SD:
+            _aim(model, chain, kind, index)
+        for g in range(first, model.level_start[index + 1] if kind == EFFECTS else first + 1):
+            target, centre, width = _conditional(model, chain, kind, index, g)
+            if grid is None:
+                t, status = arms_step(
+                    log_conditional, target, 0.0, centre, width, kind != STRETCH, mix(key, g), work
+                )
+            else:
+                t, status = griddy_step(
+                    log_conditional, target, 0.0, width, grid, mix(key, g), work
+                )
+            chain.tally[status] += 1
+            if kind == COEF:
+                chain.coef[index] += t
+            elif target.stretches:
+                chain.sd[index] *= math.exp(t)
+            if kind != SD:
+                groups[_DISTANCE, g] = math.expm1(t) if target.stretches else t
+                travel(target.line, groups[_DISTANCE, g])
+        if kind != SD:
+            for g in range(first, len(model.parent)):
+                groups[EFFECT, g] += groups[_DISTANCE, chain.line_of[g]] * groups[OWN, g]
+        if kind == STRETCH and sweep < warmup:
+            chain.anchor[index] += _ANCHOR_RATE * (math.log(chain.sd[index]) - chain.anchor[index])
 
 
-@inline
-def _draw_sd(model: Model, chain: Chain, level: int, key: np.uint64) -> None:
-    """Draw a standard deviation given its effects, or the residual one given the residuals."""
-    squares = 0.0
-    if level < len(chain.anchor):
-        count = model.level_start[level + 1] - model.level_start[level]
-        for g in range(model.level_start[level], model.level_start[level + 1]):
-            squares += chain.groups[EFFECT, g] * chain.groups[EFFECT, g]
-    else:
-        count = len(model.leaf)
-        for i in range(count):
-            residual = chain.rows[Y, i] - chain.rows[ETA, i]
-            squares += residual * residual
-    form = _form(model.forms, chain.sd[level], level, count, squares)
-    line = Line(model.family, chain.rows, count, count, 1.0, 0.0, 0.0, level >= 0, form)
-    t, status = _step(line, 0.0, 1.0 / math.sqrt(2.0 * count), model.grid, key, chain.work)
-    chain.sd[level] *= math.exp(t)
-    chain.tally[status] += 1
-
-
-@inline
-def _move(
-    model: Model, chain: Chain, level: int, column: int, stretches: bool, key: np.uint64
-) -> None:
-    """Shift or stretch the effects of `level`. Level -1 shifts the coefficient of `column`."""
-    groups, level_start = chain.groups, model.level_start
-    precision = 1.0 / (chain.sd[-1] * chain.sd[-1]) if model.family == GAUSSIAN else 1.0
-    _aim(model, chain, level, column, stretches, precision)
-    together = stretches or level < 0
-    first = level_start[max(level, 0)]
-    for g in range(first, first + 1 if together else level_start[level + 1]):
-        start, stop = (0, len(model.leaf)) if together else (model.spans[g, 0], model.spans[g, 1])
-        linear, quadratic = groups[_LINEAR, g], groups[_QUADRATIC, g]
-        form = _form(model.forms, chain.sd[level], level, 0, 0.0) if stretches else (0.0,) * 4
-        line = Line(
-            model.family, chain.rows, start, stop, precision, linear, quadratic, stretches, form
-        )
-        centre, bend = 0.0, curvature(line)
-        if stretches:
-            centre = chain.anchor[level] - math.log(chain.sd[level])
-            bend = 1.0 + bend * math.exp(2.0 * centre)
-        t, status = _step(line, centre, 1.0 / math.sqrt(bend), model.grid, mix(key, g), chain.work)
-        chain.tally[status] += 1
-        groups[_DISTANCE, g] = math.expm1(t) if stretches else t
-        if status == DRAWN:
-            travel(line, groups[_DISTANCE, g])
-        if stretches:
-            chain.sd[level] *= math.exp(t)
-        elif level < 0:
-            chain.coef[column] += t
-    for g in range(first, level_start[-1]):
-        groups[EFFECT, g] += groups[_DISTANCE, chain.line_of[g]] * groups[_OWN, g]
-
-
-@inline
-def _aim(
-    model: Model, chain: Chain, level: int, column: int, stretches: bool, precision: float
-) -> None:
+@helper
+def _aim(model: Model, chain: Chain, kind: int, index: int) -> None:
     """Set a move's direction for every group and row, and its normal priors' terms by line."""
     groups, level_start, parent = chain.groups, model.level_start, model.parent
-    depth, first = len(chain.anchor), level_start[max(level, 0)]
-    for g in range(first, level_start[-1]):
-        groups[_BELOW, g] = precision * model.leaf_sums[-1, g]
-        groups[_PULL, g] = precision * model.leaf_sums[column, g] if level < 0 else 0.0
+    top, column, pull = (0, index, -1.0) if kind == COEF else (index, 0, 0.0)
+    first = level_start[top]
+    gather(model, chain, top, model.leaf_sums[column], pull)
+    for g in range(first, level_start[top + 1]):
         groups[_LINEAR, g] = groups[_QUADRATIC, g] = 0.0
-    # Upwards: the information below each group, and how hard the column pulls on its effect.
-    for lower in range(depth - 1, max(level, 0), -1):
-        variance = chain.sd[lower] * chain.sd[lower]
-        for g in range(level_start[lower], level_start[lower + 1]):
-            retained = 1.0 / (1.0 + variance * groups[_BELOW, g])
-            groups[_BELOW, parent[g]] += retained * groups[_BELOW, g]
-            groups[_PULL, parent[g]] += retained * groups[_PULL, g]
-    # Downwards: each effect takes back the share of the change above it that its prior allows.
-    for lower in range(max(level, 0), depth):
-        inverse = 1.0 / (chain.sd[lower] * chain.sd[lower])
-        for g in range(level_start[lower], level_start[lower + 1]):
-            effect, below = groups[EFFECT, g], groups[_BELOW, g]
-            above = groups[_TOTAL, parent[g]] if lower > max(level, 0) else 0.0
-            if lower == level:
-                own, line = (effect, first) if stretches else (1.0, g)
+    for level in range(top, len(chain.anchor)):
+        inverse = 1.0 / (chain.sd[level] * chain.sd[level])
+        for g in range(level_start[level], level_start[level + 1]):
+            above, line = 0.0, g if kind == EFFECTS else first
+            if level > top:
+                above, line = groups[TOTAL, parent[g]], chain.line_of[parent[g]]
+            effect, below = groups[EFFECT, g], groups[BELOW, g]
+            if level > top or kind == COEF:
+                own = (groups[SCORE, g] - below * above) / (below + inverse)
             else:
-                own = -(groups[_PULL, g] + below * above) / (below + inverse)
-                line = chain.line_of[parent[g]] if lower > 0 else first
-            groups[_OWN, g], groups[_TOTAL, g], chain.line_of[g] = own, above + own, line
-            if lower > level or not stretches:  # A stretch keeps effect / sd, and so its prior.
+                own = effect if kind == STRETCH else 1.0
+            groups[OWN, g], groups[TOTAL, g], chain.line_of[g] = own, above + own, line
+            if level > top or kind != STRETCH:  # A stretch keeps effect / sd, and so its prior.
                 groups[_LINEAR, line] -= inverse * own * effect
                 groups[_QUADRATIC, line] += inverse * own * own
     for i in range(len(model.leaf)):
-        slope = model.columns[column, i] if level < 0 else 0.0
-        chain.rows[DIRECTION, i] = slope + groups[_TOTAL, np.uint64(model.leaf[i])]
-    if level < 0:
+        slope = model.columns[column, i] if kind == COEF else 0.0
+        chain.rows[DIRECTION, i] = slope + groups[TOTAL, np.uint64(model.leaf[i])]
+    if kind == COEF:
         groups[_LINEAR, first] += model.coef_shift[column]
         groups[_QUADRATIC, first] += model.coef_precision[column, column]
         for j in range(len(chain.coef)):
@@ -217,19 +156,42 @@ def _aim(
 
 
 @inline
-def _form(
-    forms: np.ndarray, sd: float, level: int, count: int, squares: float
-) -> tuple[float, float, float, float]:
-    """`Line.form` for a standard deviation, given `count` normal values with these squares."""
-    power, rate, decay, knee = forms[level, 0], forms[level, 1], forms[level, 2], forms[level, 3]
-    return power + 1.0 - count, (rate + 0.5 * squares) / (sd * sd), decay, sd * sd / knee
+def _conditional(
+    model: Model, chain: Chain, kind: int, index: int, g: int
+) -> tuple[Conditional, float, float]:
+    """The density along line `g`, and guesses at its centre and width."""
+    start, stop = (model.spans[g, 0], model.spans[g, 1]) if kind == EFFECTS else (0, len(model.leaf))
+    linear, quadratic, count, squares = 0.0, 0.0, 0.0, 0.0
+    if kind == SD:
+        stop = start
+        count, squares = _squares(model, chain, index)
+    else:
+        linear, quadratic = chain.groups[_LINEAR, g], chain.groups[_QUADRATIC, g]
+    line = Line(model.family, chain.rows, start, stop, row_precision(model.family, chain.sd))
+    stretches = kind == SD or kind == STRETCH  # noqa: SIM109
+    form = sd_form(model.forms, index, chain.sd[index], count, squares) if stretches else (0.0,) * 4
+    centre, bend = 0.0, information(line) + quadratic + 2.0 * count
+    if kind == STRETCH:
+        centre = chain.anchor[index] - math.log(chain.sd[index])
+        bend = 1.0 + bend * math.exp(2.0 * centre)
+    return Conditional(line, linear, quadratic, stretches, form), centre, 1.0 / math.sqrt(bend)
 
 
-@helper
-def _step(
-    line: Line, centre: float, width: float, grid: int, key: np.uint64, work: np.ndarray
-) -> tuple[float, int]:
-    if grid:
-        return griddy_step(log_conditional, line, 0.0, width, grid, key, work)
-    concave = not line.stretches or line.start == line.stop
-    return arms_step(log_conditional, line, 0.0, centre, width, concave, key, work)
+@inline
+def _squares(model: Model, chain: Chain, level: int) -> tuple[float, float]:
+    """The number and the sum of squares of a level's effects; past the last, of the residuals."""
+    squares = 0.0
+    if level == len(chain.anchor):
+        for i in range(len(model.leaf)):
+            residual = chain.rows[Y, i] - chain.rows[ETA, i]
+            squares += residual * residual
+        return float(len(model.leaf)), squares
+    for g in range(model.level_start[level], model.level_start[level + 1]):
+        squares += chain.groups[EFFECT, g] * chain.groups[EFFECT, g]
+    return float(model.level_start[level + 1] - model.level_start[level]), squares
+
+
+@inline
+def _record(chain: Chain, row: np.ndarray) -> None:
+    for j in range(len(row)):
+        row[j] = chain.coef[j] if j < len(chain.coef) else chain.sd[j - len(chain.coef)]

@@ -1,6 +1,6 @@
 """The one conditional density of the Gibbs samplers: the posterior along a line.
 
-Every move takes the parameters some `distance` along a line from where they are, so that each
+Every draw takes the parameters some `distance` along a line from where they are, so that each
 row's linear predictor becomes ``eta + distance * direction``. A *shift* samples t = distance. A
 *stretch* multiplies a standard deviation by exp(t), and then distance = exp(t) - 1.
 """
@@ -26,42 +26,46 @@ _ROWS_PER_LOG = 1000 * WIDTH  # Each factor is at most 2, so a lane's product st
 
 _LANE = np.arange(WIDTH, dtype=np.float64)
 
+Form = tuple[float, float, float, float]
+
 
 class Line(NamedTuple):
-    """One move's conditional.
-
-    Attributes
-    ----------
-    rows : (5, n + WIDTH) float
-        Padded, so that lanes can be read past the end. Only ``start:stop`` take part.
-    precision
-        One over the Gaussian residual variance; one in the other families.
-    linear, quadratic
-        The normal priors add ``linear * distance - quadratic * distance**2 / 2``.
-    form
-        For a stretch, (power, rate, decay, ratio): the standard deviation's prior and the Jacobian
-        add ``power * t - rate * exp(-2t) - decay * log(1 + ratio * exp(2t))``.
-    """
+    """The rows ``start:stop`` of a (5, n + WIDTH) array, padded so that lanes may overrun."""
 
     family: int
     rows: np.ndarray
     start: int
     stop: int
     precision: float
+
+
+class Conditional(NamedTuple):
+    """The likelihood along a line, times the priors.
+
+    The normal priors add ``linear * distance - quadratic * distance**2 / 2`` to its logarithm. A
+    stretch adds the `log_prior` of `form`.
+    """
+
+    line: Line
     linear: float
     quadratic: float
     stretches: bool
-    form: tuple[float, float, float, float]
+    form: Form
 
 
 @helper
-def log_conditional(line: Line, t: float) -> float:
+def log_conditional(target: Conditional, t: float) -> float:
     """The log density of t, up to a constant."""
     distance, value = t, 0.0
-    if line.stretches:
-        power, rate, decay, ratio = line.form
-        distance, growth = math.expm1(t), math.exp(2.0 * t)
-        value = power * t - rate / growth - decay * math.log1p(ratio * growth)
+    if target.stretches:
+        distance, value = math.expm1(t), log_prior(target.form, t)
+    value += distance * (target.linear - 0.5 * distance * target.quadratic)
+    return value + log_likelihood(target.line, distance)
+
+
+@inline
+def log_likelihood(line: Line, distance: float) -> float:
+    """The rows' log-likelihood at a distance along the line, without constants."""
     rows, sums = line.rows, spread(0.0)
     if line.family == BINARY_LOGIT:
         for first in range(line.start, line.stop, _ROWS_PER_LOG):
@@ -77,19 +81,33 @@ def log_conditional(line: Line, t: float) -> float:
             eta = load(rows, (ETA, i)) + distance * load(rows, (DIRECTION, i))
             terms = log_density(line.family, load(rows, (Y, i)), load(rows, (TRIALS, i)), eta)
             sums += where(load(_LANE, 0) < line.stop - i, terms, 0.0)
-    value += distance * (line.linear - 0.5 * distance * line.quadratic)
-    return value + line.precision * total(sums)
+    return line.precision * total(sums)
 
 
 @inline
-def curvature(line: Line) -> float:
-    """Roughly, one over the variance of the distance. It is the same all along the line."""
+def sd_form(forms: np.ndarray, level: int, sd: float, count: float, squares: float) -> Form:
+    """A standard deviation's prior, times `count` normal values with this sum of squares."""
+    power, rate, decay, knee = forms[level, 0], forms[level, 1], forms[level, 2], forms[level, 3]
+    return power + 1.0 - count, (rate + 0.5 * squares) / (sd * sd), decay, sd * sd / knee
+
+
+@inline
+def log_prior(form: Form, t: float) -> float:
+    """The log density of a stretch by exp(t), Jacobian included. It is concave in t."""
+    power, rate, decay, ratio = form
+    growth = math.exp(2.0 * t)
+    return power * t - rate / growth - decay * math.log1p(ratio * growth)
+
+
+@inline
+def information(line: Line) -> float:
+    """Roughly, the rows' information about the distance. It is the same all along the line."""
     rows, sums = line.rows, spread(0.0)
     for i in range(line.start, line.stop, WIDTH):
         direction = load(rows, (DIRECTION, i))
         terms = load(rows, (INFORMATION, i)) * direction * direction
         sums += where(load(_LANE, 0) < line.stop - i, terms, 0.0)
-    return line.precision * total(sums) + line.quadratic
+    return line.precision * total(sums)
 
 
 @inline

@@ -9,6 +9,7 @@ import pandas as pd
 
 from benchmarks import workloads
 from saeglm.families import Family
+from saeglm.model import SAEGLMM
 from saeglm.priors import FlatSD, FlatVariance, HalfStudentT, InverseGamma, Normal, Shrinkage
 
 LOGIT = Family("binomial", "logit")
@@ -30,6 +31,13 @@ class Case:
     @property
     def formula(self):
         return f"y ~ {' + '.join(self.covariates)} | {'/'.join(self.groupings)}"
+
+    def fit(self, method, seed, **options):
+        prior = dict(zip([*self.groupings, "residual"], self.priors, strict=False))
+        model = SAEGLMM.from_formula(self.formula, self.data(), family=self.family, **self.columns)
+        return model.fit(
+            method, prior=prior, coef_prior=self.coef_prior or None, seed=seed, **options
+        )
 
     @property
     def names(self):
@@ -79,6 +87,13 @@ CASES = {
     "hospitals-half-t": _hospitals(HalfStudentT(3, 0.1)),
     "hospitals-normal": _hospitals(
         Shrinkage(), coef_prior={"Intercept": Normal(0.2, 0.3), "female": Normal(0, 0.1)}
+    ),
+    "stratum": Case(
+        lambda: workloads.make("stratum")[0],
+        ("age", "sex", "native", "hindu"),
+        ("ward", "household"),
+        (Shrinkage(), Shrinkage()),
+        jags_sweeps=10_000,
     ),
     "poisson": _nested(
         Family("poisson", "log"),

@@ -5,22 +5,25 @@ import pandas as pd
 from arviz_stats.base import array_stats
 
 
-def summarise(draws, names, independent=None):
-    """A row for each name, from (chains, draws, names).
+def summarise(draws, names, resampled=False):
+    """A row for each name, from (chains, draws, names): Markov chains, unless `resampled`."""
+    copy_of = np.unique(draws[..., 0].ravel(), return_inverse=True)[1]
 
-    `independent` is the effective size of draws that are not a Markov chain. Their order says
-    nothing about their error.
-    """
-    rows = {}
-    for name, values in zip(names, np.moveaxis(draws, -1, 0), strict=True):
-        squares = (values - values.mean()) ** 2
-        sizes = [independent or array_stats.ess(v, method="mean") for v in (values, squares)]
-        rows[name] = {
+    def error(values):
+        if resampled:  # Copies of one proposal err together, and different proposals do not.
+            sums = np.bincount(copy_of, values.ravel() - values.mean())
+            return np.sqrt(sums @ sums) / values.size
+        return values.std() / np.sqrt(array_stats.ess(values, method="mean"))
+
+    rows = {
+        name: {
             "mean": values.mean(),
             "sd": values.std(),
-            "mean_error": values.std() / np.sqrt(sizes[0]),
-            "sd_error": squares.std() / np.sqrt(sizes[1]) / (2 * values.std()),
+            "mean_error": error(values),
+            "sd_error": error((values - values.mean()) ** 2) / (2 * values.std()),
         }
+        for name, values in zip(names, np.moveaxis(draws, -1, 0), strict=True)
+    }
     return pd.DataFrame(rows).T.astype(float)
 
 
