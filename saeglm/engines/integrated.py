@@ -102,7 +102,6 @@ class IntegratedPosterior:
         given_sd = cov[:p, :p] - slope @ cov[p:, :p]
         self._slope = slope * np.sqrt(2)  # At the mode, log(sd) moves sqrt(2) times as fast as u.
         self._factor, self._shares = self._growth(given_sd, log_cov.diagonal())
-        self.centre = np.append(np.zeros(p), np.full(len(self._sd), _AT_MODE))
         self.covariance = np.zeros_like(cov)
         self.covariance[:p, :p] = np.linalg.solve(
             self._factor, np.linalg.solve(self._factor, given_sd).T
@@ -110,6 +109,9 @@ class IntegratedPosterior:
         # A flat stretch in log(sd) is a short one in u.
         shrink = np.minimum(1, log_cov.diagonal() ** -0.5) / np.sqrt(2)
         self.covariance[p:, p:] = log_cov * np.outer(shrink, shrink)
+        # Larger sds leave the coefficients more room, which draws the mass away from the mode.
+        pull = self.covariance[p:, p:] @ self._shares.sum(axis=1) * np.sqrt(2)
+        self.centre = np.append(np.zeros(p), _AT_MODE + np.clip(pull, 0, 0.5))
 
     def _growth(self, cov: np.ndarray, log_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Axes for the coefficients, and the share of each one's variance due to each sd."""

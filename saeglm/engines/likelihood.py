@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -16,7 +16,7 @@ from saeglm.kernels.threads import run_tasks
 from saeglm.problem import Problem
 
 # The node counts that `refine` climbs. They are odd, so that one node lies at the mode.
-_LADDER = (1, 3, 5, 7, 9, 13, 19, 27, 39, 55, 79, 111, 159)
+_LADDER = (3, 5, 7, 9, 13, 19, 27, 39, 55, 79, 111, 159, 223, 319)
 # No rule may visit a row more often than this.
 _MOST_VISITS = 30_000
 # A task is about this many visits of a row by a block: some hundredths of a second.
@@ -88,13 +88,18 @@ class Likelihood:
             return self._integrate(theta, nodes, LOOSE)[: len(coef)]
 
         while True:
-            finer = {n: error(values(n) - values(self.nodes)) for n in _finer_rules(self.nodes)}
-            if sum(finer.values()) <= 1:
-                return len(finer) == len(self.nodes)
-            best = max(finer, key=finer.__getitem__)
-            if np.prod(best) > _MOST_VISITS:
+            # Errors change sign as nodes are added, so a rule is judged by one twice as fine.
+            errors = [
+                error(values(_finer(self.nodes, level, 2 * count - 1)) - values(self.nodes))
+                for level, count in enumerate(self.nodes)
+            ]
+            if sum(errors) <= 1:
+                return max(self.nodes) < _LADDER[-1]
+            level = int(np.argmax(errors))
+            better = _finer(self.nodes, level, self.nodes[level] + 1)
+            if better == self.nodes or np.prod(better) > _MOST_VISITS:
                 return False
-            self.nodes = best
+            self.nodes = better
 
     def conditional_modes(self, coef: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each group's own effect at the joint mode, and its standard deviation, given `coef`."""
@@ -109,7 +114,7 @@ class Likelihood:
 
     def pack(self, coef: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Parameter vectors as the kernels' blocks, in units of the residual sd if there is one."""
-        theta = np.column_stack([coef, np.ones(len(coef)), sd])
+        theta = np.column_stack([coef, np.ones(len(coef)), np.abs(sd)])
         if self.problem.family.has_scale:
             theta = theta[:, :-1] / theta[:, -1:]
         theta = np.concatenate([theta, theta[-1:].repeat(-len(theta) % WIDTH, axis=0)])
@@ -184,11 +189,10 @@ def _gauss_hermite(nodes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.n
     return np.array(nodes, np.int64), z, log_weight
 
 
-def _finer_rules(nodes: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
-    """The rule one rung up at each level that has a rung left."""
-    for level, count in enumerate(nodes):
-        if count < _LADDER[-1]:
-            yield (*nodes[:level], min(n for n in _LADDER if n > count), *nodes[level + 1 :])
+def _finer(nodes: tuple[int, ...], level: int, least: int) -> tuple[int, ...]:
+    """The rule with at least `least` nodes at one level, as far as the ladder goes."""
+    count = min((rung for rung in _LADDER if rung >= least), default=_LADDER[-1])
+    return (*nodes[:level], count, *nodes[level + 1 :])
 
 
 def _correct_centring(groups: np.ndarray, state: np.ndarray, sd: np.ndarray, depth: int) -> float:

@@ -14,7 +14,7 @@ from saeglm.engines.records import PointRecord
 from saeglm.errors import InputError
 from saeglm.problem import Priors, Problem
 
-_MOST_NODES = 159
+_MOST_NODES = 319
 # In standard errors: the last step of the search, and the size below which an sd is zero.
 _TOLERANCE, _ZERO = 1e-4, 3e-3
 # The quadrature error allowed in the log-likelihood, for each 1,000 top groups or fewer.

@@ -105,18 +105,23 @@ class Proposal:
         fitted = emulate(self.standardise(sample.points), log_density, posterior.scales)
         return fitted if fitted and fitted.error <= posterior.tolerance else None
 
-    def adapted(self, sample: Sample) -> Proposal:
+    def adapted(self, sample: Sample, scales: int) -> Proposal:
         """The proposal moved towards the sample's moments, as far as they can be trusted."""
         size, power, weight = len(self.centre), 1.0, sample.weight
         while 1 / (weight @ weight) < 0.15 * len(weight) and power > 1e-3:
             power *= 0.7  # A few points carry all the weight: aim for part of the way.
             weight = special.softmax(power * sample.log_weight)
-        mean = weight @ sample.points
-        cov = (sample.points - mean).T * weight @ (sample.points - mean)
-        trust = 1 / (1 + 2 * size * (weight @ weight))
-        return Proposal(
-            mean, np.linalg.cholesky(trust * cov + (1 - trust) * self.root @ self.root.T)
-        )
+        z, noise = self.standardise(sample.points), weight @ weight
+        mean = weight @ z
+        change = (z - mean).T * weight @ (z - mean) - np.eye(size)
+        # The coefficients' block has many entries, and most of what they show is noise. Keep its
+        # overall scale, and shrink the rest as James and Stein do.
+        block = change[:-scales, :-scales]
+        rest = block - np.trace(block) / len(block) * np.eye(len(block))
+        block -= rest * min(1, noise * (block.size + len(block)) / ((rest**2).sum() + 1e-12))
+        values, vectors = np.linalg.eigh(np.eye(size) + change)
+        root = self.root @ vectors * np.sqrt(np.maximum(values, 0.2))
+        return Proposal(self.centre + self.root @ mean, np.linalg.cholesky(root @ root.T))
 
 
 def tune(
@@ -141,7 +146,7 @@ def tune(
             best_efficiency *= 0.8  # The target has moved a little.
         if sample.efficiency >= _GOOD_EFFICIENCY or (stalled >= 2 and best_efficiency > 0.2):
             break
-        proposal = proposal.adapted(sample)
+        proposal = proposal.adapted(sample, posterior.scales)
     return best, None
 
 
