@@ -51,8 +51,13 @@ class Areas:
     offset: np.ndarray
     basis: np.ndarray
     fixed: FixedDesign
-    transform: Transform
+    transform_name: str | None
     smoothing: str | None
+
+    @property
+    def transform(self) -> Transform:
+        """The way to the model's scale and back. Only its name is kept, so that fits pickle."""
+        return TRANSFORMS[self.transform_name]
 
     @cached_property
     def sampled(self) -> np.ndarray:
@@ -103,7 +108,7 @@ def read_areas(
     variance[sampled], smoothing = _sampling_variances(reported[sampled], transform, smooth)
     x = fixed.x @ basis
     return Areas(
-        index, rank, reported, y, variance, x, fixed.offset, basis, fixed, transform, smoothing
+        index, rank, reported, y, variance, x, fixed.offset, basis, fixed, transform_name, smoothing
     )
 
 

@@ -109,7 +109,8 @@ def bootstrap(
     if failed:
         warn(
             f"{report}, and the intervals rest on the others. The failures are likely to be the "
-            "extreme samples, so the intervals may be too short. The default method needs no refits.",
+            "extreme samples, so the intervals may be too short. The default method needs no "
+            "refits.",
             ConvergenceWarning,
         )
     coef, sd = map(np.array, zip(*fits, strict=True))

@@ -99,13 +99,18 @@ class CellReader:
         real = rf"(?:{whole})(?:{point}\d*)?(?:[eE][+-]?\d+)?|{point}\d+(?:[eE][+-]?\d+)?"
         if not (is_integer or _all(rf"[+-]?(?:{real}|(?i:inf|infinity))", joined)):
             return None
-        plain = joined.translate({**dict.fromkeys(map(ord, group + "'\u2019")), ord(self.decimal): "."})
+        plain = joined.translate(
+            {**dict.fromkeys(map(ord, group + "'\u2019")), ord(self.decimal): "."}
+        )
         numbers = np.full(len(cells), np.nan)
         numbers[is_given] = np.array(plain.split(), dtype=float)
         # Sections 1.1 and 1.10 are two codes, and would be one number.
         if _all(r"\d+\.[1-9]\d*", joined) and re.search(r"\.10\n", joined):
             spellings = set(cells[is_given])
-            if any(cell.endswith(".10") and {cell[:-1], cell[:-2] + "9"} <= spellings for cell in spellings):
+            if any(
+                cell.endswith(".10") and {cell[:-1], cell[:-2] + "9"} <= spellings
+                for cell in spellings
+            ):
                 return None
         return pd.Series(numbers, dtype="Int64" if is_integer else float)
 
@@ -125,7 +130,9 @@ def guess_decimal(cells: Sequence[str], separator: str) -> tuple[str, str | None
     marked = [c for c in map(str.strip, cells) if re.fullmatch(rf"[+-]?[\d.,{_SPACES}]*[.,]\d+", c)]
     doubtful = [c for c in marked if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d\d\d", c)]
     last = [max(".,", key=cell.rfind) for cell in set(marked) - set(doubtful)]
-    clear = [m for m, cell in zip(last, set(marked) - set(doubtful), strict=True) if cell.count(m) == 1]
+    clear = [
+        m for m, cell in zip(last, set(marked) - set(doubtful), strict=True) if cell.count(m) == 1
+    ]
     if clear:
         return max(".,", key=clear.count), None
     if separator == ",":

@@ -98,7 +98,9 @@ def read_chunks(
     for chunk, is_last in _raw_chunks(dialect, wanted, rows):
         is_blank = np.ones(len(chunk), dtype=bool)
         for name in chunk.columns:
-            cells = chunk[name].iloc[np.flatnonzero(is_blank)] if not is_blank.all() else chunk[name]
+            cells = (
+                chunk[name].iloc[np.flatnonzero(is_blank)] if not is_blank.all() else chunk[name]
+            )
             is_blank[is_blank] = _are_blank(cells)
         chunk = chunk[~is_blank] if is_blank.any() else chunk
         if is_last and len(wanted) == len(dialect.names):

@@ -43,7 +43,11 @@ class ParquetSource:
         """Frames of at most `rows` rows. Small files and row groups are joined."""
         wanted = choose_columns(self.names, columns, self._name)
         batches = self._dataset.to_batches(
-            columns=wanted, batch_size=rows, batch_readahead=0, fragment_readahead=0, use_threads=False
+            columns=wanted,
+            batch_size=rows,
+            batch_readahead=0,
+            fragment_readahead=0,
+            use_threads=False,
         )
         waiting: list[Any] = []
         count = 0

@@ -227,6 +227,12 @@ def test_a_prior_far_from_the_data_is_still_integrated(areas):
     assert found.vcomp["ward"] == pytest.approx(1e30 / (3 + 25 / 2 - 1))
 
 
+@pytest.mark.parametrize("factor", [1e-4, 1e4])
+def test_the_expanded_form_mixes_whether_direct_estimates_are_precise_or_not(areas, factor):
+    found = fit(areas.assign(v=areas["v"] * factor), method="gibbs")
+    assert found.diagnostics["ess"].min() > 2000
+
+
 def test_short_chains_warn(areas):
     with pytest.warns(ConvergenceWarning, match="method='hb'"):
         assert not fit(areas, method="gibbs", draws=30).converged

@@ -47,7 +47,7 @@ def without_group_differences(problem):
 
 @pytest.mark.parametrize(
     ("family", "sd"),
-    [(family, (0.9, 0.7)) for family in dense.FAMILIES]
+    [(family, (1.2, 1.2)) for family in dense.FAMILIES]
     + [("logit", (0.8,)), ("poisson", (0.8, 0.7, 0.6))],
 )
 def test_eb_is_where_plain_em_ends(family, sd):
@@ -59,6 +59,7 @@ def test_eb_is_where_plain_em_ends(family, sd):
         if np.abs(plain - last).max() < 1e-9:
             break
     assert record.converged
+    assert record.sd.all()
     assert record.details["Iterations"] < 15
     assert_allclose(record.sd, plain, atol=1e-6)
     assert_allclose(np.r_[record.coef, record.effect], point, atol=1e-6)
@@ -176,7 +177,7 @@ def test_bad_options_are_named(engine, option, value):
 
 
 def test_reml_refuses_other_families():
-    with pytest.raises(InputError, match='not the poisson.*method="eb"'):
+    with pytest.raises(InputError, match=r'not the poisson.*method="eb"'):
         fit(reml, dense.simulate("poisson"))
 
 
