@@ -2,8 +2,8 @@
 
 from saeglm.areas.estimates import AreaEstimates
 from saeglm.areas.estimation import estimate
-from saeglm.areas.populations import AreaMoments, AreaSizes, Census
 from saeglm.areas.fit_draws import record_draws
+from saeglm.areas.populations import AreaMoments, AreaSizes, Census
 from saeglm.areas.report import PopulationReport, check_population
 from saeglm.areas.survey_rows import predict_rows
 

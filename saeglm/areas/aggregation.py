@@ -92,7 +92,10 @@ class Aggregator:
         outcome, expected = np.empty_like(mean), np.empty(len(mean))
 
         def finish(block: slice) -> None:
-            observed, whole = figures[block, [OBSERVED_TOTAL]], size[block] + figures[block, [OBSERVED]]
+            observed, whole = (
+                figures[block, [OBSERVED_TOTAL]],
+                size[block] + figures[block, [OBSERVED]],
+            )
             scale = whole if self._target == "mean" else np.ones((1, 1))
             total = draw_totals(self._curve, mean[block], variance[block], size[block], keys[block])
             outcome[block] = (total + observed) / scale

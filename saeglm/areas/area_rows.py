@@ -52,7 +52,9 @@ class AreaRows:
         row = np.full(len(layout.design.problem.tree.parent) + 1, -1)
         row[places.group[-1]], row[-1] = np.arange(len(frame)), -1
         kept = respondents.fitted(layout)
-        return cls(layout, frame, places, layout.domains(places, frame), kept, row[kept.places.group[-1]])
+        return cls(
+            layout, frame, places, layout.domains(places, frame), kept, row[kept.places.group[-1]]
+        )
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """(A,): the sum of the respondents' `values` in each area."""

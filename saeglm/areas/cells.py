@@ -126,7 +126,9 @@ def join_labels(frames: list[pd.DataFrame]) -> pd.DataFrame:
     frames = [frame for frame in frames if len(frame)] or frames[:1]
     if len(frames) == 1:
         return frames[0].reset_index(drop=True)
-    unlike = [name for name in frames[0] if any(f[name].dtype != frames[0][name].dtype for f in frames)]
+    unlike = [
+        name for name in frames[0] if any(f[name].dtype != frames[0][name].dtype for f in frames)
+    ]
     frames = [frame.astype(dict.fromkeys(unlike, object)) for frame in frames]
     joined = pd.concat(frames, ignore_index=True)
     for name in unlike:

@@ -109,7 +109,9 @@ class CensusPopulation:
         elif self._surveyed is not None:
             sums, tally = _add_pieces(Sums(simulator.width), self._replayed(), simulator), None
         else:
-            sums, tally = _scan(self._chunks(), self._reader, simulator, self._keep, self._matcher())
+            sums, tally = _scan(
+                self._chunks(), self._reader, simulator, self._keep, self._matcher()
+            )
         if self._surveyed is None:
             if tally is None or sums.domains is None:
                 raise InputError("The population has no rows. Check the file, and any filter.")

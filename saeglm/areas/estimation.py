@@ -15,10 +15,10 @@ from saeglm.areas.aggregation import Aggregator, Population, Rows
 from saeglm.areas.census import CensusPopulation
 from saeglm.areas.domain_draws import DomainSummary, summarise
 from saeglm.areas.estimates import AreaEstimates, check_alpha
+from saeglm.areas.fit_draws import derived_seed, record_draws
 from saeglm.areas.linearisation import Sampling, domain_estimates
 from saeglm.areas.moments import MomentsPopulation
 from saeglm.areas.populations import AreaMoments, AreaSizes, Census
-from saeglm.areas.fit_draws import derived_seed, record_draws
 from saeglm.areas.simulator import outcome_curve
 from saeglm.areas.sizes import SizesPopulation
 from saeglm.areas.sources import name_rows
@@ -76,7 +76,9 @@ def estimate(
                 summary = _steadied(summary, is_unstable(draws.mean), predict.rows.index)
 
     rows, layout = predict.rows, source.layout
-    columns = {name: getattr(summary, name) for name in ("estimate", "se", "lower", "upper", "median")}
+    columns = {
+        name: getattr(summary, name) for name in ("estimate", "se", "lower", "upper", "median")
+    }
     columns |= {"N": _tidy(rows.size)} | _survey_columns(source, rows, target, sampling)
     details = {
         "Model": design.formula,
@@ -151,7 +153,10 @@ def _survey_columns(
     if source.sample.gap in design.groupings:  # Its groups are all predicted as new ones.
         return {"n": np.zeros(count, dtype=np.int64), "sampled": np.zeros(count, dtype=bool)}
     if source.sample.gap is not None:
-        return {"n": pd.array([None] * count, "Int64"), "sampled": pd.array([None] * count, "boolean")}
+        return {
+            "n": pd.array([None] * count, "Int64"),
+            "sampled": pd.array([None] * count, "boolean"),
+        }
     domain = pd.Index(rows.identity).get_indexer(pd.Index(source.sample.identity))
     n = np.bincount(domain + 1, problem.trials, count + 1)[1:].astype(np.int64)
     columns: dict[str, Any] = {"n": n, "sampled": n > 0}

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from saeglm._version import __version__
-from saeglm._version import __version__
 from saeglm.errors import InputError, require
 
 # The limits that Statistics Canada uses for its household surveys.

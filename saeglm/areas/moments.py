@@ -35,7 +35,9 @@ class MomentsPopulation:
 
     size = None
 
-    def __init__(self, design: Design, moments: AreaMoments, by: object, linked: str | None) -> None:
+    def __init__(
+        self, design: Design, moments: AreaMoments, by: object, linked: str | None
+    ) -> None:
         frame = area_table(moments.means)
         self.layout = resolve_layout(design, frame, by, linked)
         self.group_sizes = self.layout.group_sizes(in_trials=True)
@@ -60,7 +62,9 @@ class MomentsPopulation:
         if moments.covariances is not None and names:
             whole = _read_covariances(moments.covariances, areas, list(names), size)
             squares = -scatter(deviation, weight, areas.area, len(size))
-            squares[np.ix_(range(len(size)), used, used)] += divisor(design, size)[:, None, None] * whole
+            squares[np.ix_(range(len(size)), used, used)] += (
+                divisor(design, size)[:, None, None] * whole
+            )
             self._covariance = squares / rest[:, None, None] - shift[:, :, None] * shift[:, None]
         self._was_checked = False
 
@@ -81,7 +85,9 @@ class MomentsPopulation:
             simulator.add(self._cells(block, shifts), np.arange(tables.shape[1]), *tables)
             centre, *sides = np.split(tables, len(shifts), axis=1)
             if self._covariance is not None and is_curved:
-                spread = np.array([((v @ coef) * coef).sum(axis=0) for v in self._covariance[block]])
+                spread = np.array(
+                    [((v @ coef) * coef).sum(axis=0) for v in self._covariance[block]]
+                )
                 typical[block] = spread.mean(axis=1)
                 centre = centre + (sum(sides) - 2 * centre) / step**2 * spread.clip(0) / 2
                 centre = centre.clip(0)
@@ -131,7 +137,9 @@ def _require(columns: pd.Index, names: list[str], table: str) -> None:
         )
 
 
-def _read_covariances(given: Any, areas: AreaRows, names: list[str], size: np.ndarray) -> np.ndarray:
+def _read_covariances(
+    given: Any, areas: AreaRows, names: list[str], size: np.ndarray
+) -> np.ndarray:
     """(A, q, q): the checked matrices, in the order of the areas."""
     keys = areas.frame[areas.layout.groupings]
     codes, label, values = (_from_dict if isinstance(given, Mapping) else _from_frame)(

@@ -94,7 +94,9 @@ class _Covariate:
         self._survey = self._sums(values, weight) / weight.sum()
         self._variance = self._survey * (1 - self._survey)
         if levels is None:
-            self._variance = np.average((numeric_column(values) - self._survey) ** 2, weights=weight)
+            self._variance = np.average(
+                (numeric_column(values) - self._survey) ** 2, weights=weight
+            )
         self._total, self._weight = np.zeros(len(self._labels)), 0.0
 
     def add(self, values: pd.Series, weight: np.ndarray) -> None:
@@ -118,15 +120,23 @@ class _Covariate:
         return np.bincount(level + 1, weight, len(self._labels) + 1)[1:]
 
 
-def check_population(design: Design, population: Any, *, linked: str | None = None) -> PopulationReport:
+def check_population(
+    design: Design, population: Any, *, linked: str | None = None
+) -> PopulationReport:
     """Compare a population with the survey, in the groups of `linked` (by default the top ones)."""
     source, count, size, names = _open(design, population)
-    link = resolve_link(design, identified_depth(design, source.header), linked or design.groupings[0])
+    link = resolve_link(
+        design, identified_depth(design, source.header), linked or design.groupings[0]
+    )
     keys = list(design.groupings[:link])
     layout, matcher = Layout(design, link, link, tuple(keys)), design.matcher(link)
     present = [name for name in names if name in source.header.columns]
     covariates = [_Covariate(design, name) for name in present if name in design.covariate_columns]
-    amounts = [count, size, design.options["exposure"] if design.options["exposure"] in present else None]
+    amounts = [
+        count,
+        size,
+        design.options["exposure"] if design.options["exposure"] in present else None,
+    ]
     trials = [name for name in design.trials_columns if name in source.header.columns]
     columns = [*keys, *present, *trials, *filter(None, amounts)]
 
@@ -152,7 +162,9 @@ def check_population(design: Design, population: Any, *, linked: str | None = No
     index, is_matched = key_index(areas.keys.iloc[order]), is_matched[order]
     gaps.update({covariate.name: covariate.missing for covariate in covariates})
     unseen = [(c.name, level, n) for c in covariates for level, n in c.unseen.most_common()]
-    empty = pd.DataFrame(columns=["survey", "population", "difference", "far"]).astype({"far": bool})
+    empty = pd.DataFrame(columns=["survey", "population", "difference", "far"]).astype(
+        {"far": bool}
+    )
     return PopulationReport(
         matched=index[is_matched],
         unsampled=index[~is_matched],

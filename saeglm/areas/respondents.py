@@ -91,7 +91,10 @@ def left_out(layout: Layout, incomplete_only: bool) -> Respondents:
         codes[name] = codes[name].mask(is_missing(frame[name]), "(unknown)")
     places = layout.locate(codes, design.matcher(layout.link))
 
-    trials, exposure = np.full(len(frame), design.problem.trials.mean().round()), np.ones(len(frame))
+    trials, exposure = (
+        np.full(len(frame), design.problem.trials.mean().round()),
+        np.ones(len(frame)),
+    )
     counted = _complete(frame, design.trials_columns)
     trials[counted] = design.read_trials(frame[counted])
     if design.exposure is not None:
@@ -150,7 +153,9 @@ def place(layout: Layout, people: Respondents, domains: Domains, pairs: np.ndarr
             return Placement(np.zeros(count, dtype=np.uint64), keys, name)
         codes = hash_codes(labels)[pairs[:, 1]] if len(pairs) else np.empty(0, dtype=np.uint64)
         for level in levels if name not in layout.other_keys or not is_given.all() else ():
-            sole = _sole_domain(ancestors(tree, pairs[:, 0], level), pairs[:, 1], codes, tree.parent)
+            sole = _sole_domain(
+                ancestors(tree, pairs[:, 0], level), pairs[:, 1], codes, tree.parent
+            )
             vacant = (found < 0) & ~(is_given & (name in layout.other_keys))
             found[vacant] = sole[people.places.group[level, vacant]]
         if ((found < 0) & ~is_given).any():

@@ -79,7 +79,9 @@ class SizesPopulation:
             check_table_size(int(given.sum()), WIDTH)
             self._domains, self.sample = self._household_domains(donor, typical)
         else:
-            self._domains, self._domain = areas.domains(self._rest * (1 if self._counts_units else typical))
+            self._domains, self._domain = areas.domains(
+                self._rest * (1 if self._counts_units else typical)
+            )
             self.sample = areas.sample(self._domains, self._domain)
 
     def sums(self, simulator: Simulator) -> Sums:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from saeglm.areas import respondents
 from saeglm.areas.cells import PREDICTED, Domains, make_cells
-from saeglm.areas.layout import Layout, Places, resolve_keys, resolve_layout
 from saeglm.areas.fit_draws import PlugIn, record_draws
+from saeglm.areas.layout import Layout, Places, resolve_keys, resolve_layout
 from saeglm.areas.respondents import Placement
 from saeglm.areas.simulator import Simulator, Sums
 from saeglm.design import Design, require_columns
@@ -37,7 +37,9 @@ class SurveyPopulation:
         self.predictor = "no population, the model's mean over the sampled people only"
         kept = respondents.fitted(self.layout)
         identity, amount = self.layout.domains(kept.places, kept.frame), kept.trials * kept.exposure
-        self._domains, domain = Domains.of_rows(identity, kept.frame[list(keys)], {PREDICTED: amount})
+        self._domains, domain = Domains.of_rows(
+            identity, kept.frame[list(keys)], {PREDICTED: amount}
+        )
         self.sample = Placement(identity, self._domains.keys)
 
         multiplier = np.zeros((3, len(amount)))
