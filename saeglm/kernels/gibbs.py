@@ -49,7 +49,7 @@ from saeglm.kernels.gibbs_state import (
     row_precision,
 )
 from saeglm.kernels.griddy import griddy_step
-from saeglm.kernels.jit import helper, inline, kernel
+from saeglm.kernels.jit import bare_kernel, helper, inline
 from saeglm.kernels.random import mix
 
 COEF, EFFECTS, SD, STRETCH, CARRY = range(5)
@@ -68,7 +68,7 @@ def plan(coefs: int, depth: int, sds: int) -> np.ndarray:
     return np.array(moves + [(SD, depth)] * (sds - depth) + [(CARRY, 0)], dtype=np.int64)
 
 
-@kernel
+@bare_kernel
 def advance(
     model: Model,
     chain: Chain,
@@ -160,7 +160,9 @@ def _conditional(
     model: Model, chain: Chain, kind: int, index: int, g: int
 ) -> tuple[Conditional, float, float]:
     """The density along line `g`, and guesses at its centre and width."""
-    start, stop = (model.spans[g, 0], model.spans[g, 1]) if kind == EFFECTS else (0, len(model.leaf))
+    start, stop = (
+        (model.spans[g, 0], model.spans[g, 1]) if kind == EFFECTS else (0, len(model.leaf))
+    )
     linear, quadratic, count, squares = 0.0, 0.0, 0.0, 0.0
     if kind == SD:
         stop = start
