@@ -19,7 +19,7 @@ from saeglm.studies._estimators import Replicate, direct_estimator
 from saeglm.studies._papers import reporting
 from saeglm.studies._populations import ModelPopulation
 from saeglm.studies._results import StudyResults
-from saeglm.studies._run import run_study
+from saeglm.studies._run import Estimator, run_study
 
 _FORMULA, _COVARIATES = "y ~ female + age | hospital", ["female", "age"]
 _HOSPITALS, _PATIENTS, _SAMPLED = 20, 2500, 50
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=["redrawn", "fixed"],
         help="one population throughout, as in the paper, or new effects and outcomes each time",
     )
-    parser.add_argument("--bootstrap", type=int, default=50, help="refits for an EB interval")
+    parser.add_argument("--refits", type=int, default=50, help="refits for an EB interval")
     parser.add_argument("--draws", type=int, default=500, help="kept by each of two Gibbs chains")
     parser.add_argument("--warmup", type=int, default=100, help="discarded by each chain")
 
@@ -54,12 +54,10 @@ def run(arguments: argparse.Namespace) -> str:
     rng = np.random.default_rng(arguments.seed)
     model = _model(rng)
     populations = {"fixed": model(rng), "redrawn": model}
-    estimators = {
+    estimators: dict[str, Estimator] = {
         "Direct": direct_estimator,
-        "EB": partial(_empirical_bayes, "eb", ["naive", "bootstrap"], arguments.bootstrap),
-        "Stochastic EB": partial(
-            _empirical_bayes, "eb-stochastic", ["bootstrap"], arguments.bootstrap
-        ),
+        "EB": partial(_empirical_bayes, "eb", arguments.refits),
+        "Stochastic EB": partial(_empirical_bayes, "eb-stochastic", arguments.refits),
         "HB": partial(_hierarchical_bayes, arguments.draws, arguments.warmup),
     }
 
@@ -78,7 +76,7 @@ def run(arguments: argparse.Namespace) -> str:
 
     sections = [
         "# Hospitals",
-        f"{arguments.replicates:,} replicates, seed {arguments.seed}; {arguments.bootstrap} "
+        f"{arguments.replicates:,} replicates, seed {arguments.seed}; {arguments.refits} "
         f"bootstrap refits; two chains of {arguments.draws:,} draws after {arguments.warmup:,}. "
         "Monte Carlo standard errors in brackets.",
     ]
@@ -106,17 +104,11 @@ def _model(rng: np.random.Generator) -> ModelPopulation:
     return ModelPopulation(pd.DataFrame(patients), "y", coef, {"hospital": 0.25})
 
 
-def _empirical_bayes(
-    method: str, intervals: list[str], refits: int, replicate: Replicate
-) -> dict[str, AreaEstimates]:
+def _empirical_bayes(method: str, refits: int, replicate: Replicate) -> AreaEstimates:
+    """With Carlin and Gelfand's intervals, which the paper's study used."""
     fit = sae_glmm(_FORMULA, replicate.sample, method=method, seed=replicate.seed, progress=False)
     rest = replicate.unsampled_cells(_COVARIATES)
-    return {
-        kind: fit.estimate(
-            rest, interval=kind, replicates=None if kind == "naive" else refits, progress=False
-        )
-        for kind in intervals
-    }
+    return fit.estimate(rest, interval="calibrated", replicates=refits, progress=False)
 
 
 def _hierarchical_bayes(draws: int, warmup: int, replicate: Replicate) -> AreaEstimates:
