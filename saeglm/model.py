@@ -15,6 +15,7 @@ from saeglm.design import Design, build_design, caller_context, check_separation
 from saeglm.engines.registry import METHODS, Method, choose_method
 from saeglm.errors import DataWarning, InputError, InputTypeError, listing, suggestion, warn
 from saeglm.io import as_frame
+from saeglm.kernels.blas import single_threaded_blas
 from saeglm.problem import Priors
 from saeglm.results.glmm import SAEGLMMResults
 from saeglm.results.request import Request
@@ -182,6 +183,7 @@ class SAEGLMM:
         family = self._design.problem.family
         return f"SAEGLMM({self.formula!r}, {family.name} with {family.link} link)"
 
+    @single_threaded_blas()
     def _fit(self, request: Request, progress: bool | None) -> SAEGLMMResults:
         method = METHODS[request.method]
         priors: Priors | None = None

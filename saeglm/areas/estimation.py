@@ -27,10 +27,12 @@ from saeglm.areas.tails import is_unstable, quantile_error
 from saeglm.design import Design, numeric_column
 from saeglm.engines.records import PointRecord, Record
 from saeglm.errors import ApproximationWarning, InputError, check_choice, warn
+from saeglm.kernels.blas import single_threaded_blas
 from saeglm.kernels.census import LOGNORMAL
 from saeglm.kernels.links import POISSON
 
 
+@single_threaded_blas()
 def estimate(
     design: Design,
     record: Record,
