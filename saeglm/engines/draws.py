@@ -12,8 +12,8 @@ from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.threads import run_tasks
 from saeglm.problem import Problem
 
-# The sd of the quadrature's error in one top group's log-likelihood that an effect may inherit.
-_ALLOWED_ERROR = 1e-3
+# The quadrature's error in one top group's log-likelihood that an effect may inherit.
+_ALLOWED_ERROR = 1.5e-3
 _NOT_NEEDED, _ANCESTOR = -2, -1
 
 
@@ -30,8 +30,8 @@ class _ConditionalDraws:
         self._likelihood = likelihood = Likelihood(problem)
         likelihood.anchor(np.median(coef, axis=0), np.median(sd, axis=0))
         pilot = np.argsort(sd.sum(axis=1))[np.linspace(0, 0.99 * (len(sd) - 1), WIDTH).astype(int)]
-        allowed = _ALLOWED_ERROR * max(problem.tree.sizes[0], 10)
-        likelihood.refine(coef[pilot], sd[pilot], lambda error: error.std() / allowed)
+        allowed = _ALLOWED_ERROR * problem.tree.sizes[0]
+        likelihood.refine(coef[pilot], sd[pilot], lambda error: np.abs(error).mean() / allowed)
         self._theta = likelihood.pack(coef, sd)
         self._place = np.argsort(likelihood.order)
         # What makes quadrature hard, a long tail on one side, also needs a wider and finer grid.
