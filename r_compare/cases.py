@@ -103,6 +103,13 @@ CASES = {
         "lweekinc ~ educ + exper + (1 | state)",
         "gaussian",
     ),
+    "zinc": Case(
+        lambda: datasets.load_nhanes2().dropna(subset="zinc"),
+        "Serum zinc of 9,189 people in NHANES II, unweighted, in clusters in strata in regions",
+        "zinc ~ highbp + C(race) | region/stratid/psuid",
+        "zinc ~ highbp + factor(race) + (1 | region/stratid/psuid)",
+        "gaussian",
+    ),
     "corn": Case(
         datasets.load_county_crop,
         "Corn in 37 segments of 12 Iowa counties",
@@ -149,14 +156,14 @@ REFERENCES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 # For each of JAGS's two chains: the draws kept, and the thinning.
 JAGS_LENGTHS = {
-    "stratum": (3000, 6),
-    "guimmun": (2500, 16),
+    "stratum": (2500, 3),
+    "guimmun": (2500, 5),
     "few_wards": (3000, 4),
-    "hospitals": (3000, 4),
+    "hospitals": (3000, 2),
     "contraception": (2500, 2),
     "cbpp": (3000, 10),
     "milk": (4000, 5),
-    "grouseticks": (2500, 4),
+    "grouseticks": (2500, 10),
 }
 
 # Our fits, by the label that they have on the page.
@@ -184,12 +191,17 @@ class Check:
     reference: str
     gap: str = ""
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether it is a long chain on a large case, which only `make test-slow` runs."""
+        return self.fit in ("gibbs", "griddy") and self.case in ("stratum", "guimmun")
+
     def __str__(self) -> str:
         return f"{self.case}: {self.fit} against {self.reference}"
 
 
 _TEXTBOOK = ("contraception", "cbpp", "grouseticks")
-_SAMPLERS = ("default", "gibbs", "griddy", "metropolis")
+SAMPLERS = ("default", "gibbs", "griddy", "metropolis")
 _LAPLACE_IS_LOW = "Laplace's method underestimates the variances"
 _PUBLISHED_IS_BIASED = "the published approximation is biased"
 
@@ -199,13 +211,14 @@ CHECKS = [
         # Likelihood methods
         ([*_TEXTBOOK, "guimmun", "sids", "stratum", "wages"], ["ml, nagq=1"], ["lme4", "glmmTMB"]),
         (["contraception", "cbpp", "sids"], ["ml, nagq=25", "ml"], ["lme4-25"]),
-        (["wages"], ["reml", "eb"], ["lme4-reml"]),
+        (["zinc"], ["ml, nagq=1"], ["lme4"]),
+        (["wages", "zinc"], ["reml", "eb"], ["lme4-reml"]),
         (["state_wages"], ["eb-stochastic"], ["lme4-reml"]),
         (["corn"], ["reml"], ["sae"]),
         (["guimmun", "stratum"], ["ml"], ["lme4"], _LAPLACE_IS_LOW),
         # Posteriors
-        ([*_TEXTBOOK, "hospitals", "few_wards", "stratum"], _SAMPLERS, ["jags"]),
-        (["guimmun"], ["default", "metropolis"], ["jags"]),
+        ([*_TEXTBOOK, "hospitals", "few_wards", "stratum"], SAMPLERS, ["jags"]),
+        (["guimmun"], SAMPLERS, ["jags"]),
         ([*_TEXTBOOK, "hospitals"], ["default"], ["inla"]),
         (["guimmun", "stratum"], ["default"], ["inla"], _LAPLACE_IS_LOW),
         (["guimmun", "stratum"], ["inna, as published"], ["jags"], _PUBLISHED_IS_BIASED),

@@ -11,7 +11,7 @@ import pandas as pd
 
 import saeglm
 from r_compare import references
-from r_compare.cases import CASES, FITS, Check
+from r_compare.cases import CASES, FITS, SAMPLERS, Check
 from saeglm.errors import ApproximationWarning
 from saeglm.rbridge import _comparison
 from saeglm.rbridge._figures import area_figures, fit_figures, named_as, r_figures
@@ -32,7 +32,8 @@ def fit(case: str, label: str, seed: int = 1) -> Any:
     if found.family == "fay-herriot":
         return saeglm.fay_herriot(found.formula, data, seed=seed, **found.options, **FITS[label])
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ApproximationWarning)  # R's Laplace is as poor as ours.
+        if label not in SAMPLERS:  # R's Laplace is as poor as ours.
+            warnings.simplefilter("ignore", ApproximationWarning)
         return saeglm.sae_glmm(found.formula, data, family=found.family, seed=seed, **FITS[label])
 
 
@@ -51,15 +52,17 @@ def our_figures(check: Check) -> pd.DataFrame:
     return figures
 
 
-def compare(check: Check, ours: pd.DataFrame | None = None) -> pd.DataFrame:
-    """The table of `compare_with_r` for a check, or for other figures in place of its own."""
+def compare(
+    check: Check, ours: pd.DataFrame | None = None, output: references.Output | None = None
+) -> pd.DataFrame:
+    """The table of `compare_with_r` for a check. `ours` and `output` replace its two sides."""
     ours = our_figures(check) if ours is None else ours
-    theirs = named_as(_their_figures(check), ours, _BY_POSITION)
+    theirs = named_as(_their_figures(check, output), ours, _BY_POSITION)
     return _comparison.side_by_side(ours, theirs, _precision(check))
 
 
-def _their_figures(check: Check) -> pd.DataFrame:
-    theirs = r_figures(references.read(check.reference, check.case, check.fit).figures)
+def _their_figures(check: Check, output: references.Output | None = None) -> pd.DataFrame:
+    theirs = r_figures((output or references.read(check.reference, check.case, check.fit)).figures)
     # Empirical Bayes defines no likelihood.
     return theirs.drop("log-likelihood", level=0) if check.fit.startswith("eb") else theirs
 
