@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,25 +12,9 @@ from pandas.api import types
 from saeglm.errors import InputError, InputTypeError, listing, suggestion
 
 # Text that people type for "no value" in a column of numbers.
-_PLACEHOLDERS = frozenset(
-    {
-        "",
-        ".",
-        "..",
-        "...",
-        "-",
-        "--",
-        "?",
-        "*",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "nan",
-        "null",
-        "missing",
-    }
-)
+_PLACEHOLDER = re.compile(r"|\.{1,3}|--?|[?*]|n/?a|n\.a\.|#n/a|nan|null|missing", re.IGNORECASE)
+# A number in display format: "$1,200", "12 %", "0,5", "(310.25)".
+_FORMATTED = re.compile(r"[(\-+$€£¥₹\s]*\d[\d\s,.']*[)\-%$€£¥₹\s]*")
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -171,13 +156,20 @@ def check_not_numbers(values: pd.Series) -> None:
         return
     _, is_text = _parse_numbers(distinct)
     text, numbers = distinct[is_text], int((~is_text).sum())
-    only_placeholders = all(str(value).strip().lower() in _PLACEHOLDERS for value in text)
+    only_placeholders = all(_PLACEHOLDER.fullmatch(str(value).strip()) for value in text)
     as_factor = f" If its values are categories, write C({values.name})."
     # A category is the user's own choice, unless a reader made it of a long list of numbers.
     is_category = isinstance(values.dtype, pd.CategoricalDtype)
     enough = 1 if only_placeholders and not is_category else max(10, 2 * len(text))
     if len(text) and numbers > enough and (only_placeholders or not is_category):
         raise InputError(f"{_text_among_numbers(values.name, text, is_text[codes])}{as_factor}")
+    formatted = [value for value in text if _FORMATTED.fullmatch(str(value))]
+    if formatted and numbers + len(formatted) > max(10, 0.9 * len(distinct)) and not is_category:
+        raise InputError(
+            f"Column {values.name!r} holds numbers written as text, such as "
+            f"{listing(formatted[:3])}. Remove the symbols and convert it with "
+            f"pd.to_numeric.{as_factor}"
+        )
     if not len(text) and numbers > 10 and not is_category:
         raise InputError(
             f"Column {values.name!r} holds {numbers:,} different numbers stored as text, such as "

@@ -24,7 +24,7 @@ from saeglm.design.columns import (
     rows,
 )
 from saeglm.design.expressions import Expression
-from saeglm.design.levels import conform
+from saeglm.design.levels import conform, warn_of_twins
 from saeglm.errors import InputError, ModelError, SaeglmError, listing
 
 MOST_COEFFICIENTS = 2_000
@@ -132,6 +132,8 @@ class Encoder:
             if not isinstance(frame[name].dtype, pd.CategoricalDtype)
         }
         x, offset = self._encode(columns, len(frame))
+        for name, dtype in self._levels.items():
+            warn_of_twins(self._factors[name].as_factor or name, dtype.categories.tolist())
         if computed:
             chosen = np.unique(np.linspace(0, len(frame) - 1, min(len(frame) // 2, 7)).astype(int))
             both = np.column_stack([x, offset])
@@ -210,6 +212,7 @@ class Encoder:
                     "it is redundant. Remove it from the formula."
                 )
         sizes |= {name: len(value) for name, value in values.items() if isinstance(value, dict)}
+        sizes |= {k: v.shape[1] for k, v in values.items() if getattr(v, "ndim", 1) == 2}
         widths = {
             str(term): math.prod(sizes.get(factor.expr, 1) for factor in term.factors)
             for term in self._spec.formula
@@ -220,10 +223,11 @@ class Encoder:
         is_identifier = count > 20 and widths[widest] > count / 2
         if width > MOST_COEFFICIENTS or width * count > MOST_CELLS or is_identifier:
             raise InputError(
-                f"The term {widest!r} makes {widths[widest]:,} columns, for {rows(count)}: a design "
-                f"matrix of {8e-9 * width * count:.2g} GB. The limits are {MOST_COEFFICIENTS:,} "
-                f"coefficients, {8e-9 * MOST_CELLS:g} GB, and two rows for each level. If it is an "
-                "identifier, drop it or use it as a grouping; otherwise merge its levels."
+                f"The term {widest!r} makes {widths[widest]:,} columns, for {rows(count)}: a "
+                f"design matrix of {8e-9 * width * count:.2g} GB. The limits are "
+                f"{MOST_COEFFICIENTS:,} coefficients, {8e-9 * MOST_CELLS:g} GB, and two rows for "
+                "each level. If it is an identifier, drop it or use it as a grouping; otherwise "
+                "merge its levels."
             )
 
     def _check_row_by_row(self) -> None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from saeglm.design.codes import code_text, distinct_codes, loose_text
 from saeglm.design.columns import numeric_column, rows
-from saeglm.errors import InputError, listing
+from saeglm.errors import DataWarning, InputError, listing, warn
 
 _TRUTH = {"true": 1, "t": 1, "yes": 1, "y": 1, "1": 1, "false": 0, "f": 0, "no": 0, "n": 0, "0": 0}
 
@@ -17,6 +18,21 @@ _TRUTH = {"true": 1, "t": 1, "yes": 1, "y": 1, "1": 1, "false": 0, "f": 0, "no":
 def truth(label: object) -> int | None:
     """One or zero for a label that means yes or no, in any case; otherwise None."""
     return _TRUTH.get(loose_text(code_text(label)))
+
+
+def warn_of_twins(name: str, levels: Sequence[object]) -> None:
+    """Point out levels that differ only in case, outer spaces or Unicode form."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str) and not loose_text(level).isdigit():
+            spellings.setdefault(loose_text(level), []).append(level)
+    if twins := [level for alike in spellings.values() if len(alike) > 1 for level in alike]:
+        warn(
+            f"Column {name!r} has levels that differ only in case, spaces or how accents are "
+            f"stored: {listing(twins, 8)}. Each gets its own coefficient. If they mean the same, "
+            "spell them alike.",
+            DataWarning,
+        )
 
 
 def conform(values: pd.Series, dtype: np.dtype | pd.CategoricalDtype) -> pd.Series:

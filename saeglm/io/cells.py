@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from saeglm.errors import DataWarning, listing, warn
+from saeglm.errors import DataWarning, InputError, listing, warn
 
 # What programs write for a missing number, and what people type for one.
 _WRITTEN = frozenset({"na", "nan", "<na>", "null", "#n/a"})
-_TYPED = frozenset({".", "..", "n/a", "n.a."})
+_TYPED = frozenset({".", "..", "n/a", "n.a.", "#div/0!", "#value!", "#ref!", "#num!", "#null!"})
 _ANSWERS = frozenset({"Y", "N", "YES", "NO", "T", "F", "TRUE", "M"})
 _TRUTH = {"true": True, "false": False}
 _SPACES = " \u00a0\u202f\u2009"
+
+
+def clean(cell: str) -> str:
+    """A cell without outer spaces, and with accents and spaces in their usual Unicode form."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).replace("\u00a0", " ").strip("\ufeff\u200b")
+    return cell.strip()
+
+
+def is_absent(cell: str) -> bool:
+    """Whether a cell is blank, or has a mark for a missing number."""
+    return cell.strip().lower() in {"", *_WRITTEN, *_TYPED}
 
 
 def _all(pattern: str, cells: str) -> bool:
@@ -30,24 +43,40 @@ class CellReader:
 
     Attributes
     ----------
-    decimal : str
-        The decimal mark. The other of ``.`` and ``,`` may group thousands.
+    file : str
+        What messages call the source.
+    decimal : str or None
+        The decimal mark; the other of ``.`` and ``,`` may group thousands. If None, the first cells
+        that have either settle it, with the file's `separator` as a hint.
     text : collection of str
         Columns that stay text, whatever they hold.
     is_whole : bool
         Whether a column arrives whole. In a chunk, too little is known to call ``NA`` missing.
     """
 
-    decimal: str = "."
+    file: str
+    decimal: str | None = None
+    separator: str = ","
     na_values: Sequence[object] = ()
     text: Sequence[str] = ()
     is_whole: bool = True
     _typed: dict[str, list[str]] = field(default_factory=dict)
 
+    def settle_decimal(self, cells: Iterable[str]) -> None:
+        """Take the decimal mark from `cells`, if it is not yet known and they show it."""
+        if self.decimal is None:
+            self.decimal, doubtful = _guess_decimal(cells, self.separator)
+            if doubtful:
+                raise InputError(
+                    f"In {self.file}, {doubtful!r} could have a decimal mark or a separator of "
+                    "thousands. Say which is the decimal mark: read_table(path, decimal='.') or "
+                    "','."
+                )
+
     def convert(self, column: pd.Series) -> pd.Series:
         """A column of strings as the type that they spell."""
         codes, distinct = pd.factorize(column)
-        cells = np.array([*(cell.strip() for cell in distinct.tolist()), ""], dtype=object)
+        cells = np.array([*map(clean, distinct.tolist()), ""], dtype=object)
         absent = {"", *map(str, self.na_values)}
         is_given = ~pd.Series(cells, dtype=object).isin(absent).to_numpy()
         values = self._parse(str(column.name), cells, is_given).take(codes)
@@ -57,13 +86,13 @@ class CellReader:
             values = values.astype(bool)
         return values.set_axis(column.index).rename(column.name)
 
-    def report(self, file: str) -> None:
+    def report(self) -> None:
         """Say which typed marks were taken for missing numbers."""
         if self._typed:
             marks = sorted({mark for found in self._typed.values() for mark in found})
             warn(
-                f"{file} has {listing(marks)} among the numbers of {listing(self._typed)}. They "
-                f"were read as missing; pass na_values={marks} to read_table to confirm that.",
+                f"{self.file} has {listing(marks)} among the numbers of {listing(self._typed)}. "
+                f"They were read as missing; read_table(path, na_values={marks}) confirms that.",
                 DataWarning,
             )
 
@@ -93,15 +122,16 @@ class CellReader:
         joined = "".join(f"{cell}\n" for cell in cells[is_given]).replace("\u2212", "-")
         if joined.count("\n") != is_given.sum():
             return None
-        point, group = re.escape(self.decimal), _SPACES + ",."[self.decimal == ","]
+        if re.search("[.,]", joined) and _all(rf"[\d.,+\-eE'\u2019{_SPACES}]+", joined):
+            self.settle_decimal(joined.splitlines())
+        decimal = self.decimal or "."
+        point, group = re.escape(decimal), _SPACES + ",."[decimal == ","]
         whole = rf"0|[1-9]\d{{0,14}}|[1-9]\d{{0,2}}(?:[{group}'\u2019]\d\d\d){{1,4}}"
         is_integer = _all(rf"[+-]?(?:{whole})", joined)
         real = rf"(?:{whole})(?:{point}\d*)?(?:[eE][+-]?\d+)?|{point}\d+(?:[eE][+-]?\d+)?"
         if not (is_integer or _all(rf"[+-]?(?:{real}|(?i:inf|infinity))", joined)):
             return None
-        plain = joined.translate(
-            {**dict.fromkeys(map(ord, group + "'\u2019")), ord(self.decimal): "."}
-        )
+        plain = joined.translate({**dict.fromkeys(map(ord, group + "'\u2019")), ord(decimal): "."})
         numbers = np.full(len(cells), np.nan)
         numbers[is_given] = np.array(plain.split(), dtype=float)
         # Sections 1.1 and 1.10 are two codes, and would be one number.
@@ -125,20 +155,24 @@ def _is_code_list(labels: np.ndarray) -> bool:
     return are_codes and not _ANSWERS.issuperset(labels)
 
 
-def guess_decimal(cells: Sequence[str], separator: str) -> tuple[str, str | None]:
-    """The decimal mark of a sample of cells, and a cell that leaves it in doubt, if any does."""
-    marked = [c for c in map(str.strip, cells) if re.fullmatch(rf"[+-]?[\d.,{_SPACES}]*[.,]\d+", c)]
-    doubtful = [c for c in marked if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d\d\d", c)]
-    last = [max(".,", key=cell.rfind) for cell in set(marked) - set(doubtful)]
-    clear = [
-        m for m, cell in zip(last, set(marked) - set(doubtful), strict=True) if cell.count(m) == 1
-    ]
-    if clear:
-        return max(".,", key=clear.count), None
-    if separator == ",":
-        return ".", None
-    commas = [cell for cell in doubtful if "," in cell]
+def _guess_decimal(cells: Iterable[str], separator: str) -> tuple[str | None, str | None]:
+    """The decimal mark if the cells show one, and a cell that leaves it in doubt if any does."""
+    number = re.compile(rf"[+-]?[\d.,{_SPACES}]*[.,]\d+(?:[eE][+-]?\d+)?")
+    doubtful: dict[str, str] = {}
+    clear = {".": 0, ",": 0}
+    for cell in filter(number.fullmatch, dict.fromkeys(map(str.strip, cells))):
+        mark = max(".,", key=cell.rfind)
+        if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d\d\d", cell):
+            doubtful.setdefault(mark, cell)
+        else:
+            clear[mark] += cell.count(mark) == 1
+    if separator == "," and clear[","] and not clear["."]:
+        # Between commas, "1,2" is as often a list of answers as a number.
+        return ",", doubtful.get(".")
+    if any(clear.values()):
+        return "." if separator == "," else max(clear, key=clear.__getitem__), None
+    if not doubtful:
+        return None, None
     if separator == ";":
-        points = [cell for cell in doubtful if "." in cell]
-        return ("." if points and not commas else ","), next(iter(points), None)
-    return ".", next(iter(commas), None)
+        return ",", doubtful.get(".")
+    return ".", None if separator == "," else doubtful.get(",")

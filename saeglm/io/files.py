@@ -96,7 +96,7 @@ def read_table(
         elif kind == "R data":
             table = read_r(file, encoding)
         else:
-            table = read_labelled(file, encoding, labels, text)
+            table = read_labelled(file, encoding, labels, na_values, text)
     table = table[choose_columns(list(table.columns), columns, file.name)]
     return drop_margins(table.mask(table.isin(na_values)) if na_values else table)
 
@@ -111,6 +111,8 @@ def locate(path: object) -> Path:
         hint = suggestion(file.name, others) if others else ""
         hint = hint if hint.startswith("Did") else f"The working folder is {Path.cwd()}."
         raise InputError(f"There is no file {str(path)[:200]!r}. {hint}")
+    if file.is_file() and not file.stat().st_size:
+        raise InputError(f"{file.name} is empty.")
     return file
 
 
@@ -133,7 +135,7 @@ def reading(file: Path) -> Iterator[None]:
         ) from error
     except Exception as error:  # Each library has errors of its own, and lets others through.
         raise InputError(
-            f"{file.name} cannot be read as {file_format(file)}: {error}. Check that the file is "
+            f"{file.name} cannot be read as {file_format(file)} ({error}). Check that the file is "
             "complete, and that its extension fits its format."
         ) from error
 

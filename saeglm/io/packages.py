@@ -24,7 +24,7 @@ R_FILES = (".rds", ".rda", ".rdata")
 
 
 def read_labelled(
-    path: Path, encoding: str | None, labels: bool, text: Sequence[str]
+    path: Path, encoding: str | None, labels: bool, na_values: Sequence[object], text: Sequence[str]
 ) -> pd.DataFrame:
     """A Stata, SPSS or SAS file. A column becomes a category if all its values have labels."""
     pyreadstat = require("pyreadstat", "io", "Reading Stata, SPSS and SAS")
@@ -32,7 +32,7 @@ def read_labelled(
     read = getattr(pyreadstat, READSTAT[path.suffix.lower()])
     table, about = read(str(path), **options)
     for name in table.columns:
-        table[name] = _tidy(table[name])
+        table[name] = _tidy(table[name].mask(table[name].isin(na_values)))
         if labels and name not in text and name in about.variable_value_labels:
             table[name] = _label(table[name], about.variable_value_labels[name])
     return table
@@ -68,7 +68,10 @@ def _tidy(values: pd.Series) -> pd.Series:
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
         is_whole = (np.abs(numbers) < 2**53).all() and (numbers == np.rint(numbers)).all()
         return pd.Series(numbers.astype(np.int64) if is_whole else numbers, index=values.index)
-    return values.mask(values.isin([""])) if types.is_string_dtype(values.dtype) else values
+    if not types.is_string_dtype(values.dtype):
+        return values
+    text = values.mask(values.isin([""])).to_numpy(dtype=object, na_value=None)
+    return pd.Series(text, index=values.index)
 
 
 def _label(values: pd.Series, labels: Mapping[object, str]) -> pd.Series:

@@ -63,7 +63,7 @@ class ParquetSource:
     def _frame(self, table: Any, text: Sequence[str]) -> pd.DataFrame:
         frame = from_arrow(table)
         for key in set(self._keys) & set(frame.columns):
-            frame[key] = CellReader(text=text, is_whole=False).convert(frame[key])
+            frame[key] = CellReader(self._name, ".", text=text, is_whole=False).convert(frame[key])
         return frame
 
 
