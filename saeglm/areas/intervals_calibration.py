@@ -5,6 +5,9 @@ refit gives the limit that a statistician would have published in its place. The
 each limit is moved until, on average over the refits, it leaves the stated share of that right
 posterior outside. All posteriors are those of the observed data, so the calibration is conditional
 on them: an outlying area, whose limits depend most on the variances, gets the most allowance.
+
+A limit is only ever moved outwards. Near a variance of zero the adjusted refits overshoot, as they
+are meant to, and moving the limits inwards would take that protection away where it is needed.
 """
 
 from __future__ import annotations
@@ -54,13 +57,13 @@ def nominal_tail(shift: np.ndarray, stretch: np.ndarray, tail: float) -> np.ndar
     """(K,): the nominal upper tail at which the refits' limits leave a true one of `tail`.
 
     `shift` and `stretch`, each (B, K), are the mean and standard deviation of a refit's normal
-    posterior, in units in which the right one is standard.
+    posterior, in units in which the right one is standard. The result is at most `tail`.
     """
     score, step = np.full(shift.shape[1], _WIDEST_SCORE / 2), _WIDEST_SCORE / 4
     for _ in range(_HALVINGS):
         outside = ndtr(-shift - score * stretch).mean(axis=0)
         score, step = score + np.where(outside > tail, step, -step), step / 2
-    return ndtr(-score)
+    return np.minimum(ndtr(-score), tail)
 
 
 def _shapes(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,9 @@ from tests.survey.informative import SCENARIOS, draw
 
 FORMULA = "y ~ x | ward/household"
 
+# Every row is predicted on purpose: the weighted fit describes the population, not the unsurveyed.
+pytestmark = pytest.mark.filterwarnings("ignore:The survey holds over 5%")
+
 
 @pytest.fixture(scope="module")
 def survey():
@@ -29,7 +32,9 @@ def estimates(fit, census, **options):
 def test_weights_times_a_million_change_nothing(survey, method):
     sample, census = survey
     first, second = (
-        sae_glmm(FORMULA, sample.assign(w=sample["w"] * c), survey_weights="w", method=method, seed=1)
+        sae_glmm(
+            FORMULA, sample.assign(w=sample["w"] * c), survey_weights="w", method=method, seed=1
+        )
         for c in (1, 1e6)
     )
     assert_allclose(first.params, second.params, rtol=1e-8)
