@@ -65,6 +65,10 @@ class Cells:
     ----------
     x : (n, p) float
     offset : (n,) float
+    pattern : (n,) int
+        Numbers the distinct rows of `x` and `offset`.
+    pattern_row : (patterns,) int
+        A row that has each.
     multiplier : (n, 3) float
         See `kernels.census.add_rows`.
     run_rows : (R, 2) int
@@ -76,6 +80,8 @@ class Cells:
 
     x: np.ndarray
     offset: np.ndarray
+    pattern: np.ndarray
+    pattern_row: np.ndarray
     multiplier: np.ndarray
     run_rows: np.ndarray
     known: np.ndarray
@@ -103,9 +109,12 @@ def make_cells(
     run_row = cell_row[run_cell[run_order]]
     runs = places.take(run_row)
     merged = np.column_stack([np.bincount(cell, values, len(cell_row)) for values in multiplier])
+    pattern, pattern_row = distinct(content[cell_row[order]])
     return Cells(
         x=np.ascontiguousarray(x[cell_row[order]]),
         offset=offset[cell_row[order]],
+        pattern=pattern,
+        pattern_row=pattern_row,
         multiplier=merged[order].astype(float, copy=False),
         run_rows=np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()]),
         known=runs.known,

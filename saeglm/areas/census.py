@@ -6,7 +6,7 @@ import pickle
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import IO, Any
 
@@ -17,9 +17,18 @@ from saeglm.areas import respondents
 from saeglm.areas.cells import FLAGGED, PREDICTED, Cells, Domains, make_cells, multipliers
 from saeglm.areas.layout import Layout, resolve_layout
 from saeglm.areas.populations import Census
+from saeglm.areas.remembered import RememberedDraws
 from saeglm.areas.respondents import Placement, Respondents
 from saeglm.areas.simulator import Simulator, Sums
-from saeglm.areas.sources import Source, chunk_rows, is_dask, name_rows, read_amounts, resized
+from saeglm.areas.sources import (
+    Source,
+    chunk_rows,
+    is_dask,
+    name_rows,
+    read_amounts,
+    resized,
+    uniform_codes,
+)
 from saeglm.areas.tally import Tally
 from saeglm.design import CodeMatcher, Design, is_missing, require_columns
 from saeglm.design.codes import distinct_codes
@@ -104,6 +113,8 @@ class CensusPopulation:
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
+        linked = self.layout.design.problem.tree.level_start[self.layout.link]
+        simulator = replace(simulator, draws=RememberedDraws(simulator.draws, int(linked)))
         if is_dask(self._census.data):
             sums, tally = _on_cluster(self._census.data, self._reader, simulator)
         elif self._surveyed is not None:
@@ -112,6 +123,8 @@ class CensusPopulation:
             sums, tally = _scan(
                 self._chunks(), self._reader, simulator, self._keep, self._matcher()
             )
+        if sums.domains is not None and self._source.frame is None:
+            sums.domains = replace(sums.domains, keys=uniform_codes(sums.domains.keys))
         if self._surveyed is None:
             if tally is None or sums.domains is None:
                 raise InputError("The population has no rows. Check the file, and any filter.")
@@ -224,7 +237,11 @@ def _on_cluster(data: Any, reader: Reader, simulator: Simulator) -> tuple[Sums, 
     """Partitions give partial sums, which are merged in a tree. A lost task is simply rerun."""
     dask = require("dask", "dask", "A Dask DataFrame")
     shared = dask.delayed((reader, simulator), traverse=False)
-    parts = [dask.delayed(_partition)(p, shared) for p in data[reader.columns].to_delayed()]
+    # Dask fuses a mapped function with the reading of its partition, so no row has to travel.
+    mapped = data[reader.columns].map_partitions(
+        _partition, shared, meta=("sums", object), enforce_metadata=False, transform_divisions=False
+    )
+    parts = mapped.to_delayed()
     while len(parts) > 1:
         starts = range(0, len(parts), _PARTS_PER_MERGE)
         parts = [dask.delayed(_merged)(parts[i : i + _PARTS_PER_MERGE], shared) for i in starts]

@@ -14,7 +14,7 @@ from saeglm.areas.layout import combine
 from saeglm.design import Design
 from saeglm.engines.records import Draws
 from saeglm.errors import InputError
-from saeglm.kernels import census
+from saeglm.kernels import census, census_logit
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.links import CLOGLOG, GAUSSIAN, LOGIT, POISSON
 from saeglm.kernels.threads import run_tasks
@@ -25,6 +25,8 @@ _EFFECT_CELLS = 1 << 23
 _ROWS_PER_TASK = 1 << 16
 _DRAWS_PER_TASK = 16 * WIDTH
 _MOST_NODES = 256
+# A table of the odds of each pattern of covariates pays if it is small, and often looked up.
+_MOST_PATTERNS, _ROWS_PER_PATTERN = 4096, 4
 
 
 def outcome_curve(design: Design) -> int:
@@ -48,6 +50,10 @@ class Sums:
         self.domains: Domains | None = None
         self.mean, self.variance = np.zeros((0, width)), np.zeros((0, width))
         self.size: np.ndarray | None = None
+
+    def __sizeof__(self) -> int:
+        """Dask goes by this when it spills results, and when it chooses which to move."""
+        return self.mean.nbytes + self.variance.nbytes
 
     def include(self, domains: Domains) -> np.ndarray:
         """Add the figures of `domains`, make room for the new ones, and give the rows of all."""
@@ -122,14 +128,24 @@ class Simulator:
         rules = {level: self.integration(level) for level in np.unique(depth).tolist()}
         fold, starts = mean.shape[1] < self.width, range(0, self.width, _DRAWS_PER_TASK)
         known, domain = np.empty_like(cells.known), rows[cells.domain]
+        patterns = cells.pattern_row
+        has_few = len(patterns) <= min(_MOST_PATTERNS, len(cells.x) // _ROWS_PER_PATTERN)
 
         def run(effects: np.ndarray, level: int, runs: np.ndarray, first: int) -> None:
-            census.add_rows(
-                *(self.curve, cells.x, cells.offset, cells.multiplier, cells.run_rows[runs]),
-                *(known[runs], new[runs], domain[runs], self.coef, self.sd, effects),
-                *(*rules[level], first, fold, np.empty(min(_DRAWS_PER_TASK, self.width - first))),
-                *(mean, variance),
-            )
+            count, nodes = min(_DRAWS_PER_TASK, self.width - first), rules[level][1]
+            where = cells.multiplier, cells.run_rows[runs], known[runs], new[runs], domain[runs]
+            if has_few and self.curve == LOGIT and not len(nodes) and not fold:
+                odds, x = np.empty((len(patterns), count)), cells.x[patterns]
+                census_logit.table_odds(x, cells.offset[patterns], self.coef, first, odds)
+                census_logit.add_patterns(
+                    *(odds, cells.pattern, *where, self.sd, effects, first),
+                    *(*np.empty((3, count)), mean, variance),
+                )
+            else:
+                census.add_rows(
+                    *(self.curve, cells.x, cells.offset, *where, self.coef, self.sd, effects),
+                    *(*rules[level], first, fold, np.empty(count), mean, variance),
+                )
 
         def run_all_draws(effects: np.ndarray, level: int, runs: np.ndarray) -> None:
             for first in starts:
@@ -176,7 +192,7 @@ class Simulator:
         return np.where(identity == 0, identity, keys)
 
     def integration(self, depth: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The kernels' spreads, nodes and node weights when the groupings from `depth` are hidden."""
+        """The kernels' spreads, nodes and node weights if the groupings from `depth` are hidden."""
         levels = len(self.group_sizes)
         variances = self.sd**2
         hidden, residual = variances[depth:levels].sum(axis=0), variances[levels:].sum(axis=0)

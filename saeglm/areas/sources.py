@@ -12,6 +12,7 @@ import pandas as pd
 
 from saeglm import io
 from saeglm.design import numeric_column, require_columns
+from saeglm.design.codes import code_text
 from saeglm.design.columns import rows
 from saeglm.errors import InputError, InputTypeError, listing
 from saeglm.io import as_frame
@@ -66,7 +67,9 @@ class Source:
             columns = self.frame.columns
         self.header = pd.DataFrame(columns=columns) if self.frame is None else self.frame.iloc[:0]
 
-    def chunks(self, columns: Sequence[str], width: int, text: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
+    def chunks(
+        self, columns: Sequence[str], width: int, text: Sequence[str] = ()
+    ) -> Iterator[pd.DataFrame]:
         """The `columns`, in chunks that can be encoded into `width` numbers a row."""
         require_columns(self.header, columns, _POPULATION)
         columns, limit = list(dict.fromkeys(columns)), chunk_rows(width)
@@ -120,6 +123,18 @@ def resized(
             count += len(part)
     if waiting:
         yield _joined(waiting)
+
+
+def uniform_codes(keys: pd.DataFrame) -> pd.DataFrame:
+    """Codes gathered from chunks, as text in any column that some chunk held as text.
+
+    A file's types are found chunk by chunk, so "099" may be followed by 100.
+    """
+    keys = keys.copy()
+    for name, codes in keys.items():
+        if codes.dtype == object and len({isinstance(code, str) for code in codes}) > 1:
+            keys[name] = pd.Series([code_text(code) for code in codes], keys.index)
+    return keys
 
 
 def area_table(data: Any) -> pd.DataFrame:
