@@ -17,17 +17,10 @@ X = np.column_stack([np.ones(36), np.random.default_rng(0).normal(size=36)])
 
 def report(label, estimated, errors):
     """The mean estimated MSE over the true one, in each group of areas."""
-    ratio = np.mean(estimated, 0).reshape(6, 6).sum(1) / np.mean(np.square(errors), 0).reshape(
-        6, 6
-    ).sum(1)
-    coverage = np.abs(errors) < 1.96 * np.sqrt(estimated)
-    print(
-        label,
-        ratio.round(3),
-        "coverage",
-        coverage[:, SAMPLED].mean().round(3),
-        coverage[:, ~SAMPLED].mean().round(3),
-    )
+    estimated, errors = (np.reshape(each, (-1, 6, 6)) for each in (estimated, errors))
+    ratio = estimated.sum(axis=(0, 2)) / (errors**2).sum(axis=(0, 2))
+    coverage = (np.abs(errors) < 1.96 * np.sqrt(estimated)).mean(axis=(0, 2))
+    print(f"\n{label}: ratio {ratio.round(3)}, coverage {coverage.round(3)}")
     return ratio
 
 

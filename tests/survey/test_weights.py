@@ -24,11 +24,12 @@ def survey():
 
 
 def estimates(fit, census, **options):
-    interval = "naive" if fit.method == "ml" else None
-    return fit.estimate(census, interval=interval, **options).to_frame()
+    options |= {"ml": {"interval": "naive"}, "eb": {"replicates": 20}}.get(fit.method, {})
+    return fit.estimate(census, **options).to_frame()
 
 
-@pytest.mark.parametrize("method", ["inna", "ml"])
+@pytest.mark.filterwarnings("ignore:.* is poor when groups say as little")
+@pytest.mark.parametrize("method", ["inna", "ml", "eb"])
 def test_weights_times_a_million_change_nothing(survey, method):
     sample, census = survey
     first, second = (
