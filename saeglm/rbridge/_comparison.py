@@ -54,11 +54,7 @@ SIMULATION = Precision(0.0, 0.0, 0.0, 0.0, 0.0)
 
 def side_by_side(ours: pd.DataFrame, theirs: pd.DataFrame, precision: Precision) -> pd.DataFrame:
     """A row for each of R's figures. One that we lack is a disagreement."""
-    ours = (
-        ours[~ours.index.duplicated()].reindex(theirs.index)
-        if not ours.index.equals(theirs.index)
-        else ours
-    )
+    ours = ours.reindex(theirs.index)
     noise = np.hypot(ours["error"], theirs["error"])
     margin = -ndtri(_FALSE_ALARM / 2 / max(int((noise > 0).sum()), 1))
     tolerance = ours["kind"].map(vars(precision)).astype(float) * ours["unit"] + margin * noise

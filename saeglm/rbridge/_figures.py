@@ -24,8 +24,9 @@ _SMALL_VARIANCE = 0.01
 
 
 def labels(index: pd.Index) -> list[str]:
-    """Keys as text: "12/3" for household 3 of ward 12."""
-    return ["/".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in index]
+    """Keys as text: "12/3" for household 3 of ward 12, unless two would then read alike."""
+    plain = ["/".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in index]
+    return plain if len(set(plain)) == len(plain) else [repr(key) for key in index]
 
 
 def rows(

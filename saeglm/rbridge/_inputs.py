@@ -65,9 +65,10 @@ def survey_arguments(estimates: AreaEstimates) -> dict[str, Any]:
     if design.fpc:
         sizes = [numeric_column(data[name]) for name in design.fpc]
         drawn = design._sampling.drawn
-        sizes = [
-            size if size.max() > 1 else drawn[stage] / size for stage, size in enumerate(sizes)
-        ]
+        with np.errstate(over="ignore"):  # A vanishing fraction is an infinite population.
+            sizes = [
+                size if size.max() > 1 else drawn[stage] / size for stage, size in enumerate(sizes)
+            ]
         sizes += [np.full(len(y), np.inf)] * (len(units) > len(sizes))
         columns |= {f"fpc{stage}": size for stage, size in enumerate(sizes, 1)}
     total = estimates.target == "total"

@@ -120,6 +120,7 @@ mixed_formula <- function(model) {
 
 fit_lme4 <- function(model, nagq, reml) {
   call <- lme4_call(mixed_formula(model), model$family, model$link, nagq, reml)
+  call$control$check.scaleX <- "ignore" # It takes rounding in a constant column for a tiny scale.
   basis <- orthonormal_basis(model$x)
   report_lme4(call, model_frame(model, basis), model$groups, basis)
 }

@@ -17,9 +17,9 @@ inla_call <- function(model) {
   family <- list(control.link = list(model = model$link))
   extra <- list()
   if (model$family == "binomial") {
-    extra$Ntrials <- quote(trials)
+    extra$Ntrials <- quote(data$trials)
   } else if (!is.null(model$vardir)) {
-    extra$scale <- quote(1 / vardir)
+    extra$scale <- quote(1 / data$vardir)
     family$hyper <- list(prec = list(initial = 0, fixed = TRUE))
   } else if (model$family == "gaussian") {
     family$hyper <- inla_prior(model$priors[[length(levels) + 1]])
@@ -28,7 +28,7 @@ inla_call <- function(model) {
   as.call(c(
     quote(INLA::inla),
     call("~", quote(y), add_terms(c(0, lapply(columns, as.name), random))),
-    list(family = model$family, data = quote(data), offset = quote(offset)), extra,
+    list(family = model$family, data = quote(data), offset = quote(data$offset)), extra,
     list(control.family = family, control.inla = list(int.strategy = "grid"),
          control.fixed = list(mean = by_column(model$coef_mean),
                               prec = by_column(model$coef_sd^-2)))

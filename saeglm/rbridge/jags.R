@@ -9,11 +9,38 @@ jags_priors <- c(
   HalfStudentT = "s@ ~ dt(0, pow(prior@[2], -2), prior@[1]) T(0, ); tau@ <- pow(s@, -2)"
 )
 
+# The glm module draws Poisson models through a normal mixture that fails in its tails, so one count
+# far from its mean biases the posterior. Those models get JAGS's plain samplers, which are exact.
+suits_glm_module <- function(model) model$family != "poisson"
+
+# The plain samplers mix only if each group's effect is centred on its parent's and on its share of
+# the design. x1, x2, ... are those shares, and x is what is left within the last groups.
+centred_design <- function(model) {
+  data <- list(x = model$x)
+  for (l in seq_along(model$groups)) {
+    group <- as.integer(model$groups[[l]])
+    share <- rowsum(data$x, group) / tabulate(group)
+    data$x <- data$x - share[group, , drop = FALSE]
+    data[[paste0("x", l)]] <- share
+    first <- match(seq_len(nrow(share)), group)
+    if (l > 1) data[[paste0("parent", l)]] <- as.integer(model$groups[[l - 1]])[first]
+  }
+  data
+}
+
 jags_code <- function(model) {
   levels <- seq_along(model$groups)
   numbered <- function(text, number) gsub("@", number, text, fixed = TRUE)
-  eta <- paste(c("inprod(x[i, ], coef) + offset[i]", sprintf("e%d[g%d[i]]", levels, levels)),
-               collapse = " + ")
+  effects <- vapply(levels, numbered, "", text = "  for (j in 1:max(g@)) { e@[j] ~ dnorm(0, tau@) }")
+  terms <- sprintf("e%d[g%d[i]]", levels, levels)
+  if (!suits_glm_module(model)) {
+    above <- c("", sprintf(" + c%d[parent@[j]]", levels))[levels]
+    centred <- "  for (j in 1:max(g@)) { c@[j] ~ dnorm(inprod(x@[j, ], coef)%s, tau@) }"
+    effects <- c(mapply(numbered, sprintf(centred, above), levels),
+                 "  for (j in 1:max(g1)) { e1[j] <- c1[j] - inprod(x1[j, ], coef) }")
+    terms <- numbered("c@[g@[i]]", length(levels))
+  }
+  eta <- paste(c("inprod(x[i, ], coef) + offset[i]", terms), collapse = " + ")
   precision <- if (is.null(model$vardir)) paste0("tau", length(levels) + 1) else "1 / vardir[i]"
   outcome <- switch(model$family, binomial = "dbin(mu[i], trials[i])", poisson = "dpois(mu[i])",
                     gaussian = sprintf("dnorm(mu[i], %s)", precision))
@@ -22,7 +49,7 @@ jags_code <- function(model) {
     "model {",
     sprintf("  for (i in 1:length(y)) { y[i] ~ %s; %s <- %s }", outcome, mu, eta),
     "  for (k in 1:length(coef_mean)) { coef[k] ~ dnorm(coef_mean[k], coef_precision[k]) }",
-    vapply(levels, function(l) numbered("  for (j in 1:max(g@)) { e@[j] ~ dnorm(0, tau@) }", l), ""),
+    effects,
     vapply(seq_along(model$priors), function(l) {
       numbered(paste0("  ", jags_priors[[model$priors[[l]]$kind]], "; sd[@] <- pow(tau@, -0.5)"), l)
     }, ""),
@@ -47,6 +74,13 @@ jags_draws <- function(model, draws, warmup, chains, thin, seed) {
     setNames(lapply(model$groups, as.integer), paste0("g", seq_along(model$groups))),
     setNames(lapply(model$priors, `[[`, "parameters"), paste0("prior", seq_along(model$priors)))
   )
+  if (!suits_glm_module(model)) {
+    data <- utils::modifyList(data, centred_design(model))
+    factories <- rjags::list.factories("sampler")
+    active <- grep("^glm::", factories$factory[factories$status], value = TRUE)
+    for (name in active) rjags::set.factory(name, "sampler", FALSE)
+    on.exit(for (name in active) rjags::set.factory(name, "sampler", TRUE))
+  }
   used <- vapply(names(data), function(name) grepl(sprintf("\\b%s\\b", name), code), TRUE)
   starts <- lapply(seq_len(chains), function(chain) {
     sd <- unit * chain / (chains + 1) * 2
@@ -58,7 +92,7 @@ jags_draws <- function(model, draws, warmup, chains, thin, seed) {
     c(do.call(c, start), .RNG.name = "base::Mersenne-Twister", .RNG.seed = seed + chain)
   })
   source <- textConnection(code)
-  on.exit(close(source))
+  on.exit(close(source), add = TRUE)
   sampler <- rjags::jags.model(source, data[used], starts, chains, n.adapt = 0, quiet = TRUE)
   rjags::adapt(sampler, warmup %/% 2, end.adaptation = TRUE, progress.bar = "none")
   update(sampler, warmup - warmup %/% 2, progress.bar = "none")
@@ -87,8 +121,9 @@ draw_figures <- function(quantity, terms, chains) {
 }
 
 report_jags <- function(model, chains, ...) {
-  run <- sprintf("# %d chains of %d draws, thinned by %d, with the glm module", length(chains),
-                 coda::niter(chains), coda::thin(chains))
+  run <- sprintf("# %d chains of %d draws, thinned by %d, %s the glm module", length(chains),
+                 coda::niter(chains), coda::thin(chains),
+                 if (suits_glm_module(model)) "with" else "without")
   found <- report(
     "rjags", paste(jags_code(model), run, sep = "\n"),
     draw_figures("coefficient", colnames(model$x), node_draws(chains, "coef")),

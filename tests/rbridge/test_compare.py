@@ -50,6 +50,7 @@ def test_likelihood_fits_agree_in_every_figure(survey, package, formula, options
     table = comparison.to_frame()
     assert comparison.agrees, comparison
     assert "like_for_like" not in table
+    assert not any("rescaling" in note for note in comparison.notes)
     assert len(table) == 2 * len(fit.params) + len(fit._record.sd) + 1 + fit.ngroups.sum()
     assert table["R"]["coefficient"].index.tolist() == fit.params.index.tolist()
     assert set(comparison.versions) == {"R", package}
@@ -100,7 +101,9 @@ def test_weights_and_dropped_rows_are_accounted_for(survey):
             {"prior": priors.InverseGamma(8, 0.5), "coef_prior": {"age": priors.Normal(-1, 0.1)}},
         ),
         ("y ~ age | ward", {"prior": priors.HalfStudentT(30, 0.1), "family": PROBIT}),
+        # Without age these counts are overdispersed, and JAGS's glm module would get them wrong.
         ("count ~ 1 | ward", {"family": "poisson", "exposure": "size"}),
+        ("count ~ age | ward/block", {"family": "poisson", "exposure": "size"}),
         (
             "height ~ age | ward/block",
             {"family": "gaussian", "prior": {"block": priors.FlatVariance()}},

@@ -29,7 +29,7 @@ REPLAY = """function(stored) {
 
 @pytest.fixture
 def has_inla(r):
-    return r("requireNamespace('INLA', quietly = TRUE)")[0]
+    return r("isTRUE(requireNamespace('INLA', quietly = TRUE))")[0]
 
 
 @pytest.fixture
