@@ -1,4 +1,7 @@
-"""The models on which the samplers are compared with each other and with JAGS."""
+"""The models on which the samplers are compared with each other and with JAGS.
+
+The `stratum` workload is in tests/r_compare, which has its long JAGS run.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -87,13 +90,6 @@ CASES = {
     "hospitals-half-t": _hospitals(HalfStudentT(3, 0.1)),
     "hospitals-normal": _hospitals(
         Shrinkage(), coef_prior={"Intercept": Normal(0.2, 0.3), "female": Normal(0, 0.1)}
-    ),
-    "stratum": Case(
-        lambda: workloads.make("stratum")[0],
-        ("age", "sex", "native", "hindu"),
-        ("ward", "household"),
-        (Shrinkage(), Shrinkage()),
-        jags_sweeps=10_000,
     ),
     "poisson": _nested(
         Family("poisson", "log"),

@@ -4,6 +4,7 @@ Run with ``-m "slow or not slow" -rP`` to see the largest gaps.
 """
 
 import json
+from dataclasses import replace
 from functools import cache
 from itertools import combinations
 
@@ -12,6 +13,7 @@ import pandas as pd
 import pytest
 
 from saeglm.engines.draws import posterior_draws
+from saeglm.priors import Shrinkage
 from tests.calibration.cases import CASES
 from tests.calibration.make_jags import STORED
 from tests.calibration.summary import gaps, summarise
@@ -32,13 +34,17 @@ def stored(name):
 
 @cache
 def sampled(name, method):
+    return summary_of(CASES[name], method)
+
+
+def summary_of(case, method):
     """The summary of a fit with default options. A warning from it fails the test."""
-    fit = CASES[name].fit(method, seed=METHODS.index(method))
+    fit = case.fit(method, seed=METHODS.index(method))
     problem, record = fit._design.problem, fit._record
     ends = (problem.tree.level_start.repeat(2)[1:-1] - [0, 1] * problem.tree.depth).astype(int)
     effects = posterior_draws(problem, record, fit.seed).effects(ends)
     draws = np.column_stack([fit.posterior, effects.T]).reshape(*record.sd.shape[:2], -1)
-    return summarise(draws, CASES[name].names, resampled=record.ess is not None)
+    return summarise(draws, case.names, resampled=record.ess is not None)
 
 
 @pytest.mark.parametrize(
@@ -54,6 +60,12 @@ def test_means_and_standard_deviations_agree(name, first, second):
     assert (found.abs() < LIMIT).all(axis=None), found.round(1).to_string()
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name.startswith("hospitals-")])
-def test_the_comparison_tells_priors_apart(name):
-    assert gaps(sampled("hospitals", "gibbs"), stored(name)).abs().max(axis=None) > LIMIT
+# The hospitals' variance is so small that Shrinkage is flat over it. The case that tells
+# FlatVariance from the default is therefore "cloglog".
+@pytest.mark.parametrize(
+    "name",
+    ["cloglog", *(f"hospitals-{end}" for end in ("flat-sd", "inverse-gamma", "half-t", "normal"))],
+)
+def test_the_comparison_tells_a_prior_from_the_default(name):
+    default = summary_of(replace(CASES[name], priors=(Shrinkage(),), coef_prior={}), "inna")
+    assert gaps(default, stored(name)).abs().max(axis=None) > LIMIT
