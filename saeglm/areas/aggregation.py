@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -55,12 +55,15 @@ class Rows:
     index : Index
     identity : (K,) uint64
     size : (K,) float
-        N, or its expectation.
+        N, or its average over the draws.
+    varies : bool
+        Whether N differs between draws, as it does where households are bootstrapped.
     """
 
     index: pd.Index
     identity: np.ndarray
     size: np.ndarray
+    varies: bool = False
 
 
 class Aggregator:
@@ -71,6 +74,7 @@ class Aggregator:
     def __init__(self, population: Population, target: str, seed: int) -> None:
         self._population, self._target, self._seed = population, target, seed
         self._curve = outcome_curve(population.layout.design)
+        self._most_draws = 0
 
     def __call__(self, draws: Draws, stream: int = 0, integrate: bool = False) -> DomainDraws:
         effect_key, noise_key = np.random.default_rng([self._seed, stream]).integers(2**63, size=2)
@@ -87,6 +91,11 @@ class Aggregator:
         variance, sums.variance = sums.variance[order, used], np.empty(0)
         size = figures[:, [PREDICTED]] if sums.size is None else sums.size[order, used]
         del sums
+        if simulator.count > self._most_draws and (size != size[:, :1]).any():
+            # N must come from the same draws as the estimate, or means would not add up with it.
+            whole = size.mean(axis=1) + figures[:, OBSERVED]
+            self.rows = replace(self.rows, size=whole, varies=True)
+            self._most_draws = simulator.count
 
         keys = combine(self.rows.identity, int(noise_key))
         outcome, expected = np.empty_like(mean), np.empty(len(mean))

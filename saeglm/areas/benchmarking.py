@@ -59,24 +59,27 @@ class Regions:
         """The table and draws, moved by the map that takes the estimates to the controls."""
         estimate, se = (table[name].to_numpy(dtype=float) for name in ("estimate", "se"))
         free = se != 0
-        if bounds == (0, 1) and np.isfinite(self.scale).all():
-            move, slope = self._on_logit_scale(estimate, free)
-        else:
-            move, slope = self._linear(estimate, free)
+        is_share = bounds == (0, 1) and np.isfinite(self.scale).all()
+        move, slope = (self._on_logit_scale if is_share else self._linear)(estimate, free)
         missed = np.abs(self.add_up(move(estimate[:, None])[:, 0]) - self.control.to_numpy())
         unmet = ~(missed <= 1e-9 * (self.add_up(np.abs(estimate)) + self.control.abs().to_numpy()))
         if unmet.any():
             raise InputError(
-                f"The estimates cannot be moved to the control figure {listing(self.control[unmet])}"
-                f" of {listing(self.control.index[unmet])}: they add up to "
-                f"{listing(self.add_up(estimate)[unmet])}, must stay in range, and keep their "
-                "value where it is known exactly. Give controls on the scale of the estimates: "
-                "means for means, totals for totals."
+                "The estimates cannot be moved to the control figure "
+                f"{listing(self.control[unmet])} of {listing(self.control.index[unmet])}: they "
+                f"add up to {listing(self.add_up(estimate)[unmet])}, must stay in range, and keep "
+                "their value where it is known exactly. Give controls on the scale of the "
+                "estimates: means for means, totals for totals."
             )
         moved = [name for name in ("estimate", "lower", "upper", "median") if name in table.columns]
+        if draws is not None:
+            draws, before = move(draws), draws
+            if is_share:  # The map is curved, so its slope at the estimate is only a rough guide.
+                spread = before.std(axis=1)
+                slope = np.divide(draws.std(axis=1), spread, out=slope, where=spread > 0)
         table = table.assign(se=se * slope)
         table[moved] = move(table[moved].to_numpy(dtype=float))
-        return table, None if draws is None else move(draws)
+        return table, draws
 
     def _on_logit_scale(
         self, estimate: np.ndarray, free: np.ndarray

@@ -10,7 +10,7 @@ import pandas as pd
 
 from saeglm.areas.cells import PREDICTED, Domains
 from saeglm.areas.layout import combine, resolve_keys
-from saeglm.areas.sources import Source, read_amounts
+from saeglm.areas.sources import Source, read_amounts, uniform_codes
 from saeglm.design import Design, hash_codes
 from saeglm.design.keys import number_keys
 from saeglm.errors import InputError, check_choice
@@ -55,7 +55,7 @@ def census_moments(
     # Sums of squares are taken about the survey's mean, so that large means cost no digits.
     origin, width = survey.mean(axis=0), survey.shape[1]
     areas, sums = None, np.zeros((0, width + 1, width + 1))
-    for chunk in source.chunks(columns, width, text=keys):
+    for chunk in source.chunks(columns, width):
         weight = read_amounts(chunk, count, keys) * design.read_trials(chunk)
         weight = weight * read_amounts(chunk, design.options["exposure"], keys)
         chunk, weight = chunk[weight > 0], weight[weight > 0]
@@ -85,7 +85,7 @@ def census_moments(
     units = "N"
     while units in names or units in keys:
         units += "_"
-    labels = areas.keys.iloc[order].reset_index(drop=True)
+    labels = uniform_codes(areas.keys).iloc[order].reset_index(drop=True)
     means = labels.assign(**{units: size}).join(
         pd.DataFrame(origin[used] + shift, columns=list(names)).drop(columns=keys, errors="ignore")
     )

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from types import MappingProxyType
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from saeglm.areas.labels import align, recode
 from saeglm.errors import InputError, InputTypeError, listing
 
 _ORDER = ("estimate", "se", "lower", "upper", "median", "cv", "n", "N", "sampled")
+_SHOWN = ("Predictor", "Linked", "Failed refits", "Benchmarked")
 _STAND_IN_DRAWS = 2000
 
 
@@ -114,7 +115,10 @@ class AreaEstimates:
 
         Rank 1 is the smallest value, or the largest with ``ascending=False``. Ties share a rank.
         """
-        ranked = pd.DataFrame(self._joint).rank(ascending=ascending).to_numpy()
+        # An area whose error is unknown keeps its place among the others, but gets no interval.
+        unknown = np.isnan(self._joint[:, :1])
+        values = np.where(unknown, self._table[["estimate"]].to_numpy(dtype=float), self._joint)
+        ranked = np.where(unknown, np.nan, pd.DataFrame(values).rank(ascending=ascending))
         ordered = np.sort(ranked, axis=1)
         return pd.DataFrame(
             {
@@ -212,7 +216,10 @@ class AreaEstimates:
         return export.write_csv(export.published(self._table, cv_thresholds), path, options)
 
     def to_excel(
-        self, path: str | os.PathLike[str], *, cv_thresholds: Sequence[float] = export.CV_THRESHOLDS
+        self,
+        path: str | os.PathLike[str] | IO[bytes],
+        *,
+        cv_thresholds: Sequence[float] = export.CV_THRESHOLDS,
     ) -> None:
         """Write a workbook: the table, flagged as by `to_csv`, and a sheet on how it was made."""
         table = export.published(self._table, cv_thresholds)
@@ -223,17 +230,18 @@ class AreaEstimates:
         return len(self._table)
 
     def __repr__(self) -> str:
-        with pd.option_context("display.precision", 4):
-            return f"{self._table!r}\n{self._caption()}"
+        return export.text(self._table, self._caption())
 
     def _repr_html_(self) -> str:
         return export.html(self._table, self._caption())
 
     def _caption(self) -> str:
-        shown = [name for name in ("Predictor", "Linked", "Benchmarked") if name in self._details]
-        facts = [f"{name}: {self._details[name]}." for name in shown]
-        level = f"{self._target.capitalize()}s with {100 * (1 - self._alpha):g}% intervals."
-        return "\n".join([level, *facts])
+        details = self._details
+        kind = f" ({details['Interval']})" if "Interval" in details else ""
+        rows = "1 row" if len(self) == 1 else f"{len(self):,} rows"
+        level = f"{100 * (1 - self._alpha):g}% intervals{kind}"
+        facts = [f"{name}: {details[name]}." for name in _SHOWN if details.get(name)]
+        return "\n".join([f"{self._target.capitalize()}s with {level}, {rows}.", *facts])
 
     @cached_property
     def _joint(self) -> np.ndarray:
@@ -243,7 +251,9 @@ class AreaEstimates:
         # Evenly spaced quantiles in a random order leave an area's own figures free of noise.
         scores = ndtri((np.arange(_STAND_IN_DRAWS) + 0.5) / _STAND_IN_DRAWS)
         scores = np.random.default_rng(0).permuted(np.tile(scores, (len(self), 1)), axis=1)
-        centre, se = (self._table[[name]].to_numpy(dtype=float) for name in ("estimate", "se"))
+        centre, se, lower, upper = self._table[list(_ORDER[:4])].to_numpy(dtype=float).T[..., None]
+        # A direct estimate from a sample of all zeros has an se of zero, but a real interval.
+        se = np.where(se == 0, (upper - lower) / (2 * ndtri(1 - self._alpha / 2)), se)
         return centre + se * scores
 
 

@@ -94,7 +94,11 @@ def estimate(
         **({} if seed is None else {"Seed of the estimates": own_seed}),
     }
     is_signed = problem.family.has_scale and design.response.transform == "identity"
-    bounds = -np.inf if is_signed else 0, 1 if problem.family.name == "binomial" else np.inf
+    is_share = problem.family.name == "binomial" and not (target == "total" and rows.varies)
+    bounds = -np.inf if is_signed else 0, 1 if is_share else np.inf
+    # Limits from a normal approximation may have left the range.
+    highest = bounds[1] * (rows.size if target == "total" else 1)
+    columns |= {name: columns[name].clip(bounds[0], highest) for name in ("lower", "upper")}
     table = pd.DataFrame(columns, index=rows.index)
     return AreaEstimates(
         table, draws=summary.draws, details=details, target=target, alpha=alpha, bounds=bounds
@@ -179,7 +183,9 @@ def _survey_columns(
     y = design.response.invert(problem.y)
     direct = domain_estimates(sampling, members * y, members * size, domain, count)
     scale = rows.size if target == "total" else 1.0
-    return columns | {"direct": scale * direct.estimate, "direct_se": scale * direct.se}
+    # A sample that happens not to vary, such as one of all zeros, cannot measure its own error.
+    se = np.where((direct.se > 0) | direct.enumerated, direct.se, np.nan)
+    return columns | {"direct": scale * direct.estimate, "direct_se": scale * se}
 
 
 def _tidy(size: np.ndarray) -> np.ndarray:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import io
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +23,7 @@ CV_THRESHOLDS = (0.166, 0.333)
 _FORMULA = re.compile(r"\s*[=@]|[\t\r]|\s*[+-](?!\d+(\.\d*)?\Z)")
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _EXCEL_ROWS, _EXCEL_DIGITS = 2**20 - 1, 15
+_FIGURES = ("estimate", "se", "lower", "upper", "median", "direct", "direct_se")
 
 
 def published(table: pd.DataFrame, cv_thresholds: Sequence[float]) -> pd.DataFrame:
@@ -32,7 +36,9 @@ def published(table: pd.DataFrame, cv_thresholds: Sequence[float]) -> pd.DataFra
         raise InputError(
             f"cv_thresholds={cv_thresholds!r} must be two increasing CVs, such as {CV_THRESHOLDS}."
         )
-    cv = table["cv"].mask((table["se"] == 0) & (table["estimate"] == 0), 0).to_numpy(dtype=float)
+    # An se of zero means no error only if the interval agrees. A sample of all zeros has one too.
+    exact = np.where(table["lower"] == table["upper"], 0.0, np.nan)
+    cv = table["cv"].mask(table["se"] == 0, exact).to_numpy(dtype=float)
     flag = np.select([cv <= reliable, cv <= usable], ["reliable", "caution"], "unreliable")
     table = table.assign(reliability=flag)
     names = [f"{name}_key" if name in table.columns else name for name in table.index.names]
@@ -54,10 +60,12 @@ def write_excel(
     table: pd.DataFrame,
     facts: Mapping[str, object],
     cv_thresholds: Sequence[float],
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | IO[bytes],
 ) -> None:
     """Write the sheets "Estimates" and "About"."""
     openpyxl = require("openpyxl", "io", "Writing a workbook")
+    if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() != ".xlsx":
+        raise InputError(f"{os.fspath(path)!r} must end in .xlsx, or Excel will not open it.")
     if len(table) > _EXCEL_ROWS:
         raise InputError(
             f"The table has {len(table):,} rows, and a sheet holds {_EXCEL_ROWS:,}. Use to_csv."
@@ -70,20 +78,41 @@ def write_excel(
     }
     book = openpyxl.Workbook(write_only=True)
     estimates = [table.columns, *table.itertuples(index=False, name=None)]
-    with open(path, "wb") as file:
-        for title, rows in ("Estimates", estimates), ("About", about.items()):
-            sheet = book.create_sheet(title)
-            sheet.freeze_panes = "A2" if rows is estimates else None
-            sheet.column_dimensions["A"].width = 16 if rows is estimates else 28
-            for row in rows:
-                sheet.append([_cell(openpyxl, sheet, value) for value in row])
-        book.save(file)
+    for title, rows in ("Estimates", estimates), ("About", about.items()):
+        sheet = book.create_sheet(title)
+        sheet.freeze_panes = "A2" if rows is estimates else None
+        sheet.column_dimensions["A"].width = 16 if rows is estimates else 28
+        for row in rows:
+            sheet.append([_cell(openpyxl, sheet, value) for value in row])
+    content = io.BytesIO()
+    book.save(content)  # An earlier file is replaced only once the whole workbook is ready.
+    if isinstance(path, str | os.PathLike):
+        Path(path).expanduser().write_bytes(content.getvalue())
+    else:
+        path.write(content.getvalue())
+
+
+def text(table: pd.DataFrame, caption: str) -> str:
+    """The table for a terminal, with every column."""
+    rows = {name: pd.get_option(f"display.{name}") for name in ("max_rows", "min_rows")}
+    return f"{table.to_string(formatters=_formats(table), **rows)}\n{caption}"
 
 
 def html(table: pd.DataFrame, caption: str) -> str:
     """The table for a notebook."""
-    body = table.to_html(max_rows=pd.get_option("display.max_rows"), float_format="{:.4g}".format)
-    return f"{body}<p>{escape(caption)}</p>"
+    body = table.to_html(max_rows=pd.get_option("display.max_rows"), formatters=_formats(table))
+    return f"{body}<p>{'<br>'.join(map(escape, caption.splitlines()))}</p>"
+
+
+def _formats(table: pd.DataFrame) -> dict[str, Any]:
+    """Figures on the estimate's scale share the decimals that give a typical se three digits."""
+    sizes = [table[name].abs().to_numpy(dtype=float) for name in ("se", "estimate")]
+    sizes = [size[np.isfinite(size) & (size > 0)] for size in sizes]
+    typical = next((float(np.median(size)) for size in sizes if len(size)), 1.0)
+    decimals = max(0, 2 - math.floor(math.log10(typical)))
+    figure = f"{{:.{decimals}f}}" if decimals <= 8 and typical < 1e12 else "{:.4e}"
+    formats = dict.fromkeys(_FIGURES, figure) | {"cv": "{:.3f}", "N": "{:.0f}"}
+    return {name: formats.get(name, "{:.4g}").format for name in table.select_dtypes(float)}
 
 
 def _defuse(label: object) -> object:

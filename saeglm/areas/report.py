@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from saeglm.areas.cells import Domains
+from saeglm.areas.census_moments import design_columns, moment_columns
 from saeglm.areas.layout import Layout, identified_depth, resolve_link
 from saeglm.areas.populations import AreaMoments, AreaSizes, Census
-from saeglm.areas.sources import Source, area_table, name_rows, read_amounts
+from saeglm.areas.sources import Source, area_table, name_rows, read_amounts, uniform_codes
 from saeglm.design import CodeMatcher, Design, is_missing, numeric_column
 from saeglm.design.keys import key_index, number_keys
 from saeglm.errors import InputError, listing
@@ -34,7 +35,8 @@ class PopulationReport:
     missing_values : Series
         By column, the number of the population's rows with no value.
     unseen_levels : Series
-        By column and level, the number of rows with a level that the survey lacks.
+        By column and level, the number of rows with a level that the survey lacks, or with
+        something other than a finite number where the survey has numbers.
     covariates : DataFrame
         The ``survey`` and ``population`` mean of each covariate, or share of each level; their
         ``difference`` in the survey's standard deviations; and whether that is ``far``, over 0.25.
@@ -62,7 +64,7 @@ class PopulationReport:
         found += [f"{k!r} is missing in {v:,} rows." for k, v in self.missing_values.items()]
         for name, counts in self.unseen_levels.groupby(level=0, sort=False):
             found.append(
-                f"{name!r} has levels that the survey lacks, in {counts.sum():,} rows: "
+                f"{name!r} has values that the model cannot use, in {counts.sum():,} rows: "
                 f"{listing(counts.index.get_level_values(1))}."
             )
         if len(far := self.covariates.index[self.covariates["far"]]):
@@ -102,6 +104,8 @@ class _Covariate:
     def add(self, values: pd.Series, weight: np.ndarray) -> None:
         given = ~is_missing(values)
         self.missing += int((~given).sum())
+        if self._matcher is None:
+            given[given] = self._are_numbers(values[given])
         if given.any():
             self._total += self._sums(values[given], weight[given])
             self._weight += weight[given].sum()
@@ -111,6 +115,15 @@ class _Covariate:
         gap = (mean - self._survey) / np.sqrt(np.maximum(self._variance, 1e-300))
         columns = {"survey": self._survey, "population": mean, "difference": gap}
         return pd.DataFrame(columns | {"far": np.abs(gap) > FAR}, index=self._labels)
+
+    def _are_numbers(self, values: pd.Series) -> np.ndarray:
+        try:
+            numeric_column(values)
+        except InputError:
+            numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(dtype=float)
+            self.unseen.update(values[~np.isfinite(numbers)].tolist())
+            return np.isfinite(numbers)
+        return np.ones(len(values), dtype=bool)
 
     def _sums(self, values: pd.Series, weight: np.ndarray) -> np.ndarray:
         if self._matcher is None:
@@ -141,7 +154,7 @@ def check_population(
     columns = [*keys, *present, *trials, *filter(None, amounts)]
 
     areas, is_matched, gaps = None, np.zeros(0, dtype=bool), Counter[str]()
-    for chunk in source.chunks(columns, len(columns), text=keys):
+    for chunk in source.chunks(columns, len(columns)):
         needed = [*keys, *trials, *filter(None, amounts)]
         unknown = {name: is_missing(chunk[name]) for name in needed}
         gaps.update({name: int(gap.sum()) for name, gap in unknown.items()})
@@ -159,7 +172,7 @@ def check_population(
         raise InputError("The population has no rows. Check the file, and any filter.")
 
     order = number_keys(areas.keys, keys)[0].argsort()
-    index, is_matched = key_index(areas.keys.iloc[order]), is_matched[order]
+    index, is_matched = key_index(uniform_codes(areas.keys).iloc[order]), is_matched[order]
     gaps.update({covariate.name: covariate.missing for covariate in covariates})
     unseen = [(c.name, level, n) for c in covariates for level, n in c.unseen.most_common()]
     empty = pd.DataFrame(columns=["survey", "population", "difference", "far"]).astype(
@@ -183,7 +196,7 @@ def _open(design: Design, population: Any) -> tuple[Source, str | None, str | No
     if isinstance(population, AreaSizes):
         return Source(area_table(population.data)), population.column, None, []
     if isinstance(population, AreaMoments):
-        plain = [name for name in design.covariate_columns if name in design.coef_names]
-        return Source(area_table(population.means)), population.units, None, plain
+        names = list(moment_columns(design, design_columns(design, design.data)))
+        return Source(area_table(population.means)), population.units, None, names
     census = population if isinstance(population, Census) else Census(population)
     return Source(census.data), census.count, census.size, list(design.population_columns)

@@ -194,7 +194,8 @@ def _resolve(
     by_household = depth < len(names) and names[-1] in keys
     if by_household and sizes.units is not None:
         raise InputError(
-            f"by={names[-1]!r} needs each area's count of that grouping: AreaSizes(data, groups=...)."
+            f"by={names[-1]!r} needs each area's count of that grouping: "
+            "AreaSizes(data, groups=...)."
         )
     require_columns(frame, [k for k in keys if k != names[-1]], "the population")
     return Layout(design, depth, resolve_link(design, depth, linked), keys), by_household
