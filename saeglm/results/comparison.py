@@ -89,7 +89,8 @@ def compare_with_direct(estimates: Any) -> pd.DataFrame:
         "median cv, model": [np.median(cv)],
         "share with a smaller cv": [np.mean(cv < direct_cv)],
     }
-    table = pd.DataFrame(list(rows.values()), columns=["value", "se", "expected"], dtype=float)
+    padded = [[*row, np.nan, np.nan][:3] for row in rows.values()]
+    table = pd.DataFrame(padded, columns=["value", "se", "expected"], dtype=float)
     return table.set_axis(pd.Index(list(rows), name="check"))
 
 

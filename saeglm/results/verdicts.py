@@ -5,17 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from saeglm.design import Design
+from saeglm.engines.elimination import total_effects
 from saeglm.engines.records import PointRecord, Record
 from saeglm.results.request import Request
 
 # The information in twelve binary outcomes at even odds. With less, a group's likelihood is far
-# from normal; docs/fitting.md has the bias that follows.
+# from normal.
 _ENOUGH_INFORMATION = 3.0
 _REMEDIES = {
     "inna": "Fit again with more draws, or with method='gibbs'.",
     "eb": "Fit again with a larger maxiter, or with the default method.",
     "eb-stochastic": "Fit again with a larger maxiter or more draws, or with the default method.",
 }
+_AS_PUBLISHED = (
+    "INNA as published expands the likelihood about a rough mode, and nothing checks the result. "
+    "Its variances are too small where groups are small, and its coefficients can be far off, "
+    "above all for a rare outcome. Leave out correct=False for the exact posterior."
+)
 
 
 def engine_problem(record: Record) -> str | None:
@@ -45,9 +51,13 @@ def approximation_name(design: Design, request: Request, record: Record) -> str 
 
 
 def approximation_problem(design: Design, request: Request, record: Record) -> str | None:
-    """A warning that the groups are too small for the fit's approximation, or None."""
+    """A warning that the fit's approximation cannot be trusted on these data, or None."""
     name = approximation_name(design, request, record)
-    if name is None or _typical_information(design, record) >= _ENOUGH_INFORMATION:
+    if name is None:
+        return None
+    if not isinstance(record, PointRecord):
+        return _AS_PUBLISHED
+    if (information := _typical_information(design, record)) >= _ENOUGH_INFORMATION:
         return None
     tree = design.problem.tree
     size = np.median(np.bincount(tree.leaf - tree.leaf[0], design.problem.trials))
@@ -55,17 +65,17 @@ def approximation_problem(design: Design, request: Request, record: Record) -> s
     return (
         f"{name} is poor when groups say as little as these do: a typical {tree.names[-1]!r} has "
         f"{size:g} observation{'s' * int(size != 1)}, with an information of "
-        f"{_typical_information(design, record):.2g} about its effect (good: "
+        f"{information:.2g} about its effect (good: "
         f"{_ENOUGH_INFORMATION:g} or more). Expect the variances to be too small. Use the default "
         f"method for the exact posterior{exact}."
     )
 
 
-def _typical_information(design: Design, record: Record) -> float:
-    """The median, over the last level, of the Fisher information at an effect of zero."""
+def _typical_information(design: Design, record: PointRecord) -> float:
+    """The median, over the last level, of the Fisher information at the fitted effects."""
     problem = design.problem
-    coef = record.coef if isinstance(record, PointRecord) else record.coef.mean(axis=(0, 1))
-    eta = np.minimum(problem.x @ coef + problem.offset, 50)
+    effect = total_effects(problem.tree, record.effect)[problem.tree.leaf]
+    eta = np.minimum(problem.x @ record.coef + problem.offset + effect, 50)
     variance = problem.family.variance(problem.family.mean(eta))
     by_row = problem.trials * problem.family.slope(eta) ** 2 / np.maximum(variance, 1e-12)
     return float(np.median(np.bincount(problem.tree.leaf - problem.tree.leaf[0], by_row)))

@@ -88,7 +88,6 @@ APPROXIMATE = [
     {"method": "eb"},
     {"method": "eb-stochastic"},
     {"method": "ml", "nagq": 1},
-    {"method": "inna", "correct": False},
 ]
 
 
@@ -100,6 +99,17 @@ def test_approximate_methods_warn_of_small_groups_only(options):
     assert "too small" in " ".join(str(fit).split())
     large = sae_glmm("y ~ age + sex | ward", survey(), seed=1, **options)
     assert "approximation" in str(large)
+
+
+def test_large_groups_that_are_nearly_all_one_way_say_little_too():
+    counts = pd.DataFrame({"ward": range(40), "y": [0, 20, 1, 19, 10] * 8, "n": 20})
+    with pytest.warns(ApproximationWarning, match="'ward' has 20 observations"):
+        sae_glmm("y ~ 1 | ward", counts, trials="n", method="eb")
+
+
+def test_inna_as_published_warns_even_of_large_groups():
+    with pytest.warns(ApproximationWarning, match="Leave out correct=False"):
+        sae_glmm("y ~ age + sex | ward", survey(), method="inna", correct=False, seed=1)
 
 
 @pytest.mark.parametrize("options", [{"method": "eb"}, {"method": "ml", "nagq": 1}], ids=str)
