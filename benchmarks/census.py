@@ -36,7 +36,7 @@ years, which lets us table the odds of each pattern of covariates; a further row
 ages, so that no two people are alike.
 
 Each Parquet census is estimated in a new process, which has loaded the fit and its kernels. Memory
-is how far that call raises the process's peak. `AreaSizes` and `Census(sampled=)` are both timed
+is the process's peak less what it held before the call. `AreaSizes` and `Census(sampled=)` are both timed
 with `by="household"`, best of three."""
 
 Row = dict[str, Any]
@@ -125,18 +125,26 @@ def _streamed(name: str, quick: bool, repeats: int = 1, also_shuffled: bool = Fa
 def stream(folder: str, repeats: int) -> Row:
     """In a process of its own: the time and memory of an estimate from the files in `folder`."""
     warnings.simplefilter("ignore", DataWarning)
-    survey, census = workloads.households(12, 185, 12)
+    survey, census = workloads.households(8, 185, 12)
     census.to_parquet(Path(folder, "trial.parquet"))
-    trial = sae_glmm(workloads.HOUSEHOLD_FORMULA, survey, seed=1)
+    trial = sae_glmm(workloads.HOUSEHOLD_FORMULA, survey, draws=500, seed=1)
     trial.estimate(Path(folder, "trial.parquet"), linked="ward")
     fit, path = load(Path(folder, "fit.saeglm")), Path(folder, "census.parquet")
-    before = peak_memory()
+    before = _resident_memory()
     seconds, result = best_time(lambda: fit.estimate(path, linked="ward"), 1)
     gigabytes = (peak_memory() - before) / 1e9
     if repeats > 1:
         seconds = min(seconds, best_time(lambda: fit.estimate(path, linked="ward"), repeats - 1)[0])
     people = int(result.to_frame().N.sum())
     return {"seconds": seconds, "gigabytes": gigabytes, "before": before / 1e9, "people": people}
+
+
+def _resident_memory() -> int:
+    """The bytes held now; where the system does not say, the most that have been held."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return peak_memory()
+    return int(status.read_text().split("VmRSS:")[1].split()[0]) * 1024
 
 
 def _sizes_against_census(quick: bool) -> Row:
