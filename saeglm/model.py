@@ -183,7 +183,7 @@ class SAEGLMM:
         family = self._design.problem.family
         return f"SAEGLMM({self.formula!r}, {family.name} with {family.link} link)"
 
-    @single_threaded_blas()
+    @single_threaded_blas
     def _fit(self, request: Request, progress: bool | None) -> SAEGLMMResults:
         method = METHODS[request.method]
         priors: Priors | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Integral
@@ -32,7 +33,7 @@ from saeglm.kernels.census import LOGNORMAL
 from saeglm.kernels.links import POISSON
 
 
-@single_threaded_blas()
+@single_threaded_blas
 def estimate(
     design: Design,
     record: Record,
@@ -76,6 +77,14 @@ def estimate(
             summary = summarise(draws.expected, draws.outcome, alpha)
             if curve in (POISSON, LOGNORMAL):
                 summary = _steadied(summary, is_unstable(draws.mean), predict.rows.index)
+
+    if interval != "naive" and alpha / 2 * (summary.draws.shape[1] + 1) < 1:
+        warn(
+            f"alpha={alpha:g} needs at least {math.ceil(2 / alpha) - 1:,} draws, and there are "
+            f"{summary.draws.shape[1]:,}. The intervals span all of them, and are too short. Raise "
+            "alpha, or fit a Bayesian method with more draws=.",
+            ApproximationWarning,
+        )
 
     rows, layout = predict.rows, source.layout
     columns = {

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
 
 import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found.)
 from threadpoolctl import ThreadpoolController
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class _Holders:
@@ -24,21 +25,26 @@ class _Holders:
         self.limit: Any = None
 
 
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """A context or a decorator. It may be nested, and entered from several threads."""
-    holders = _holders(os.getpid())
-    with holders.lock:
-        if holders.count == 0:
-            holders.limit = _controller().limit(limits=1, user_api="blas")
-        holders.count += 1
-    try:
-        yield
-    finally:
+def single_threaded_blas(function: _Function) -> _Function:
+    """Run `function` under the limit. Calls may nest, and may come from several threads."""
+
+    # Not contextlib's decorator, at whose frame a warning's search for the user's line would stop.
+    @wraps(function)
+    def limited(*arguments: Any, **options: Any) -> Any:
+        holders = _holders(os.getpid())
         with holders.lock:
-            holders.count -= 1
             if holders.count == 0:
-                holders.limit.restore_original_limits()
+                holders.limit = _controller().limit(limits=1, user_api="blas")
+            holders.count += 1
+        try:
+            return function(*arguments, **options)
+        finally:
+            with holders.lock:
+                holders.count -= 1
+                if holders.count == 0:
+                    holders.limit.restore_original_limits()
+
+    return cast(_Function, limited)
 
 
 _BY_PROCESS: dict[int, _Holders] = {}

@@ -1,5 +1,7 @@
 """BLAS is held to one thread during our work, and gets its threads back."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -14,13 +16,14 @@ def blas_threads():
 
 
 def test_the_limit_lasts_until_its_last_holder_leaves():
+    @single_threaded_blas
+    def outer():
+        with ThreadPoolExecutor(1) as pool:
+            inner = pool.submit(single_threaded_blas(blas_threads)).result()
+        return inner, blas_threads()
+
     with threadpool_limits(2, "blas"):
-        first, second = single_threaded_blas(), single_threaded_blas()
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        assert 1 in blas_threads()
-        second.__exit__(None, None, None)
+        assert all(1 in threads for threads in outer())
         assert blas_threads() == {2}
 
 
