@@ -16,7 +16,7 @@ from saeglm.area_level.transforms import TRANSFORMS
 from saeglm.design import caller_context
 from saeglm.design.formula import parse_formula, plain_name
 from saeglm.design.keys import column_names
-from saeglm.engines.chains import check_count
+from saeglm.engines.schedule import check_count
 from saeglm.errors import (
     ConvergenceWarning,
     DataWarning,

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from saeglm.area_level.regression import AreaProblem, regress
-from saeglm.engines.chains import Schedule, room_for_draws
 from saeglm.engines.records import PosteriorRecord
+from saeglm.engines.schedule import Schedule, room_for_draws
 from saeglm.errors import check_choice
 from saeglm.kernels import fay_herriot as kernels
 from saeglm.problem import Priors

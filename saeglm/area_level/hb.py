@@ -14,8 +14,8 @@ from scipy import special
 
 from saeglm.area_level.regression import AreaProblem, regress
 from saeglm.areas.domain_draws import row_blocks
-from saeglm.engines.chains import Schedule, check_count, room_for_draws
 from saeglm.engines.records import PosteriorRecord
+from saeglm.engines.schedule import Schedule, check_count, room_for_draws
 from saeglm.problem import Priors
 
 _NEGLIGIBLE = 22.0  # the fall in log density at which the grid ends

@@ -18,8 +18,8 @@ from saeglm.area_level.regression import quadratic_form
 from saeglm.areas import AreaEstimates
 from saeglm.design import CodeMatcher, require_columns
 from saeglm.design.keys import column_names, number_keys
-from saeglm.engines.chains import check_count
 from saeglm.engines.records import PointRecord, Record
+from saeglm.engines.schedule import check_count
 from saeglm.errors import ApproximationWarning, listing, warn
 from saeglm.io import as_frame
 from saeglm.results import sensitivity

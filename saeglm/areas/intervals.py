@@ -14,9 +14,9 @@ from saeglm.areas.domain_draws import DomainSummary, Predict, summarise
 from saeglm.areas.intervals_calibration import calibrate
 from saeglm.areas.intervals_naive import naive_variance, plug_in
 from saeglm.engines.bootstrap import bootstrap
-from saeglm.engines.chains import check_count
 from saeglm.engines.normal_draws import normal_draws
 from saeglm.engines.records import PointRecord
+from saeglm.engines.schedule import check_count
 from saeglm.errors import InputError, check_choice
 from saeglm.problem import Problem
 

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import threading
-from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
 from saeglm.engines.elimination import NormalApproximation, leaf_totals
 from saeglm.engines.normal import first_coef, joint_mode
 from saeglm.engines.records import PosteriorRecord
-from saeglm.errors import InputError, InputTypeError, ModelError
+from saeglm.engines.schedule import Schedule, room_for_draws
+from saeglm.errors import InputError, ModelError
 from saeglm.kernels.arms import MOST_POINTS
 from saeglm.kernels.elimination import expand_rows
 from saeglm.kernels.gibbs import advance, plan
@@ -25,40 +24,9 @@ from saeglm.progress import progress_bar
 
 _EM_STEPS = 5
 _FIRST_JUMP = 0.3
-_MOST_KEPT_BYTES = 2**32
 # A kernel call evaluates about this many rows' likelihoods: some hundredths of a second.
 _ROWS_PER_CALL = 2e7
 _CHAINS_PER_THREAD = 4  # Chains that wait their turn hold no memory.
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """Each chain drops `warmup` sweeps, and then keeps every `thin`-th until it has `draws`."""
-
-    draws: int
-    warmup: int
-    chains: int
-    thin: int
-
-    def __post_init__(self) -> None:
-        for name, least in ("draws", 1), ("warmup", 0), ("chains", 1), ("thin", 1):
-            check_count(name, getattr(self, name), least)
-            object.__setattr__(self, name, int(getattr(self, name)))
-        if self.draws * self.chains < 2:
-            raise InputError("One draw cannot describe a posterior. Raise draws= or chains=.")
-
-    @property
-    def sweeps(self) -> int:
-        """The length of one chain."""
-        return self.warmup + self.draws * self.thin
-
-
-def check_count(name: str, value: object, least: int) -> None:
-    """Refuse an option that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
-    if int(value) < least:
-        raise InputError(f"{name} must be at least {least}, not {value}.")
 
 
 def sample(
@@ -198,18 +166,6 @@ def _predictor(problem: Problem, coef: np.ndarray, effect: np.ndarray) -> np.nda
     tree = problem.tree
     effects = leaf_totals(tree, effect)[tree.leaf - tree.level_start[-2]]
     return problem.x @ coef + problem.offset + effects
-
-
-def room_for_draws(schedule: Schedule, parameters: int) -> np.ndarray:
-    """An empty (chains, draws, parameters) array, unless it would be too large."""
-    size = 8 * schedule.chains * schedule.draws * parameters
-    if size > _MOST_KEPT_BYTES:
-        raise InputError(
-            f"{schedule.chains:,} chains of {schedule.draws:,} draws would take {size / 1e9:,.1f} "
-            f"GB, and the limit is {_MOST_KEPT_BYTES / 1e9:.1f} GB. Lower draws=, and raise thin= "
-            "to run as long."
-        )
-    return np.empty((schedule.chains, schedule.draws, parameters))
 
 
 def _no_draw(method: str) -> ModelError:

@@ -14,11 +14,11 @@ from numbers import Real
 
 import numpy as np
 
-from saeglm.engines.chains import check_count
 from saeglm.engines.elimination import NormalApproximation
 from saeglm.engines.gaussian import GaussianProfile
 from saeglm.engines.normal import Start, joint_mode
 from saeglm.engines.records import PointRecord
+from saeglm.engines.schedule import check_count
 from saeglm.errors import InputError
 from saeglm.problem import Priors, Problem
 from saeglm.progress import progress_bar

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.engines.chains import check_count
 from saeglm.engines.eb import Expectation
 from saeglm.engines.elimination import NormalApproximation, expand
 from saeglm.engines.normal_draws import NormalDraws, keyed_noise
 from saeglm.engines.records import PointRecord
+from saeglm.engines.schedule import check_count
 from saeglm.problem import Priors, Problem
 from saeglm.progress import progress_bar
 

@@ -16,6 +16,7 @@ from scipy import linalg
 
 # The share of the fitted points that lie within the polynomial's reach.
 _TRUSTED = 0.97
+_BATCH = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,9 @@ class Emulator:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """The log density, or NaN out of reach."""
         far = np.any(_distances(z, self.scales) > self.reach, axis=1)
-        return np.where(far, np.nan, _terms(z, self.scales) @ self.coefficients)
+        batches = np.split(z, range(_BATCH, len(z), _BATCH))
+        values = [_terms(batch, self.scales) @ self.coefficients for batch in batches]
+        return np.where(far, np.nan, np.concatenate(values))
 
 
 def points_needed(size: int, scales: int) -> int:

@@ -6,8 +6,9 @@ Farrell, MacGibbon and Tomberlin (2002), section 2.4. `kernels.gibbs` has the sw
 
 from __future__ import annotations
 
-from saeglm.engines.chains import Schedule, sample
+from saeglm.engines.chains import sample
 from saeglm.engines.records import PosteriorRecord
+from saeglm.engines.schedule import Schedule
 from saeglm.problem import Priors, Problem
 
 

@@ -5,8 +5,9 @@
 
 from __future__ import annotations
 
-from saeglm.engines.chains import Schedule, check_count, sample
+from saeglm.engines.chains import sample
 from saeglm.engines.records import PosteriorRecord
+from saeglm.engines.schedule import Schedule, check_count
 from saeglm.errors import InputError
 from saeglm.problem import Priors, Problem
 

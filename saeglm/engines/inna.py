@@ -10,12 +10,12 @@ from __future__ import annotations
 import numpy as np
 
 from saeglm.engines import inna_published
-from saeglm.engines.chains import check_count
 from saeglm.engines.emulator import points_needed
 from saeglm.engines.integrated import IntegratedPosterior
 from saeglm.engines.likelihood import describe_nodes
-from saeglm.engines.proposal import Proposal, pareto_k, tune
+from saeglm.engines.proposal import COPIES, Proposal, pareto_k, tune
 from saeglm.engines.records import PosteriorRecord
+from saeglm.engines.schedule import check_count, check_room
 from saeglm.errors import InputTypeError
 from saeglm.problem import Priors, Problem
 from saeglm.progress import progress_bar
@@ -40,6 +40,7 @@ def fit(
 ) -> PosteriorRecord:
     """Draw from the exact posterior, or with ``correct=False`` from the paper's approximation."""
     check_count("draws", draws, 10)
+    check_room(draws, COPIES * (problem.x.shape[1] + len(priors.variances)))
     if not isinstance(correct, bool | np.bool_):
         raise InputTypeError(f"correct must be True or False, not {correct!r}.")
     if not correct:

@@ -10,10 +10,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from saeglm.engines.chains import check_count
 from saeglm.engines.elimination import WorkingModel, expand
 from saeglm.engines.normal_draws import NormalDraws, keyed_noise
 from saeglm.engines.records import PosteriorRecord
+from saeglm.engines.schedule import check_count
 from saeglm.errors import InputError, ModelError
 from saeglm.problem import Priors, Problem
 from saeglm.progress import progress_bar

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.engines.chains import Schedule
 from saeglm.engines.integrated import IntegratedPosterior
 from saeglm.engines.likelihood import describe_nodes
-from saeglm.engines.proposal import tune
+from saeglm.engines.proposal import COPIES, tune
 from saeglm.engines.records import PosteriorRecord
+from saeglm.engines.schedule import Schedule, check_room
 from saeglm.problem import Priors, Problem
 from saeglm.progress import progress_bar
 
@@ -30,6 +30,8 @@ def fit(
 ) -> PosteriorRecord:
     """Run `chains` chains, each from its own draw of the proposal."""
     sweeps, rng = Schedule(draws, warmup, chains, thin).sweeps, np.random.default_rng(seed)
+    size = problem.x.shape[1] + len(priors.variances)
+    check_room(chains * sweeps, COPIES * size, "Lower draws=, warmup= or thin=.")
     with progress_bar(chains * sweeps, "Sampling", progress) as bar:
         posterior = IntegratedPosterior(problem, priors, chains * draws)
         proposal = tune(posterior, rng, bar)[0]

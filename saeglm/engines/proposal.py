@@ -12,6 +12,8 @@ from scipy import linalg, special
 from saeglm.engines.emulator import Emulator, emulate, points_needed
 from saeglm.engines.integrated import IntegratedPosterior
 
+# Sampling holds about this many numbers for each parameter of each draw.
+COPIES = 10
 # A small share of proposals has very heavy tails, which keeps the weights bounded.
 _WIDE_SHARE, _WIDE_DF = 0.06, 3.0
 _PILOT = 16

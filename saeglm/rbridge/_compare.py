@@ -9,7 +9,7 @@ import pandas as pd
 
 from saeglm.area_level import FayHerriotResults
 from saeglm.areas import AreaEstimates
-from saeglm.engines.chains import check_count
+from saeglm.engines.schedule import check_count
 from saeglm.errors import InputError, InputTypeError, check_choice, listing
 from saeglm.io import as_frame
 from saeglm.rbridge import _comparison, _inputs, _plans
