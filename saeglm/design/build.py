@@ -32,6 +32,7 @@ from saeglm.errors import InputError, check_choice
 from saeglm.families import Family, resolve_family
 from saeglm.problem import Problem
 
+_WIDEST_OFFSET = 100
 _Weights = str | Mapping[str, str] | None
 
 
@@ -78,13 +79,15 @@ def build_design(
     check_varies(y, sizes, response.name, family)
 
     x, shift = encoder.learn(kept)
-    x, basis = orthonormalise(x, encoder.names)
+    _check_offset(shift, family)
     exposures = read_exposure(kept[exposure]) if exposure else None
     shift = shift if exposures is None else shift + np.log(exposures)
     weights = {name: read_weights(kept[name]) for name in weighting}
     names, levels = nest(parsed.groups, kept)
     order = _canonical_order(levels[-1], x, [y, sizes, shift, *weights.values()])
     levels = levels[:, order]
+    # Only after sorting, so that not even the rounding depends on the user's order.
+    x, basis = orthonormalise(x[order], encoder.names)
 
     weights = {name: values[order] for name, values in weights.items()}
     group_weight, row_weight, final_weight = None, np.ones(len(y)), None
@@ -96,9 +99,7 @@ def build_design(
         final_weight = np.prod(list(by_grouping.values()), axis=0)
         group_weight, row_weight = split_weights(by_grouping, names, levels)
     tree = build_tree(names, levels, group_weight)
-    problem = Problem(
-        family, y[order], sizes[order], shift[order], row_weight, x[order], basis, tree
-    )
+    problem = Problem(family, y[order], sizes[order], shift[order], row_weight, x, basis, tree)
     check_levels(problem)
 
     keys = tuple(
@@ -152,6 +153,15 @@ def _check_options(
         )
 
 
+def _check_offset(offset: np.ndarray, family: Family) -> None:
+    if not family.has_scale and np.ptp(offset) > _WIDEST_OFFSET:
+        raise InputError(
+            f"The offset runs from {offset.min():g} to {offset.max():g}, which cannot be on the "
+            f"{family.link} scale, where the limit is a range of {_WIDEST_OFFSET}. For a "
+            "population at risk, use exposure=, or write offset(np.log(...))."
+        )
+
+
 def _canonical_order(leaf: np.ndarray, x: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
     """Rows by group, and within it by their contents, so that the user's order leaves no trace.
 
@@ -159,7 +169,8 @@ def _canonical_order(leaf: np.ndarray, x: np.ndarray, others: list[np.ndarray]) 
     times faster than the columns would one after another.
     """
     mix = np.cos(np.arange(1, x.shape[1] + len(others) + 1))
-    key = x @ mix[len(others) :]
+    spread = np.ptp(x, axis=0)
+    key = x @ (mix[len(others) :] / np.where(spread > 0, spread, np.inf))
     for values, factor in zip(others, mix, strict=False):
         key += values * (factor / (np.abs(values).max() or 1))
     rank = np.empty(len(leaf), dtype=np.int64)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from saeglm.design.columns import factorize, missing_error, require_columns
+from saeglm.design.columns import check_finite, factorize, missing_error, require_columns
 from saeglm.errors import DataWarning, InputError, listing, warn
 
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+?)(?:\.0*)?")
@@ -47,6 +47,7 @@ def distinct_codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     if types.is_float_dtype(codes):
         precision = np.finfo(getattr(codes.dtype, "numpy_dtype", codes.dtype))
         sizes = np.abs(codes.to_numpy(dtype=float))
+        check_finite(np.append(sizes, 0)[positions], f"Column {values.name!r}", allow_missing=True)
         if (sizes >= 2.0 ** (precision.nmant + 1)).any():
             raise InputError(
                 f"Column {values.name!r} holds codes as floating-point numbers, and those as "

@@ -15,6 +15,7 @@ from saeglm.errors import InputError, InputTypeError, listing, suggestion
 _PLACEHOLDER = re.compile(r"|\.{1,3}|--?|[?*]|n/?a|n\.a\.|#n/a|nan|null|missing", re.IGNORECASE)
 # A number in display format: "$1,200", "12 %", "0,5", "(310.25)".
 _FORMATTED = re.compile(r"[(\-+$€£¥₹\s]*\d[\d\s,.']*[)\-%$€£¥₹\s]*")
+_LARGEST = 1e100
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -32,6 +33,8 @@ def require_columns(frame: pd.DataFrame, names: Iterable[str], table: str = "the
 
 def text_names(frame: pd.DataFrame) -> list[str]:
     """The names of the columns that a formula can refer to."""
+    if frame.columns.nlevels > 1:
+        raise InputError("The columns have several levels of names. Give each column one name.")
     return [name for name in frame.columns if isinstance(name, str)]
 
 
@@ -90,11 +93,17 @@ def numeric_column(values: pd.Series, *, allow_missing: bool = False) -> np.ndar
 
 
 def check_finite(numbers: np.ndarray, subject: str, *, allow_missing: bool = False) -> None:
-    """Refuse infinities, and NaN unless missing values are allowed."""
-    if np.isfinite(numbers).all():
+    """Refuse infinities, numbers too large to square, and NaN unless missing values are allowed."""
+    if numbers.min(initial=0) > -_LARGEST and numbers.max(initial=0) < _LARGEST:
         return
     if infinite := int(np.isinf(numbers).sum()):
         raise InputError(f"{subject} is infinite in {rows(infinite)}. Correct or remove them.")
+    if (is_huge := np.abs(numbers) >= _LARGEST).any():
+        raise InputError(
+            f"{subject} is beyond {_LARGEST:g} in size in {rows(int(is_huge.sum()))}: "
+            f"{listing(np.unique(numbers[is_huge]))}. If that is a code for 'no value', set it to "
+            "missing; otherwise change the unit."
+        )
     if not allow_missing:
         raise missing_error(subject, int(np.isnan(numbers).sum()))
 

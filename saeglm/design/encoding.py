@@ -24,6 +24,7 @@ from saeglm.design.columns import (
     rows,
 )
 from saeglm.design.expressions import Expression
+from saeglm.design.formula import protect_keywords
 from saeglm.design.levels import conform, warn_of_twins
 from saeglm.errors import InputError, ModelError, SaeglmError, listing
 
@@ -38,11 +39,11 @@ def read_terms(fixed: str) -> SimpleFormula:
     if any(part.strip() == "." for part in fixed.replace("-", "+").split("+")):
         raise InputError("The formula cannot use '.' for all other columns. Name the covariates.")
     try:
-        return Formula(fixed)
+        return Formula(protect_keywords(fixed))
     except Exception as error:  # formulaic lets SyntaxError and others through.
-        reason = str(error).split("\n")[0]
+        reason = str(error).split("\n")[0].removesuffix(" (<unknown>, line 1)").rstrip(".")
         raise InputError(
-            f"Cannot read the terms {fixed!r}: {reason} Join terms with '+', and put backticks "
+            f"Cannot read the terms {fixed!r}: {reason}. Join terms with '+', and put backticks "
             "round a column name that has spaces or symbols."
         ) from error
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import keyword
 import re
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from saeglm.errors import InputError, InputTypeError
 _EXAMPLE = "'y ~ age + sex | ward/household'"
 QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _NAME = re.compile(r"`([^`]+)`|([^\s`'\"()\[\]{}~|+*/:,^=<>-]+)")
+_AS_FACTOR = re.compile(rf"({QUOTED.pattern})|\bas\.factor\(")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _LONGEST = 20_000
 
@@ -104,6 +106,18 @@ def plain_name(text: str) -> str | None:
     return (found[1] or found[2]) if found else None
 
 
+def protect_keywords(text: str) -> str:
+    """Rewrite a backticked keyword in brackets as ``Q('class')``, which formulaic can read."""
+
+    def replace(found: re.Match[str]) -> str:
+        name, before = found[0][1:-1], QUOTED.sub("", text[: found.start()])
+        depth = sum(before.count(left) - before.count(right) for left, right in _CLOSERS.items())
+        is_keyword = found[0].startswith("`") and keyword.iskeyword(name)
+        return f"Q({name!r})" if is_keyword and depth else found[0]
+
+    return QUOTED.sub(replace, text)
+
+
 def _outline(text: str) -> str:
     """`text` with everything quoted, or inside brackets, replaced by underscores."""
     bare = QUOTED.sub(lambda found: "_" * len(found[0]), text)
@@ -148,6 +162,12 @@ def _read_terms(text: str) -> tuple[str, tuple[str, ...], list[tuple[str, ...]]]
         if text and not piece:
             raise InputError(f"The formula has a '+' with no term beside it in {text!r}.")
         term, *removed = split(piece, "-")
+        power = re.fullmatch(r"(.+?)\s*(?:\*\*|\^)\s*(\d+)", term)
+        if power and plain_name(power[1]):
+            raise InputError(
+                f"In a formula, {term} means {power[1]} crossed with itself, which is only "
+                f"{power[1]}. For a power, write I({power[1]}**{power[2]})."
+            )
         bracketed, offset = call_argument(term), call_argument(term, "offset")
         if bracketed and len(split(bracketed, "|")) > 1:
             groups += _read_random_term(bracketed)
@@ -156,7 +176,8 @@ def _read_terms(text: str) -> tuple[str, tuple[str, ...], list[tuple[str, ...]]]
             offsets.append(offset)
             term = ""
         fixed += [f"+ {term}"] * bool(term) + [f"- {other}" for other in removed]
-    terms = " ".join(fixed).removeprefix("+ ") or "1"
+    terms = _AS_FACTOR.sub(lambda found: found[1] or "factor(", " ".join(fixed))
+    terms = terms.removeprefix("+ ") or "1"
     if re.search(r"(?<![\w.])offset\s*\(", QUOTED.sub("", terms)):
         raise InputError(
             f"offset(...) must be a term of its own, added with '+', and hold an expression: "

@@ -15,6 +15,7 @@ DATA = survey().assign(
     district=lambda d: d.ward.astype(int) // 3,
     n=lambda d: d.visits + 2,
     other=2,
+    people=lambda d: d.years * 5000,
 )
 
 
@@ -72,6 +73,8 @@ def test_the_matrix_is_the_one_made_by_hand_and_its_basis_orthonormal():
         ("sex + (1 | ward) - 1", ["sex[f]", "sex[m]"]),
         ("0 + sex + (1 | ward)", ["sex[f]", "sex[m]"]),
         ("-1 + age | ward", ["age"]),
+        ("as.factor(sex) | ward", ["Intercept", "factor(sex)[T.m]"]),
+        ("(age + w)**2 | ward", ["Intercept", "age", "w", "age:w"]),
         ("factor(w) | ward", ["Intercept", "factor(w)[T.2]", "factor(w)[T.3]"]),
         ("I((age > 60) | (age < 20)) | ward", ["Intercept", "I((age > 60) | (age < 20))"]),
     ],
@@ -104,6 +107,15 @@ def test_three_groupings_fit_and_estimate(method):
     assert ((wards.estimate - wards.direct).abs() < 2 * wards.se).all()
 
 
+def test_the_order_of_rows_leaves_no_trace_even_in_the_rounding():
+    first, second = (
+        build_design("y ~ age * sex + years | ward/household", data).problem
+        for data in (DATA, DATA.sample(frac=1, random_state=0))
+    )
+    assert_array_equal(first.x, second.x)
+    assert_array_equal(first.y, second.y)
+
+
 def test_offsets_and_exposure_add_up():
     formula = "visits ~ sex + offset(age / 100) + offset(w) | ward"
     design = build_design(formula, DATA, family="poisson", offset="other", exposure="years")
@@ -134,6 +146,7 @@ def test_rows_of_no_size_are_left_out_unless_they_have_cases(options):
         ("visits", {"trials": "n", "family": "poisson"}, InputError, "use exposure="),
         ("y", {"exposure": "years"}, InputError, "belongs to the Poisson"),
         ("y", {"trials": "years"}, InputError, "must hold counts.*survey_weights="),
+        ("visits", {"offset": "people", "family": "poisson"}, InputError, "log scale.*exposure="),
         ("y", {"offset": DATA.age}, InputTypeError, "name of a column"),
         ("visits", {"exposure": "income", "family": "poisson"}, InputError, "not its logarithm"),
         ("age", {"family": "gaussian"}, ModelError, "reproduce the outcome exactly"),

@@ -62,6 +62,7 @@ def test_any_terms_give_a_design_or_an_error_of_our_own(terms):
         ("cbind(y, visits, w) ~ age | ward", "cbind takes two"),
         ("y ~ age:offset(w) | ward", "a term of its own"),
         ("y ~ I(age^2) | ward", r"write \*\* in place of \^"),
+        ("y ~ age + age^2 | ward", r"only age\. For a power, write I\(age\*\*2\)"),
         ("y ~ centre(age) | ward", "Did you mean 'center'"),
         ("y ~ np.log(age - 40) | ward", "not a number in"),
         ("y ~ I(age.mean()) | ward", "one value for each"),
