@@ -118,7 +118,11 @@ class Aggregator:
 
 def _sorted_rows(domains: Domains) -> Rows:
     size = domains.figures[:, PREDICTED] + domains.figures[:, OBSERVED]
-    order = number_keys(domains.keys, list(domains.keys.columns))[0].argsort(kind="stable")
+    ranks = domains.keys.copy()
+    for name, labels in domains.keys.items():
+        if getattr(labels.dtype, "ordered", False):  # Age bands, say, have an order of their own.
+            ranks[name] = labels.cat.codes
+    order = number_keys(ranks, list(ranks.columns))[0].argsort(kind="stable")
     empty = order[size[order] == 0]
     if len(empty) == len(order):
         raise InputError("The population is empty: all its counts are zero.")

@@ -99,6 +99,8 @@ class CensusPopulation:
         self.predictor = "census, every row predicted"
         if census.sampled is not None or not census.includes_sample:
             self.predictor = "census, observed outcomes plus predictions for the rest"
+        if not has_trials:
+            self.predictor += ", one trial a row"
 
         named = [name for name in (census.sampled, census.count, census.size) if name is not None]
         columns = [*self.layout.groupings, *self.layout.keys, *design.population_columns, *named]

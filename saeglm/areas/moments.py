@@ -168,13 +168,18 @@ def _from_frame(
     """Each stacked row's area codes, its position among `names` or -1, and its values."""
     frame = area_table(given)
     _require(frame.columns, [*names, *keys], "covariances")
-    candidates = [frame.index, *(frame[name] for name in frame if name not in [*names, *keys])]
+    # A grouping may be a covariate too, and then its codes are those in the index.
+    codes = frame.index.to_frame(index=False) if set(keys) <= set(frame.index.names) else frame
+    candidates = [
+        frame.index.get_level_values(-1),
+        *(frame[name] for name in frame if name not in [*names, *keys]),
+    ]
     labels = [pd.Index(names).get_indexer(pd.Index(c, dtype=object)) for c in candidates]
     label = max(labels, key=lambda found: int((found >= 0).sum()))
     values = [numeric_column(frame[name], allow_missing=True) for name in names]
     if len(names) == 1 and label.max() < 0:  # A lone variance needs no label.
         label = np.zeros_like(label)
-    return frame[keys], label, np.transpose(values)
+    return codes[keys], label, np.transpose(values)
 
 
 def _from_dict(

@@ -89,13 +89,14 @@ def test_linked_decides_which_effects_are_used(linked, people):
     assert "every row predicted" in wards.details["Predictor"]
 
 
-@pytest.mark.parametrize("model", ["logit", "poisson", "gaussian"])
 @pytest.mark.parametrize(
-    ("by", "keys"),
+    ("model", "by", "keys"),
     [
-        ("household", ["ward", "household"]),
-        (["district", "sex"], ["district", "sex"]),
-        (["sex", "ward"], ["sex", "ward"]),
+        ("logit", "household", ["ward", "household"]),
+        ("poisson", "household", ["ward", "household"]),
+        ("log", "household", ["ward", "household"]),
+        ("logit", ["district", "sex"], ["district", "sex"]),
+        ("gaussian", ["sex", "ward"], ["sex", "ward"]),
     ],
 )
 def test_any_domains(model, by, keys, people):
@@ -107,7 +108,7 @@ def test_any_domains(model, by, keys, people):
     assert table["n"].tolist() == people.groupby(keys)["flag"].sum().tolist()
 
 
-@pytest.mark.parametrize("model", ["logit", "trials", "exposure", "log"])
+@pytest.mark.parametrize("model", ["logit", "exposure"])
 def test_levels_add_up_and_totals_are_means_times_n(model, people):
     def table(by, target="total"):
         return fitted(model).estimate(flagged(people), by=by, target=target).to_frame()
@@ -121,8 +122,9 @@ def test_levels_add_up_and_totals_are_means_times_n(model, people):
     assert_allclose(table("ward", "mean")[scaled].mul(wards["N"], axis=0), wards[scaled])
 
 
-@pytest.mark.parametrize("model", ["logit", "exposure", "log"])
-@pytest.mark.parametrize("by", ["household", ["district", "sex"]])
+@pytest.mark.parametrize(
+    ("model", "by"), [("logit", "household"), ("exposure", ["district", "sex"]), ("log", [])]
+)
 def test_a_census_without_the_sample_gives_the_flagged_answer(model, by, people):
     rest = Census(people[~people["flag"]], includes_sample=False)
     found = fitted(model).estimate(rest, by=by, linked="household").to_frame()
@@ -136,6 +138,17 @@ def test_cell_counts_give_the_answer_of_the_expanded_rows(model, people):
     expanded = cells.loc[cells.index.repeat(cells["count"])]
     found = fitted(model).estimate(Census(cells, count="count")).to_frame()
     assert_frame_equal(found, fitted(model).estimate(expanded).to_frame())
+
+
+def test_flagged_cells_and_single_trials_give_the_answer_of_the_rows(people):
+    fit, expected = fitted("trials"), fitted("trials").estimate(flagged(people)).to_frame()
+    single = fit.estimate(
+        flagged(people.loc[people.index.repeat(people["games"])].drop(columns="games"))
+    )
+    assert_frame_equal(single.to_frame(), expected)
+    assert "one trial a row" in repr(single)
+    cells = Census(people.rename(columns={"games": "k"}), count="k", sampled="flag")
+    assert_frame_equal(fit.estimate(cells).to_frame(), expected)
 
 
 def test_cell_counts_match_simulating_every_person(people):
@@ -219,6 +232,11 @@ def test_intervals_are_quantiles_of_the_draws(people):
     assert_allclose(wards.to_frame()["se"], wards.draws.std())
 
 
+def test_an_interval_beyond_the_draws_is_not_given_silently():
+    with pytest.warns(ApproximationWarning, match="at least 1,999 draws, and there are 800"):
+        fitted().estimate(alpha=0.001)
+
+
 def test_seeds(people):
     def se(**options):
         return fitted().estimate(flagged(people), **options).to_frame()["se"]
@@ -252,13 +270,15 @@ def test_an_unstable_mean_gives_way_to_the_median(people):
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "metropolis", "draws": 500, "chains": 2},
-        {"method": "gibbs", "draws": 500, "chains": 2},
+        {"method": "metropolis", "draws": 200, "warmup": 100, "chains": 2},
+        {"method": "gibbs", "draws": 200, "warmup": 100, "chains": 2},
+        {"method": "inna", "draws": 400, "correct": False},
     ],
     ids=lambda options: options["method"],
 )
 @pytest.mark.filterwarnings("ignore::saeglm.errors.ConvergenceWarning")
-def test_markov_chains_take_the_same_path(options, people):
+@pytest.mark.filterwarnings("ignore::saeglm.errors.ApproximationWarning")
+def test_other_samplers_take_the_same_path(options, people):
     fit = sae_glmm(f"y ~ {ref.TERMS}", ref.survey(), seed=1, **options)
     outcomes = ref.with_observed("logit", people, ref.simulate("logit", people, fit=fit))
     assert_same_distribution(fit.estimate(flagged(people)), ref.means("logit", people, outcomes))

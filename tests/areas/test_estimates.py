@@ -169,6 +169,18 @@ def test_plots_draw_the_table():
     assert ax.has_data()
 
 
+def test_a_map_matches_codes_as_a_census_does():
+    geopandas = pytest.importorskip("geopandas")
+    from matplotlib.figure import Figure
+    from shapely import box
+
+    squares = [box(k, 0, k + 1, 1) for k in range(3)]
+    shapes = geopandas.GeoDataFrame({"code": ["002", "000", "001"]}, geometry=squares)
+    ax = Figure().subplots()
+    without_draws([5, 6, 7], [1, 1, 1]).plot_map(shapes, "code", columns="estimate", ax=ax)
+    assert ax.collections[0].get_array().tolist() == [7, 5, 6]
+
+
 REGIONS = pd.Series({"east": 0.5, "north": 0.5, "west": 0.5}).rename_axis("district")
 
 

@@ -73,6 +73,13 @@ def test_row_order_and_category_order_change_nothing(people):
     assert_frame_equal(found.reset_index(drop=True), expected.reset_index(drop=True))
 
 
+def test_ordered_categories_keep_their_order(people):
+    people["band"] = pd.cut(30 + 10 * people["age"], [-20, 5, 15, 40, 100])
+    bands = fitted().estimate(people, by="band", linked="ward").to_frame()
+    assert bands.index.tolist() == people["band"].cat.categories.tolist()
+    assert bands["N"].tolist() == people.groupby("band").size().tolist()
+
+
 @pytest.mark.parametrize("dtype", [object, "string", "string[pyarrow]", "category"])
 def test_column_types_change_nothing(dtype, people):
     types = {"sex": dtype, "ward": "Int64", "household": "UInt8", "age": "Float64"}

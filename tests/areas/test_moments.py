@@ -85,18 +85,23 @@ def test_means_alone_are_exact_for_a_gaussian_response(by, means):
 
 @pytest.mark.parametrize(
     ("model", "tolerance"),
-    [("sqrt", 1e-6), *((m, 0.01) for m in ("probit", "trials", "exposure", "offset", "log"))],
+    [
+        ("sqrt", 1e-6),
+        ("probit", 0.01),
+        ("trials", 0.01),
+        ("exposure", 0.01),
+        ("log", 0.01),
+        ("offset", 0.05),
+    ],
 )
 def test_other_families_are_near_the_census(model, tolerance):
-    """A square's expansion is exact. The others drop terms of the order of Var(eta)^2 / 8."""
+    """A square's expansion is exact. The others drop higher moments, which an offset adds to."""
     fit, people = fitted(model), ref.census()
     found = fit.estimate(AreaMoments.from_census(fit, people)).to_frame()
     expected = from_census(fit, people.drop(columns="household"))
-    assert_allclose(
-        found["estimate"], expected["estimate"], rtol=tolerance * (1 + (model == "offset") * 4)
-    )
+    assert_allclose(found["estimate"], expected["estimate"], rtol=tolerance)
     assert_allclose(found[["N", "n"]], expected[["N", "n"]])
-    # The households' sizes are not known, and se has a Monte Carlo error of 2% in each.
+    # The households' sizes are not known, and each se has its own Monte Carlo error.
     assert_allclose(found["se"].mean(), expected["se"].mean(), rtol=0.08)
 
 
@@ -126,6 +131,14 @@ def test_areas_add_up_to_regions_and_may_be_a_lower_grouping(means, covariances)
     homes = AreaMoments.from_census(fit, people, by="household")
     found = fit.estimate(homes, by="household", linked="household").to_frame()
     assert_frame_equal(found, from_census(fit, people, by="household"))
+
+
+@pytest.mark.parametrize("terms", ["1", "0 + sex", "ward + age"])
+def test_models_with_no_covariate_no_intercept_or_the_area_as_a_trend(terms):
+    people = ref.census()
+    fit = sae_glmm(f"score ~ {terms} | ward", ref.survey(), family="gaussian", seed=1, draws=400)
+    found = fit.estimate(AreaMoments.from_census(fit, people)).to_frame()
+    assert_frame_equal(found, from_census(fit, people))
 
 
 def test_a_large_spread_warns_and_stays_in_range(means, covariances):
