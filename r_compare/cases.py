@@ -193,8 +193,8 @@ class Check:
 
     @property
     def is_slow(self) -> bool:
-        """Whether it is a long chain on a large case, which only `make test-slow` runs."""
-        return self.fit in ("gibbs", "griddy") and self.case in ("stratum", "guimmun")
+        """Whether it is a Gibbs sampler on a larger case, which only `make test-slow` runs."""
+        return self.fit in ("gibbs", "griddy") and self.case not in ("cbpp", "hospitals", "milk")
 
     def __str__(self) -> str:
         return f"{self.case}: {self.fit} against {self.reference}"
@@ -213,7 +213,7 @@ CHECKS = [
         (["contraception", "cbpp", "sids"], ["ml, nagq=25", "ml"], ["lme4-25"]),
         (["zinc"], ["ml, nagq=1"], ["lme4"]),
         (["wages", "zinc"], ["reml", "eb"], ["lme4-reml"]),
-        (["state_wages"], ["eb-stochastic"], ["lme4-reml"]),
+        (["state_wages"], ["reml", "eb-stochastic"], ["lme4-reml"]),
         (["corn"], ["reml"], ["sae"]),
         (["guimmun", "stratum"], ["ml"], ["lme4"], _LAPLACE_IS_LOW),
         # Posteriors

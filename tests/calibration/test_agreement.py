@@ -21,7 +21,7 @@ from tests.calibration.summary import gaps, summarise
 METHODS = ("gibbs", "griddy", "metropolis", "inna")
 # In Monte Carlo errors. Of some 2,000 normal gaps, one exceeds this in about 1% of runs.
 LIMIT = 4.5
-QUICK = {"hospitals", "poisson", "three-level", "gaussian"}
+QUICK = {"hospitals", "poisson", "gaussian"}
 
 
 @cache

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.r
 
 # The sd's marginal is two points of the log precision, with the stored mean and sd.
 REPLAY = """function(stored) {
-  part <- function(name) with(stored[stored$quantity == name, ], data.frame(mean = estimate, sd = se))
+  part <- function(x) with(stored[stored$quantity == x, ], data.frame(mean = estimate, sd = se))
   sd <- part("sd")
   options(inla.answer = list(
     summary.fixed = part("coefficient"), summary.random = list(g1 = part("hospital effect")),

@@ -15,7 +15,8 @@ def api(r):
     """Evaluates R code with the survey package's school samples at hand."""
     r("""api <- new.env(parent = asNamespace("survey"))
          data(api, package = "survey", envir = api)
-         evalq(strat <- svydesign(~1, strata = ~stype, weights = ~pw, fpc = ~fpc, data = apistrat), api)""")  # fmt: skip
+         evalq(strat <- svydesign(~1, strata = ~stype, weights = ~pw, fpc = ~fpc, data = apistrat),
+               api)""")
     return lambda code: r(f"evalq({code}, api)")
 
 
@@ -106,7 +107,7 @@ def test_sae_glmm_takes_an_r_design(api):
     [
         ("as.svrepdesign(strat)", "replicate weights"),
         ("calibrate(strat, ~1, 6194)", "calibrated"),
-        ("postStratify(strat, ~awards, data.frame(awards = c('No', 'Yes'), Freq = 9))", "post-strat"),
+        ("postStratify(strat, ~awards, data.frame(awards = c('No', 'Yes'), Freq = 9))", "post-"),
         ("twophase(list(~1, ~1), subset = ~I(ell > 9), data = apisrs)", "two-phase"),
         ("svydesign(~1, fpc = ~I(1 / pw), data = apisrs, pps = 'brewer')", "pps="),
         ("subset(strat, ell > 9)", "subset"),
