@@ -14,8 +14,9 @@ from saeglm.areas.domain_draws import DomainSummary, Predict, summarise
 from saeglm.areas.intervals_calibration import calibrate
 from saeglm.areas.intervals_naive import naive_variance, plug_in
 from saeglm.engines.bootstrap import bootstrap
+from saeglm.engines.draws import posterior_draws
 from saeglm.engines.normal_draws import normal_draws
-from saeglm.engines.records import PointRecord
+from saeglm.engines.records import Draws, PointRecord, PosteriorRecord
 from saeglm.engines.schedule import check_count
 from saeglm.errors import InputError, check_choice
 from saeglm.problem import Problem
@@ -23,7 +24,7 @@ from saeglm.problem import Problem
 INTERVALS = ("calibrated", "bootstrap", "naive")
 
 _DRAWS = 2000
-_REPLICATES, _FEWEST_REPLICATES = 200, 20
+_REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 200, 20, 100_000
 
 
 def point_intervals(
@@ -42,16 +43,28 @@ def point_intervals(
     check_choice("interval", interval, INTERVALS)
     if replicates is not None:
         check_count("replicates", replicates, _FEWEST_REPLICATES)
+        if replicates > _MOST_REPLICATES:
+            raise InputError(
+                f"replicates={replicates:,} is over the limit of {_MOST_REPLICATES:,} refits. The "
+                f"default is {_REPLICATES}, and more than 1,000 seldom change an interval."
+            )
         if interval == "naive":
             raise InputError('interval="naive" makes no refits, so it takes no replicates=.')
     point = plug_in(problem, record, predict, _DRAWS)
     estimate = point.expected
+    # Where one node will not do, the effects' posterior is skewed and its mode is a poor summary.
+    is_skewed = record.nodes.max() > 1 and not problem.family.has_scale
+    if is_skewed:
+        coef = np.tile(record.coef, (_DRAWS, 1))
+        estimate = predict(_exact_draws(problem, record, coef, seed), integrate=True).expected
 
     if interval == "naive":
         se = np.sqrt(naive_variance(problem, record, predict, point, _DRAWS, seed))
         half = ndtri(1 - alpha / 2) * se
-        draws = predict(normal_draws(problem, record, _DRAWS, seed)).outcome
-        details = {"Interval": interval}
+        given: Draws = normal_draws(problem, record, _DRAWS, seed)
+        if is_skewed:
+            given = _exact_draws(problem, record, given.coef, seed)
+        draws, details = predict(given).outcome, {"Interval": interval}
         return DomainSummary(
             estimate, se, estimate - half, estimate + half, estimate, draws, details
         )
@@ -72,3 +85,9 @@ def point_intervals(
         upper=np.maximum(summary.upper, estimate),
         details={"Interval": interval, "Refits": replicates, "Failed refits": refits.failed},
     )
+
+
+def _exact_draws(problem: Problem, record: PointRecord, coef: np.ndarray, seed: int) -> Draws:
+    """The effects' true posterior at the record's variances and at each row of `coef`."""
+    sd = np.tile(record.sd, (1, len(coef), 1))
+    return posterior_draws(problem, PosteriorRecord(record.method, coef[None], sd), seed)

@@ -23,7 +23,7 @@ from saeglm.errors import InputError
 from saeglm.problem import Priors, Problem
 from saeglm.progress import progress_bar
 
-# No step adds more than this many of `_update`'s units to a variance.
+# No step adds more than this many of `update`'s units to a variance.
 _MOST_GROWTH = 4.0
 
 
@@ -142,7 +142,7 @@ def fixed_point(
             # The mode need only be as precise as the variances are so far.
             precision = max(tol, 0.03 * min(distance, 1.0) ** 2)
             posterior = expect(ratio, precision)
-            target, unit = _update(posterior, adjusted)
+            target, unit = update(posterior, adjusted)
             step, unit = target / expect.scale - ratio, unit / expect.scale
             distance = np.abs(step / unit).max()
             converged = distance < tol and precision == tol and not ratio[target == 0].any()
@@ -154,7 +154,7 @@ def fixed_point(
     return FixedPoint(expect.sd(ratio), posterior, iteration, bool(converged))
 
 
-def _update(posterior: NormalApproximation, adjusted: bool) -> tuple[np.ndarray, np.ndarray]:
+def update(posterior: NormalApproximation, adjusted: bool) -> tuple[np.ndarray, np.ndarray]:
     """The variances after a lengthened EM step, and the unit in which to judge that step."""
     tree, z, q = posterior.model.tree, posterior.effect_score, posterior.effect_information
     groups, slope, curvature = np.add.reduceat(

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.engines.eb import Expectation
+from saeglm.engines.eb import Expectation, update
 from saeglm.engines.elimination import NormalApproximation, expand
 from saeglm.engines.normal_draws import NormalDraws, keyed_noise
 from saeglm.engines.records import PointRecord
-from saeglm.engines.schedule import check_count
+from saeglm.engines.schedule import check_count, check_room
 from saeglm.problem import Priors, Problem
 from saeglm.progress import progress_bar
 
@@ -39,6 +39,7 @@ def fit(
     """
     check_count("draws", draws, 20)
     check_count("maxiter", maxiter, 1)
+    check_room(draws, problem.x.shape[1] + 3 * problem.tree.depth)
     rng, expect, tree = np.random.default_rng(seed), Expectation(problem), problem.tree
     ratio, iterations = expect.first_ratio(), 0
     quiet: list[np.ndarray] = []
@@ -53,7 +54,7 @@ def fit(
             iterations += 1
             bar.update()
 
-    ratio = np.mean(quiet or [ratio], axis=0)
+    ratio = _to_boundary(expect, np.mean(quiet or [ratio], axis=0))
     posterior = expect(ratio)
     coef, effect, _ = _simulate(posterior, draws, rng)
     spread = expand(problem, coef, effect).scaled(1 / expect.scale).solve(posterior.variance)
@@ -69,6 +70,14 @@ def fit(
         converged=len(quiet) == _QUIET_UPDATES,
         details={"Iterations": iterations, "Draws an iteration": int(draws)},
     )
+
+
+def _to_boundary(expect: Expectation, ratio: np.ndarray) -> np.ndarray:
+    """Set to zero the variances that EM is taking there, since simulated steps never arrive."""
+    falling = update(expect(ratio), adjusted=False)[0] == 0
+    if falling.any():
+        falling &= update(expect(ratio * ~falling), adjusted=False)[0] == 0
+    return ratio * ~falling
 
 
 def _simulate(

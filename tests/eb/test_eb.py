@@ -73,6 +73,7 @@ def test_eb_is_zero_exactly_where_plain_em_creeps_towards_zero():
         problem = dense.simulate(sd=(0.2,), seed=seed)
         record, small = fit(eb, problem), np.array([0.01])
         assert record.converged
+        assert (fit(eb_stochastic, problem).sd[0] == 0) == (record.sd[0] == 0)
         assert (record.sd[0] == 0) == (em_step(problem, small)[0] < small)[0]
         zeros += record.sd[0] == 0
     assert 0 < zeros < 12
@@ -149,10 +150,11 @@ def test_stochastic_em_scatters_about_the_fixed_point(family, weighted):
     assert_allclose(fit(eb_stochastic, problem, 0, draws=400).effect, runs[0].effect, rtol=0)
 
 
-def test_stochastic_em_stops_close_to_a_zero_variance():
+def test_stochastic_em_reaches_a_zero_variance():
     record = fit(eb_stochastic, without_group_differences(dense.simulate("gaussian", (1,), top=30)))
     assert record.converged
-    assert 0 < record.sd[0] < 0.1 * record.sd[1]
+    assert record.sd[0] == 0
+    assert not record.effect.any()
 
 
 @pytest.mark.parametrize("engine", [eb, eb_stochastic])
@@ -168,6 +170,7 @@ def test_running_out_of_iterations_is_not_convergence(engine):
         (eb, "tol", np.nan),
         (eb, "maxiter", 0),
         (eb_stochastic, "draws", 1),
+        (eb_stochastic, "draws", 10**10),
         (eb_stochastic, "maxiter", 2.5),
     ],
 )

@@ -61,6 +61,7 @@ class Case:
             trials="k" if problem.family.name == "binomial" else None,
             seed=1,
         )
+        self.is_quadrature = method == "ml" and family != "gaussian"
         groups = self.survey.drop_duplicates(tree.names[-1]).drop(columns="y")
         rng, cells = np.random.default_rng(1), pd.concat([groups] * 3, ignore_index=True)
         self.rest = cells.assign(
@@ -142,7 +143,8 @@ def test_naive_variance_equals_the_dense_equation(case):
     for by in dict.fromkeys(["a", case.problem.tree.names[-1]]):
         table = case.estimate(by=by, interval="naive", alpha=0.1).to_frame().sort_index(level=by)
         estimate, variance = case.equations_4_and_15(by)
-        assert_allclose(table["estimate"], estimate, rtol=1e-7)
+        if not case.is_quadrature:
+            assert_allclose(table["estimate"], estimate, rtol=1e-7)
         # The slopes are forward differences, with a step of 1e-6 standard deviations.
         assert_allclose(table["se"] ** 2, variance, rtol=1e-5)
         inside = table["lower"] > 0
@@ -158,7 +160,7 @@ def test_refitted_intervals_of_every_family_depth_and_method(case, monkeypatch):
         return made[0]
 
     monkeypatch.setattr(intervals, "bootstrap", once)
-    estimate, _ = case.equations_4_and_15("a")
+    estimate = case.estimate(interval="naive").to_frame()["estimate"]
     for interval in (None, "bootstrap"):
         found = case.estimate(interval=interval, replicates=20)
         table = found.to_frame()
@@ -168,11 +170,49 @@ def test_refitted_intervals_of_every_family_depth_and_method(case, monkeypatch):
         assert table.eval("lower < estimate < upper").all()
     # "ml" draws from the exact posterior, which is this normal one only in a Gaussian model.
     # test_coverage.py judges its other intervals.
-    if case.fit.method != "ml" or case.problem.family.has_scale:
+    if not case.is_quadrature:
         reference = case.mixture(made[0].adjusted.sd, made[0].sd, DRAWS // 10)
         for limit, level in (table[["lower"]], 0.025), (table[["upper"]], 0.975):
             below = (reference < limit.to_numpy()).mean(axis=1)
             assert (np.abs(below - level) < 4.5 * tail_error(level) * np.sqrt(1 + 1 / 2)).all()
+
+
+@pytest.mark.parametrize("family", ["logit", "poisson"])
+def test_exact_ml_estimates_the_mean_given_the_data_and_the_fitted_values(family):
+    case = Case(family, 2, "ml", rows=2)
+    fit, link, z = case.fit, case.family.link, np.linspace(-6, 6, 121)
+    top, own = np.meshgrid(*(z * sd for sd in np.sqrt(fit.vcomp)), indexing="ij")
+    normal, people = stats.norm.pdf(z), case.rest.set_index("b")["people"]
+
+    def means(rows):
+        eta = case.columns(rows)[:, :3] @ fit.params + rows["o"].to_numpy()
+        return link.inverse(eta[:, None, None] + top + own)
+
+    expected = []
+    for _, area in case.survey.groupby("a"):
+        mass, total = normal, area["y"].sum()
+        for b, rows in area.groupby("b"):
+            y, k, mean = *rows[["y", "k"]].to_numpy().T[..., None, None], means(rows)
+            each = stats.binom.pmf(y, k, mean) if family == "logit" else stats.poisson.pmf(y, mean)
+            joint = each.prod(axis=0) * normal
+            rest = np.tensordot(people[b], means(case.rest[case.rest["b"] == b]), 1)
+            mass = mass * joint.sum(axis=1)
+            total = total + (joint * rest).sum(axis=1) / joint.sum(axis=1).clip(1e-300)
+        expected.append(mass @ total / mass.sum())
+    found = case.estimate(interval="naive", target="total")
+    error = found.draws.std() / np.sqrt(DRAWS)
+    at_modes = case.equations_4_and_15("a")[0] * found.to_frame()["N"]
+    assert (np.abs(found.to_frame()["estimate"] - expected) < 4 * error).all()
+    assert (np.abs(at_modes - expected) > 4 * error).any()
+
+
+def test_exact_ml_with_no_variation_between_areas_predicts_the_overall_rate():
+    survey = pd.DataFrame({"area": np.arange(200) // 20, "y": np.arange(200) % 4 == 0})
+    fit = sae_glmm("y ~ 1 | area", survey, method="ml", nagq=9, seed=1)
+    table = fit.estimate(replicates=20).to_frame()
+    assert fit.is_singular
+    assert_allclose(table["estimate"], 0.25, rtol=1e-4)  # the optimiser's tolerance
+    assert table.eval("lower < 0.24 and upper > 0.26").all()
 
 
 def test_naive_variance_is_unbiased_when_groups_outnumber_the_draws(monkeypatch):
@@ -394,6 +434,7 @@ def test_area_sizes_give_the_naive_interval_of_a_census_when_there_is_no_covaria
     [
         ({"interval": "boot strap"}, "Did you mean 'bootstrap'"),
         ({"replicates": 5}, "at least 20"),
+        ({"replicates": 10**10}, "limit of 100,000"),
         ({"interval": "naive", "replicates": 50}, "no refits"),
     ],
 )

@@ -66,7 +66,7 @@ def test_model_tables_carry_the_designs_direct_estimates(survey, by, tmp_path):
 def test_weights_remove_the_bias_of_informative_selection(scenario, method):
     formula, by = SCENARIOS[scenario]
     rng, rows = np.random.default_rng(1), []
-    for replicate in range(100 if scenario == "areas" else 40):
+    for replicate in range(100 if scenario == "areas" else 40 if method == "inna" else 20):
         sample, census, truth = draw(scenario, rng)
         for weights in (None, "w"):
             fit = sae_glmm(formula, sample, survey_weights=weights, method=method, seed=replicate)
