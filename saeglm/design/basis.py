@@ -31,7 +31,7 @@ def orthonormalise(x: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, np.
     size[size == 0] = 1
     # Factorising block by block keeps the work in the cache.
     blocks = [np.linalg.qr(x[i : i + _BLOCK] / size, mode="r") for i in range(0, count, _BLOCK)]
-    r = np.linalg.qr(np.vstack(blocks), mode="r")
+    r = np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
     squares = (r**2).sum(axis=0)
     spread = np.sqrt(np.maximum(squares - count * (x.mean(axis=0) / size) ** 2, 0))
     least = np.maximum(_OF_SPREAD * spread, _OF_SIZE * np.sqrt(squares))

@@ -67,7 +67,7 @@ def check_unseparated(problem: Problem, names: Sequence[str], is_flat: np.ndarra
     eta = problem.x @ (span @ direction)
     column_size = np.linalg.norm(np.linalg.inv(problem.basis), axis=0)
     share = np.abs(problem.basis @ span @ direction) * column_size
-    terms = [names[j] for j in np.flatnonzero(share > 1e-3 * share.max())]
+    terms = [names[j] for j in np.flatnonzero(share > 1e-3 * share.max()).tolist()]
     terms = [term for term in terms if term != "Intercept"] or terms
     count = int((np.abs(eta) > 1e-3 * np.abs(eta).max()).sum())
     raise ModelError(

@@ -113,12 +113,13 @@ class Encoder:
     @property
     def levels(self) -> dict[str, list[object]]:
         """The survey's levels of each column that enters the model as a category."""
-        found = {self._factors[name].as_factor: dtype for name, dtype in self._levels.items()}
-        return {
-            name: dtype.categories.tolist()
-            for name, dtype in {**found, **self._dtypes_of_categories()}.items()
-            if name is not None
+        found = {
+            column: dtype
+            for name, dtype in self._levels.items()
+            if (column := self._factors[name].as_factor) is not None
         }
+        found |= self._dtypes_of_categories()
+        return {name: dtype.categories.tolist() for name, dtype in found.items()}
 
     def learn(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Fix the levels and constants on a table with no missing values, and encode it."""

@@ -50,14 +50,16 @@ def variance_priors(
     if not isinstance(prior, Mapping):
         prior = {} if prior is None else dict.fromkeys(groupings, prior)
     _check_keys("prior", prior, names, "grouping")
-    for value in prior.values():
+    chosen = dict.fromkeys(names, default)
+    for name, value in prior.items():
         if not isinstance(value, _VariancePrior):
             raise InputTypeError(
                 "prior= takes a variance prior from saeglm.priors, such as Shrinkage() or "
                 f"HalfStudentT(3, 1), or a dict of them by grouping, not {value!r}. Priors on "
                 "coefficients go in coef_prior=."
             )
-    return tuple(prior.get(name, default) for name in names)
+        chosen[name] = value
+    return tuple(chosen[name] for name in names)
 
 
 def coef_priors(coef_prior: object, encoder: Encoder) -> tuple[np.ndarray, np.ndarray]:

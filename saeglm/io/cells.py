@@ -76,7 +76,9 @@ class CellReader:
     def convert(self, column: pd.Series) -> pd.Series:
         """A column of strings as the type that they spell."""
         codes, distinct = pd.factorize(column)
-        cells = np.array([*map(clean, distinct.tolist()), ""], dtype=object)
+        typed = distinct.tolist()
+        tidy = str.strip if "".join(typed).isascii() else clean  # The same, but quicker.
+        cells = np.array([*map(tidy, typed), ""], dtype=object)
         absent = {"", *map(str, self.na_values)}
         is_given = ~pd.Series(cells, dtype=object).isin(absent).to_numpy()
         values = self._parse(str(column.name), cells, is_given).take(codes)
@@ -119,11 +121,11 @@ class CellReader:
 
     def _numbers(self, cells: np.ndarray, is_given: np.ndarray) -> pd.Series | None:
         """The numbers that the given cells spell; None if one does not, or they look like codes."""
-        joined = "".join(f"{cell}\n" for cell in cells[is_given]).replace("\u2212", "-")
+        joined = "\n".join([*cells[is_given].tolist(), ""]).replace("\u2212", "-")
         if joined.count("\n") != is_given.sum():
             return None
-        if re.search("[.,]", joined) and _all(rf"[\d.,+\-eE'\u2019{_SPACES}]+", joined):
-            self.settle_decimal(joined.splitlines())
+        if self.decimal is None and _all(rf"[\d.,+\-eE'\u2019{_SPACES}]+", joined):
+            self.settle_decimal(joined.splitlines() if "." in joined or "," in joined else ())
         decimal = self.decimal or "."
         point, group = re.escape(decimal), _SPACES + ",."[decimal == ","]
         whole = rf"0|[1-9]\d{{0,14}}|[1-9]\d{{0,2}}(?:[{group}'\u2019]\d\d\d){{1,4}}"
@@ -146,7 +148,7 @@ class CellReader:
 
 
 def _labels(cells: np.ndarray, is_given: np.ndarray) -> pd.Series:
-    return pd.Series(np.where(is_given, cells, None))
+    return pd.Series(np.where(is_given, cells, np.array(None)))
 
 
 def _is_code_list(labels: np.ndarray) -> bool:

@@ -127,6 +127,7 @@ def _raw_chunks(
                 chunksize=rows or 2**31 - 1,
             )
             for chunk, following in itertools.pairwise(itertools.chain(chunks, [None])):
+                assert chunk is not None
                 if not isinstance(chunk.index, pd.RangeIndex) and len(chunk):
                     raise pd.errors.ParserError("in line 1, saw more")
                 yield chunk, following is None

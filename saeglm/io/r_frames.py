@@ -23,8 +23,8 @@ def from_r_frame(frame: Any) -> pd.DataFrame:
     """The columns with their missing values; a factor keeps the order of its levels."""
     names = list(frame.do_slot("names"))
     # The low-level iterator hands over R's own vectors, whichever converter is active.
-    vectors = next(c for c in type(frame).__mro__ if c.__name__ == "ListSexpVector").__getitem__
-    columns = [pd.Series(_column(name, vectors(frame, i))) for i, name in enumerate(names)]
+    base: Any = next(c for c in type(frame).__mro__ if c.__name__ == "ListSexpVector")
+    columns = [pd.Series(_column(name, base.__getitem__(frame, i))) for i, name in enumerate(names)]
     return pd.concat(columns, axis=1, keys=names) if columns else pd.DataFrame()
 
 

@@ -39,7 +39,8 @@ def people(count, levels):
         (lambda: fit(method="gibbs", draws=10**10), "GB.*Lower draws="),
         (lambda: fit(method="inna", draws=10**10), "GB.*draws="),
         (lambda: fit(method="metropolis", draws=10**10), "GB.*draws="),
-        (lambda: fit(method="eb-stochastic", draws=10**10), "draws"),
+        (lambda: fit(method="eb-stochastic", draws=10**10), "GB.*draws="),
+        (lambda: fit().estimate(replicates=10**10), "limit of 100,000 refits"),
     ],
 )
 def test_a_model_too_large_is_refused_with_its_size(call, message):

@@ -1,6 +1,7 @@
 """Workbooks, Parquet, the statistical packages' files and other libraries' tables."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -86,6 +87,13 @@ def test_every_entry_point_takes_paths_and_other_libraries_tables(tmp_path, kind
 
     for found, expected in zip(results(give), results(lambda frame: frame), strict=True):
         assert_frame_equal(found, expected, rtol=1e-9)
+
+
+def test_the_old_formats_of_excel_and_spss(tmp_path):
+    assert_frame_equal(read_table(Path(__file__).with_name("clean.xls")), CLEAN)
+    capitals = CLEAN.rename(columns=str.upper)
+    pyreadstat.write_por(capitals, str(tmp_path / "a.por"))
+    assert_frame_equal(read_table(tmp_path / "a.por"), capitals)
 
 
 def test_a_sheet_with_a_title_margins_totals_and_a_sheet_of_notes(tmp_path):
