@@ -107,7 +107,7 @@ def _posterior_tables(fit: Any, alpha: float) -> list[pd.DataFrame]:
     for name, limit in zip(_limit_names(alpha), limits, strict=True):
         columns[name] = _numbers(limit, spread)
     columns["mcse"] = [
-        f"{value:.1e}" if value < 1e-4 else f"{value:.4f}" for value in diagnostics.mcse
+        f"{value:.4f}" if 1e-4 <= value < 1e3 else f"{value:.1e}" for value in diagnostics.mcse
     ]
     for name, style in [("ess", ".0f"), ("rhat", ".3f"), ("geweke_p", ".2f")]:
         if name in diagnostics:

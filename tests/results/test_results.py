@@ -172,6 +172,11 @@ def test_a_summary_keeps_its_digits_in_any_units(unit):
     assert se == pytest.approx(fit.bse["age"], rel=0.01)
 
 
+def test_a_posterior_in_large_units_has_no_long_numbers():
+    data = survey().assign(income=lambda d: d.income * 1e14)
+    assert not re.search(r"\d{9}", str(fit_by("inna", data, family="gaussian")))
+
+
 def test_labels_stay_text_in_html_latex_and_csv():
     data = survey().assign(sex=lambda d: d.sex.map({"f": "0", "m": r"<b>&_%$\x{"}))
     fit = fit_by("ml", data.rename(columns={"age": "=1+1"}), "`=1+1` + C(sex) | ward")

@@ -73,22 +73,6 @@ def test_both_workers_read_and_only_partial_sums_travel(client, folder):
     assert two_tables <= max(moved) < 1.05 * two_tables
 
 
-def test_a_worker_that_dies_with_partial_sums_costs_no_row(client, folder, tmp_path):
-    def die_once(frame):
-        if any("partition" in str(key) for key in get_worker().data):
-            with contextlib.suppress(FileExistsError), open(tmp_path / "died", "x") as note:
-                print(os.getpid(), file=note, flush=True)
-                os._exit(1)
-        return frame
-
-    before = set(client.run(os.getpid).values())
-    rows = dd.read_parquet(folder)
-    found = fitted().estimate(rows.map_partitions(die_once, meta=rows), linked="ward")
-    assert_same(found, fitted().estimate(census(), linked="ward"))
-    client.wait_for_workers(2)
-    assert before - set(client.run(os.getpid).values()) == {int((tmp_path / "died").read_text())}
-
-
 def test_faults_on_workers_reach_the_user_in_our_words(client, folder):
     rows = dd.read_parquet(folder)
     with pytest.raises(InputError, match=r"'region'.*'south'"):
@@ -124,3 +108,19 @@ def test_a_study_reaches_the_cluster(client):
         found = study(remote)
     assert found.problems.empty
     pd.testing.assert_frame_equal(found.summary(), study(direct_estimator).summary())
+
+
+def test_a_worker_that_dies_with_partial_sums_costs_no_row(client, folder, tmp_path):
+    def die_once(frame):
+        if any("partition" in str(key) for key in get_worker().data):
+            with contextlib.suppress(FileExistsError), open(tmp_path / "died", "x") as note:
+                print(os.getpid(), file=note, flush=True)
+                os._exit(1)
+        return frame
+
+    before = set(client.run(os.getpid).values())
+    rows = dd.read_parquet(folder)
+    found = fitted().estimate(rows.map_partitions(die_once, meta=rows), linked="ward")
+    assert_same(found, fitted().estimate(census(), linked="ward"))
+    client.wait_for_workers(2)
+    assert before - set(client.run(os.getpid).values()) == {int((tmp_path / "died").read_text())}
