@@ -36,6 +36,9 @@ EFFECT, SUM, SCORE, INFORMATION, MEAN_ETA, Y_ETA, CENTRE, DRAG, SPREAD, STEP = r
 MIDDLE, SLOPE, BEND = range(10, FIELDS)
 
 _MOST_STEPS = 200
+# The fast path multiplies exponentials. Beyond this predictor or sd, one that is held at its upper
+# limit could meet one that is held at its lower limit, and give a plausible but wrong product.
+_TAME = 100.0
 
 
 class Model(NamedTuple):
@@ -86,7 +89,9 @@ def open_area(
     first, last, p = model.bounds[top, 1], model.bounds[top + 1, 1], model.x.shape[1]
     groups = model.groups[model.bounds[top, 0] : model.bounds[top + 1, 0]]
     rows = model.rows[first:last]
-    area = Area(model.family, model.is_bernoulli, rows, groups, theta[p + 1 :], eta, state)
+    largest = spread(0.0)
+    for level in range(p + 1, len(theta)):
+        largest = maximum(largest, load(theta, level))
     for row in range(last - first):
         value = rows[row].offset * load(theta, p)
         for column in range(p):
@@ -94,6 +99,9 @@ def open_area(
         store(eta, (row, 0), value)
         if model.is_bernoulli:
             store(eta, (row, 1), exp(value))
+            largest = maximum(largest, abs(value))
+    is_bernoulli = model.is_bernoulli and not any_lane(largest > _TAME)
+    area = Area(model.family, is_bernoulli, rows, groups, theta[p + 1 :], eta, state)
     _find_mode(area, tolerance)
     for g in range(len(groups)):
         s = load(area.sd, groups[g].level)

@@ -54,6 +54,19 @@ def test_products_of_odds_that_overflow_fall_back_on_logarithms():
     assert refined(problem, COEF, (0.8, 0.6), 1e-7) == pytest.approx(exact, abs=2e-7)
 
 
+@pytest.mark.parametrize("sd", [(0.8,), (0.8, 0.6)])
+def test_the_fast_path_is_the_plain_one_however_far_out(sd):
+    problem, rng = binary(dense.simulate("logit", sd, top=20)), np.random.default_rng(0)
+    fast, plain = Likelihood(problem), Likelihood(problem)
+    plain.model = plain.model._replace(is_bernoulli=False)
+    for size in np.geomspace(1, 1e8, 60):
+        coef = np.array([size, 1, 1]) * rng.normal(size=3) * rng.choice([1, size**0.5])
+        far = np.array([sd]) * size
+        found, expected = fast(coef[None], far), plain(coef[None], far)
+        assert found <= 0
+        assert found == pytest.approx(expected, rel=1e-4)
+
+
 @pytest.mark.parametrize("sd", [(0.9, 1.3), (0.8, 0.0, 0.7), (0.5, 0.7, 0.4, 2.0)])
 def test_the_gaussian_likelihood_is_the_multivariate_normal(sd):
     problem = dense.simulate("gaussian", sd[:-1], top=4, rows=3)
