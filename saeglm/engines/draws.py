@@ -12,8 +12,9 @@ from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.threads import run_tasks
 from saeglm.problem import Problem
 
-# The quadrature's error in one top group's log-likelihood that an effect may inherit.
-_ALLOWED_ERROR = 1.5e-3
+# The quadrature's error allowed in the log-likelihood of a top group with no subgroups. With m of
+# them it may be sqrt(m) times this, since the group's effect then ranges over that much less.
+_ALLOWED_ERROR = 1e-3
 _NOT_NEEDED, _ANCESTOR = -2, -1
 
 
@@ -30,13 +31,15 @@ class _ConditionalDraws:
         self._likelihood = likelihood = Likelihood(problem)
         likelihood.anchor(np.median(coef, axis=0), np.median(sd, axis=0))
         pilot = np.argsort(sd.sum(axis=1))[np.linspace(0, 0.99 * (len(sd) - 1), WIDTH).astype(int)]
-        allowed = _ALLOWED_ERROR * problem.tree.sizes[0]
+        allowed = _ALLOWED_ERROR * np.sqrt(problem.tree.sizes[0] * problem.tree.sizes[-1])
         likelihood.refine(coef[pilot], sd[pilot], lambda error: np.abs(error).mean() / allowed)
         self._theta = likelihood.pack(coef, sd)
         self._place = np.argsort(likelihood.order)
         # What makes quadrature hard, a long tail on one side, also needs a wider and finer grid.
-        most = max(likelihood.nodes)
-        self._grid = special.roots_hermitenorm(5 if most <= 5 else most + 2)[0]
+        self._points = np.array([5 if count <= 5 else count + 2 for count in likelihood.nodes])
+        self._grids = np.zeros((len(self._points), self._points.max()))
+        for grid, count in zip(self._grids, self._points, strict=True):
+            grid[:count] = special.roots_hermitenorm(count)[0]
 
     def effects(self, groups: np.ndarray) -> np.ndarray:
         """(len(groups), D): each group's own effect plus those of its ancestors."""
@@ -59,8 +62,9 @@ class _ConditionalDraws:
                 theta[blocks],
                 *workspace(model, tops, likelihood.nodes),
                 LOOSE,
-                self._grid,
-                np.zeros((len(self._grid) + 1, PIECE_FIELDS, WIDTH)),
+                self._grids,
+                self._points,
+                np.zeros((self._points.max() + 1, PIECE_FIELDS, WIDTH)),
                 self._seed,
                 blocks.start * WIDTH,
                 slot,
@@ -68,7 +72,7 @@ class _ConditionalDraws:
             )
 
         tops = np.flatnonzero(slot[model.bounds[:-1, 0]] != _NOT_NEEDED)
-        visits = (len(self._grid) + 3) * (1 + int(np.prod(likelihood.nodes[1:])))
+        visits = int(self._points[0] + 3) * (1 + int(np.prod(likelihood.nodes[1:])))
         run_tasks(work, likelihood.tasks(tops, len(theta), visits))
         if likelihood.problem.family.has_scale:
             return out[:, : len(self.coef)] * self.sd[:, -1]

@@ -42,7 +42,8 @@ def draw_effects(
     eta: np.ndarray,
     state: np.ndarray,
     tolerance: float,
-    grid: np.ndarray,
+    grids: np.ndarray,
+    points: np.ndarray,
     pieces: np.ndarray,
     seed: int,
     first_draw: int,
@@ -52,7 +53,8 @@ def draw_effects(
     """Write each wanted group's a to ``out[slot[group], first_draw:]``.
 
     `slot` is -1 for a group that is drawn only for its descendants' sake, and -2 for one that is
-    not needed. `grid` holds K rising values of z, and `pieces` is (K + 1, PIECE_FIELDS, WIDTH).
+    not needed. A level's row of `grids` (L, K) starts with ``points[level]`` rising values of z,
+    and `pieces` is (K + 1, PIECE_FIELDS, WIDTH).
     """
     for top in tops:
         for block in range(len(theta)):
@@ -65,13 +67,14 @@ def draw_effects(
                 if slot[number] < -1:
                     continue
                 above = load(state, (area.groups[g].parent, STEP)) if g > 0 else spread(0.0)
-                key = mix(seed, number)
+                key, level = mix(seed, number), area.groups[g].level
                 if model.family == GAUSSIAN:
                     z = normals(key, draw)
                 else:
-                    z = _draw(area, rule, g, above, grid, pieces, key, draw)
+                    grid, room = grids[level, : points[level]], pieces[: points[level] + 1]
+                    z = _draw(area, rule, g, above, grid, room, key, draw)
                 e = centre(area, g, above) + load(state, (g, SPREAD)) * z
-                a = above + load(area.sd, area.groups[g].level) * e
+                a = above + load(area.sd, level) * e
                 store(state, (g, STEP), a)
                 if slot[number] >= 0:
                     store(out, (slot[number], draw), a)

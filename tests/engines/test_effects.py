@@ -1,5 +1,7 @@
 """Draws of the effects, given the parameters, against their brute-force distributions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -45,6 +47,18 @@ def test_every_groups_effect_has_its_exact_distribution(family, sd, count):
     problem = dense.simulate(family.replace("binary", "logit"), sd, top=3, rows=2, seed=1)
     distance, limit = worst_distance(binary(problem) if family == "binary" else problem, sd, count)
     print(f"{family} {sd}: Kolmogorov distance {distance:.4f}, limit {limit:.4f}")
+    assert distance < limit
+
+
+@pytest.mark.parametrize("count", [4000, pytest.param(100_000, marks=pytest.mark.slow)])
+def test_an_area_of_many_small_households_with_wide_effects(count):
+    problem = dense.simulate("logit", (1.2, 2.7), top=2, rows=2, seed=3)
+    weight = np.repeat([1.0, 40.0], problem.tree.sizes)
+    problem = binary(
+        dense.replicate(replace(problem, tree=replace(problem.tree, weight=weight)))[0]
+    )
+    distance, limit = worst_distance(problem, (1.2, 2.7), count)
+    print(f"many households: Kolmogorov distance {distance:.4f}, limit {limit:.4f}")
     assert distance < limit
 
 
