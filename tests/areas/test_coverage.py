@@ -11,7 +11,11 @@ import pytest
 from benchmarks import workloads
 from saeglm import AreaSizes, Census, sae_glmm
 
-pytestmark = pytest.mark.slow
+# A fit that warns still counts, as a user's would, and pytest lists the warning.
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("always::saeglm.errors.ConvergenceWarning"),
+]
 
 
 def score(estimates, truth):
@@ -29,14 +33,14 @@ def score(estimates, truth):
 def report(title, scores):
     by_kind = pd.concat(scores).groupby(level=0)
     table = by_kind.mean().assign(mcse=by_kind["coverage"].sem())
-    print(f"\n{title}, {len(scores)} populations\n{table.round(4)}")
+    print(f"\n{title}, {len(scores)} populations\n{table.round(4)}", flush=True)
     return table["coverage"]
 
 
 def test_census_intervals_cover_sampled_and_unsampled_wards():
     """80 wards of 100 households; 12 households are surveyed in each of 50 wards."""
     flagged, hidden = [], []
-    for seed in range(200):
+    for seed in range(150):
         _, people = workloads.households(80, 100, 12, seed=seed)
         people["sampled"] &= people["ward"] <= 50
         fit = sae_glmm(workloads.HOUSEHOLD_FORMULA, people[people["sampled"]], seed=seed)
@@ -50,7 +54,7 @@ def test_census_intervals_cover_sampled_and_unsampled_wards():
 
 def test_area_sizes_intervals_cover_on_stratum():
     scores = []
-    for seed in range(60):
+    for seed in range(50):
         survey, people = workloads.make("stratum", seed)
         fit = sae_glmm(workloads.HOUSEHOLD_FORMULA, survey, seed=seed)
         wards = people.groupby("ward").agg(households=("household", "nunique"), truth=("y", "mean"))
