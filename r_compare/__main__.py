@@ -18,7 +18,7 @@ def main() -> int:
         nargs="+",
         choices=REFERENCES,
         default=REFERENCES,
-        help="make only these again (jags takes about 20 minutes; the rest about two)",
+        help="make only these again (jags takes about 15 minutes; the rest about two)",
     )
     parser.add_argument(
         "--cases", nargs="+", choices=CASES, default=CASES, help="and only for these"

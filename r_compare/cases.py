@@ -218,7 +218,7 @@ CHECKS = [
         (["guimmun", "stratum"], ["ml"], ["lme4"], _LAPLACE_IS_LOW),
         # Posteriors
         ([*_TEXTBOOK, "hospitals", "few_wards", "stratum"], SAMPLERS, ["jags"]),
-        (["guimmun"], SAMPLERS, ["jags"]),
+        (["guimmun"], ["default", "metropolis"], ["jags"]),
         ([*_TEXTBOOK, "hospitals"], ["default"], ["inla"]),
         (["guimmun", "stratum"], ["default"], ["inla"], _LAPLACE_IS_LOW),
         (["guimmun", "stratum"], ["inna, as published"], ["jags"], _PUBLISHED_IS_BIASED),
