@@ -78,7 +78,7 @@ def against_direct(frame: Any, ax: Axes | None = None) -> Axes:
     """Direct estimates against the model's, with the 45-degree and least-squares lines.
 
     Direct estimates are noisy but unbiased, so under a sound model they scatter about the
-    45-degree line, and the two lines are close (the bias diagnostic).
+    45-degree line (the bias diagnostic). Shrinkage makes the least-squares line somewhat steeper.
 
     Parameters
     ----------

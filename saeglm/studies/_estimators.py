@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from saeglm.areas import AreaEstimates, Census
+from saeglm.errors import InputError
 from saeglm.model import sae_glmm
 from saeglm.studies._designs import Selection
 from saeglm.survey import SurveyDesign, direct
@@ -31,14 +32,22 @@ class Replicate:
     outcome : str
     by : list of str
         The columns that identify an area.
+    target : str
+        ``"mean"`` or ``"total"``: what is to be estimated in each of them.
     seed : int
         For the estimator's own randomness.
     """
 
     def __init__(
-        self, population: pd.DataFrame, selection: Selection, outcome: str, by: list[str], seed: int
+        self,
+        population: pd.DataFrame,
+        selection: Selection,
+        outcome: str,
+        by: list[str],
+        target: str,
+        seed: int,
     ) -> None:
-        self.outcome, self.by, self.seed = outcome, by, seed
+        self.outcome, self.by, self.target, self.seed = outcome, by, target, seed
         self.sample = population.iloc[selection.rows].assign(**{WEIGHT: 1 / selection.probability})
         flag = pd.RangeIndex(len(population)).isin(selection.rows)
         self.census = population.drop(columns=outcome).assign(**{SAMPLED: flag})
@@ -73,8 +82,8 @@ class Replicate:
 
 
 def direct_estimator(replicate: Replicate) -> AreaEstimates:
-    """Each sampled area's weighted mean, with its design-based interval."""
-    return direct(replicate.outcome, replicate.design, by=replicate.by)
+    """Each sampled area's weighted mean or total, with its design-based interval."""
+    return direct(replicate.outcome, replicate.design, by=replicate.by, target=replicate.target)
 
 
 def model_estimator(
@@ -93,13 +102,20 @@ def model_estimator(
 
     def estimator(replicate: Replicate) -> AreaEstimates:
         fit = sae_glmm(formula, replicate.sample, seed=replicate.seed, progress=False, **options)
-        return fit.estimate(
+        areas = fit.estimate(
             Census(replicate.census, sampled=SAMPLED),
             by=replicate.by,
+            target=replicate.target,
             interval=interval,
             replicates=replicates,
             progress=False,
         )
+        if replicate.target == "mean" and areas.to_frame()["N"].sum() != len(replicate.census):
+            raise InputError(
+                "With trials or an exposure the model's mean is a rate, but a study's true mean is "
+                'over rows. Run the study with target="total".'
+            )
+        return areas
 
     return estimator
 

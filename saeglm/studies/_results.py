@@ -125,7 +125,9 @@ class StudyResults:
 
     def _in_order(self, table: pd.DataFrame) -> pd.DataFrame:
         """Estimators in the order in which they were given, and sampled areas first."""
-        given = self.scores.index.unique("estimator")
+        names, number = map(self.scores.index.get_level_values, ("estimator", "replicate"))
+        fullest = number == number.value_counts().idxmax()  # A failed run leaves a gap in others.
+        given = names[fullest].unique().append(names.unique()).unique()
         rank = given.get_indexer(table.index.get_level_values("estimator"))
         return table.iloc[
             np.lexsort((~table.index.get_level_values("sampled").to_numpy(bool), rank))

@@ -139,9 +139,8 @@ class _Study:
         population = source if isinstance(source, pd.DataFrame) else as_frame(source(rng))
         self._check(population)
         selection = self.design.draw(population, rng)
-        replicate = Replicate(
-            population, selection, self.outcome, self.by, int(rng.integers(2**31))
-        )
+        seed = int(rng.integers(2**31))
+        replicate = Replicate(population, selection, self.outcome, self.by, self.target, seed)
 
         areas = [population[column] for column in self.by]
         outcomes = population[self.outcome].astype(float).groupby(areas, observed=True)

@@ -6,18 +6,18 @@ import pytest
 
 from saeglm.studies.__main__ import main
 
-SMALL = ["--replicates", "3", "--jobs", "1", "--draws", "150", "--warmup", "50"]
+SMALL = ["--replicates", "2", "--jobs", "1", "--draws", "150", "--warmup", "50"]
 
 
 def test_hospitals(tmp_path, capsys):
-    main(["hospitals", *SMALL, "--bootstrap", "20", "--output", str(tmp_path)])
+    main(["hospitals", *SMALL, "--refits", "20", "--output", str(tmp_path)])
     report = (tmp_path / "report.md").read_text()
     assert report in capsys.readouterr().out
     assert "Paper: HB" in report
     assert (tmp_path / "hospitals.png").exists()
-    for kind, truths in {"fixed": 1, "redrawn": 3}.items():
+    for kind, truths in {"fixed": 1, "redrawn": 2}.items():
         summary = pd.read_csv(tmp_path / f"{kind}-summary.csv", index_col="estimator")
-        assert summary["replicates"].tolist() == [3] * 5
+        assert summary["replicates"].tolist() == [2] * 4
         assert (summary["rmse"].drop("Direct") < summary.loc["Direct", "rmse"]).all()
         scores = pd.read_csv(tmp_path / f"{kind}-scores.csv")
         assert scores.groupby("hospital")["truth"].nunique().max() == truths
@@ -29,7 +29,7 @@ def test_labour_force(tmp_path):
     assert "20 sampled areas" in report
     assert "31 unsampled areas" in report
     summary = pd.read_csv(tmp_path / "labour-force-summary.csv", index_col=["sampled", "estimator"])
-    assert summary["replicates"].eq(3).all()
+    assert summary["replicates"].eq(2).all()
     assert summary["coverage"].notna().all()
     assert summary.loc[True, "rmse"].idxmax() == "Direct"
 

@@ -76,7 +76,7 @@ def test_sampled_and_unsampled_areas_are_scored_apart():
     found = study({"own": sample_mean, "overall": overall_mean}, TwoStagePPS("ward", 3, 20))
     table = found.summary()
     assert list(table.index) == [("own", True), ("overall", True), ("overall", False)]
-    assert found.scores.loc["overall", "sampled"].groupby("replicate").sum().eq(3).all()
+    assert found.scores["sampled"].xs("overall").groupby("replicate").sum().eq(3).all()
     assert table.loc["overall", "coverage"].isna().all()
     assert table.loc[("overall", False), "no_interval"] == 6 * 5
     assert "Monte Carlo" in repr(found)
@@ -150,6 +150,19 @@ def test_cells_give_the_estimates_of_the_full_census():
     scores = study(estimators, replicates=1).scores["estimate"]
     np.testing.assert_allclose(scores["fit, cells"], scores["fit, people"], rtol=1e-6)
     np.testing.assert_allclose(scores["ready"], scores["fit, people"], rtol=1e-6)
+
+
+def test_the_ready_made_estimators_follow_the_target():
+    estimators = {"direct": direct_estimator, "model": model_estimator("y ~ x | ward", draws=400)}
+    means, totals = (study(estimators, replicates=1, target=t).scores for t in ("mean", "total"))
+    figures = ["truth", "estimate"]
+    np.testing.assert_allclose(totals[figures], 100 * means[figures])  # 100 people a ward
+
+
+def test_a_rate_is_not_scored_against_a_mean_over_rows():
+    rate = model_estimator("y ~ x | ward", family="poisson", exposure="years", draws=400)
+    with pytest.raises(ModelError, match='target="total"'):
+        study({"rate": rate}, population=DECK.assign(years=2), replicates=1)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import re
 
 import pytest
+
 from vignettes.render import PAGES, render
 
 

@@ -87,7 +87,7 @@ def run(arguments: argparse.Namespace) -> str:
         )
         table = reporting.comparison(study.summary().droplevel("sampled"), _PUBLISHED)
         sections += [f"## Population {kind}", table, reporting.problem_counts(study)]
-        panels[f"Population {kind}"] = study.to_frame().drop("Direct", errors="ignore")
+        panels[f"Population {kind}"] = study.to_frame().drop("Direct", level="estimator")
     reporting.save_coverage(panels, arguments.output / "hospitals.png")
     return "\n\n".join(sections)
 

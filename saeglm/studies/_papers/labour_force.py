@@ -84,7 +84,7 @@ def run(arguments: argparse.Namespace) -> str:
         f"replicates, seed {arguments.seed}; {arguments.chains} paths of {arguments.draws:,} draws "
         f"after {arguments.warmup:,}. Monte Carlo standard errors in brackets.",
     ]
-    by_area = study.to_frame().drop("Direct", errors="ignore")
+    by_area = study.to_frame().drop("Direct", level="estimator")
     for sampled, summary in study.summary().groupby(level="sampled", sort=False):
         count = by_area.index[by_area["sampled"] == sampled].unique(arguments.area).size
         sections += [

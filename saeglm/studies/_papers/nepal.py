@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 from saeglm import datasets, plots
 from saeglm.areas import AreaSizes
-from saeglm.errors import ApproximationWarning
+from saeglm.errors import ApproximationWarning, SaeglmWarning
 from saeglm.model import sae_glmm
 from saeglm.studies._papers.reporting import markdown
 
@@ -47,15 +47,17 @@ def run(arguments: argparse.Namespace) -> str:
 
     fits, tables = {}, {}
     for name, options in _METHODS.items():
-        fit, seconds = _timed_fit(survey, seed=arguments.seed, draws=arguments.draws, **options)
+        fit, tables["Household", name], fitting, estimating = _timed_fit(
+            survey, seed=arguments.seed, draws=arguments.draws, **options
+        )
         spread = fit.posterior.filter(like="sd(").agg(["mean", "std"])
         fits[name] = {
             **{sd: "{:.3f} ({:.3f})".format(*spread[sd]) for sd in spread},
             "Least effective draws": f"{fit.diagnostics['ess'].min():,.0f}",
-            "Seconds": f"{seconds:.2f}",
+            "CPU s: fit": f"{fitting:.2f}",
+            "CPU s: households": f"{estimating:.2f}",
             "Paper's time": _PAPERS_TIMES[name],
         }
-        tables["Household", name] = fit.estimate(by="household").to_frame()
         tables["Ward", name] = fit.estimate(sizes).to_frame()
 
     for level in ("Household", "Ward"):
@@ -75,14 +77,20 @@ def run(arguments: argparse.Namespace) -> str:
     )
 
 
-def _timed_fit(survey: pd.DataFrame, **options: Any) -> tuple[Any, float]:
-    """A fit and its seconds. It is run twice, so that compilation is not timed."""
+def _timed_fit(survey: pd.DataFrame, **options: Any) -> tuple[Any, pd.DataFrame, float, float]:
+    """A fit, its household estimates, and the CPU seconds of each."""
     with warnings.catch_warnings():
-        # That the published method is biased here is what the study is there to show.
-        warnings.simplefilter("ignore", ApproximationWarning)
-        sae_glmm(_FORMULA, survey, **options)
-        start = time.perf_counter()
-        return sae_glmm(_FORMULA, survey, **options), time.perf_counter() - start
+        # A short run first, so that imports and compilation are not timed.
+        warnings.simplefilter("ignore", SaeglmWarning)
+        sae_glmm(_FORMULA, survey, **options | {"draws": 100}).estimate(by="household")
+    with warnings.catch_warnings():
+        if not options.get("correct", True):  # Its bias is what the study is there to show.
+            warnings.simplefilter("ignore", ApproximationWarning)
+        start = time.process_time()
+        fit = sae_glmm(_FORMULA, survey, **options)
+        fitted = time.process_time()
+        households = fit.estimate(by="household").to_frame()
+    return fit, households, fitted - start, time.process_time() - fitted
 
 
 def _differences(tables: dict[tuple[str, str], pd.DataFrame]) -> pd.DataFrame:

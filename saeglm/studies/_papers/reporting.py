@@ -80,7 +80,7 @@ def markdown(table: pd.DataFrame) -> str:
 
 def save_coverage(panels: dict[str, pd.DataFrame], path: Path) -> None:
     """Coverage by area, one panel above another."""
-    figure = Figure((9, 3.8 * len(panels)), layout="constrained")
+    figure = Figure((9, 2 + 3 * len(panels)), layout="constrained")
     for ax, (title, table) in zip(
         np.ravel(figure.subplots(len(panels))), panels.items(), strict=True
     ):
