@@ -14,7 +14,7 @@ from saeglm.problem import Problem
 
 # The quadrature's error allowed in the log-likelihood of a top group with no subgroups. With m of
 # them it may be sqrt(m) times this, since the group's effect then ranges over that much less.
-_ALLOWED_ERROR = 1e-3
+_ALLOWED_ERROR = 4e-4
 _NOT_NEEDED, _ANCESTOR = -2, -1
 
 
