@@ -135,14 +135,15 @@ class AreaEstimates:
         Returns
         -------
         DataFrame
-            Bias, errors, coverage and interval length. Where there are direct estimates, a second
-            and a third row compare both kinds on the areas that have one.
+            Bias, errors, coverage and interval length. Where there are direct estimates, further
+            rows compare both kinds on the areas that have one.
         """
         table = self._table.assign(truth=align(truth, self._table.index, "truth"))
         rows = {"estimate": _accuracy(table[table["estimate"].notna()], "estimate")}
         if "direct" in table.columns and table["direct"].notna().any():
             sampled = table[table["direct"].notna()]
-            rows["estimate, sampled areas"] = _accuracy(sampled, "estimate")
+            if len(sampled) < len(table):
+                rows["estimate, sampled areas"] = _accuracy(sampled, "estimate")
             rows["direct, sampled areas"] = _accuracy(sampled, "direct")
         return pd.DataFrame.from_dict(rows, orient="index")
 

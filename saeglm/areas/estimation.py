@@ -186,8 +186,8 @@ def _survey_columns(
         return columns
     if sampling is None:
         weight = np.ones(len(domain)) if design.survey_weight is None else design.survey_weight
-        has_clusters = max(layout.key_depth, 1) < problem.tree.depth
-        sampling = Sampling.simple(weight, problem.tree.leaf if has_clusters else None)
+        below = problem.tree.row_groups[max(layout.key_depth, 1) :]
+        sampling = Sampling.simple(weight, below[0] if len(below) else None)
     size = problem.trials if design.exposure is None else design.exposure
     y = design.response.invert(problem.y)
     direct = domain_estimates(sampling, members * y, members * size, domain, count)

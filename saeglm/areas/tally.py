@@ -131,8 +131,8 @@ class Tally:
         if len(large):
             large = large[np.argsort(units[large] / surveyed[large], kind="stable")]
             warn(
-                f"The survey holds over {LARGE_SHARE:.0%} of {len(large):,} of the areas (up to "
-                f"{surveyed[large[0]] / units[large[0]]:.0%}): "
+                f"The survey holds over {LARGE_SHARE:.0%} of the people in {len(large):,} of the "
+                f"areas (up to {surveyed[large[0]] / units[large[0]]:.1%}): "
                 f"{name_rows(layout.design.keys[0].iloc[large], 3)}. Every row is predicted, the "
                 "surveyed too. To count their observed outcomes, flag them with "
                 "Census(data, sampled=...).",

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.special import expit
 
-from saeglm import Census, sae_glmm
+from saeglm import Census, SurveyDesign, direct, sae_glmm
 from saeglm.errors import ApproximationWarning, DataWarning
 from tests.areas import reference as ref
 from tests.areas.reference import MODELS, assert_same_distribution, fitted
@@ -181,8 +181,8 @@ def test_households_with_sizes_give_a_mean_over_people(people):
     assert_same_distribution(wards, weighted.div(members, axis=0))
     assert wards.to_frame()["N"].tolist() == members.tolist()
     sample = homes.query("flag and ward == 1")
-    direct = np.average(sample["y"], weights=sample["members"])
-    assert wards.to_frame().loc[1, "direct"] == pytest.approx(direct)
+    share = np.average(sample["y"], weights=sample["members"])
+    assert wards.to_frame().loc[1, "direct"] == pytest.approx(share)
 
 
 def test_three_groupings_with_new_groups_at_every_level(people):
@@ -193,6 +193,11 @@ def test_three_groupings_with_new_groups_at_every_level(people):
     outcomes = ref.with_observed("gaussian", people, ref.simulate("gaussian", people, fit=fit))
     expected = ref.means("gaussian", people, outcomes, ["district", "ward"])
     assert_same_distribution(fit.estimate(flagged(people), by="ward"), expected)
+    # A district's direct error takes its wards as the clusters.
+    design = SurveyDesign(people[people["flag"]].assign(w=1.0), weights="w", cluster="ward")
+    with pytest.warns(DataWarning, match="one cluster"):
+        errors = direct("score", design, by="district").to_frame()["se"]
+    assert_allclose(fit.estimate().to_frame()["direct_se"], errors)
 
 
 @pytest.mark.parametrize("model", ["logit", "exposure", "sqrt"])

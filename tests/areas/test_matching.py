@@ -181,7 +181,7 @@ def test_columns_may_have_awkward_names(people):
 
 
 def test_a_large_sampled_share_points_to_the_flag(people):
-    with pytest.warns(DataWarning, match="over 5% of 20 of the areas.*sampled="):
+    with pytest.warns(DataWarning, match="over 5% of the people in 20 of the areas.*sampled="):
         fitted().estimate(people, linked="ward")
 
 
