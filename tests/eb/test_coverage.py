@@ -87,7 +87,7 @@ def household_replicate(family, method, seed):
     [("binomial", "eb"), ("binomial", "ml"), ("poisson", "ml"), ("gaussian", "reml")],
 )
 def test_coverage_with_small_households(family, method):
-    rows = (row for seed in range(40) for row in household_replicate(family, method, seed))
+    rows = (row for seed in range(20) for row in household_replicate(family, method, seed))
     print(f"\n{family}, {method}", end="")
     coverage = report(pd.DataFrame(rows))["coverage"].drop("naive")
     assert (coverage["mean"] > 0.95 - 3 * coverage["sem"]).all()

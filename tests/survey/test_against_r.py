@@ -9,6 +9,7 @@ from saeglm.survey import SurveyDesign, direct
 
 pytestmark = pytest.mark.filterwarnings("ignore::saeglm.errors.DataWarning")
 
+SLOW = pytest.mark.slow
 POLICIES = ["certainty", "remove", "adjust", "average"]
 API = {
     "apistrat": {"weights": "pw", "strata": "stype", "fpc": ["fpc"]},
@@ -69,6 +70,12 @@ def test_api(r, survey, name, policy):
     design = survey(api(r, name), policy, **API[name])
     assert_equals_svyby(r, design, "api00", "stype", "mean")
     assert_equals_svyby(r, design, "enroll", "stype", "total")  # missing in six rows of apiclus2
+
+
+@pytest.mark.parametrize("policy", ["fail", *(pytest.param(p, marks=SLOW) for p in POLICIES)])
+@pytest.mark.parametrize("name", API)
+def test_api_by_county(r, survey, name, policy):
+    design = survey(api(r, name), policy, **API[name])
     # R's design effect fails for a county of one school.
     assert_equals_svyby(r, design, "award", "cnum", "mean", deff=False)
 
@@ -87,7 +94,9 @@ def test_nhanes_with_single_clusters(r, survey, policy):
         assert_equals_svyby(r, design, y, by, target)
 
 
-@pytest.mark.parametrize("policy", ["certainty", "remove", "adjust"])
+@pytest.mark.parametrize(
+    "policy", ["adjust", *(pytest.param(p, marks=SLOW) for p in ("certainty", "remove"))]
+)
 def test_three_stratified_stages_with_single_clusters_at_each(r, survey, policy):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(
