@@ -159,7 +159,7 @@ JAGS_LENGTHS = {
     "stratum": (2500, 3),
     "guimmun": (2500, 5),
     "few_wards": (3000, 4),
-    "hospitals": (3000, 2),
+    "hospitals": (3000, 8),
     "contraception": (2500, 2),
     "cbpp": (3000, 10),
     "milk": (4000, 5),
