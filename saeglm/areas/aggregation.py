@@ -87,8 +87,8 @@ class Aggregator:
         order = sums.domains.find(self.rows.identity)
         figures, used = sums.domains.figures[order], slice(simulator.count)
         # Each table is let go as soon as it is copied, to keep the peak of memory low.
-        mean, sums.mean = sums.mean[order, used], np.empty(0)
-        variance, sums.variance = sums.variance[order, used], np.empty(0)
+        mean, sums.mean = sums.mean[order, used], np.empty((0, 0))
+        variance, sums.variance = sums.variance[order, used], np.empty((0, 0))
         size = figures[:, [PREDICTED]] if sums.size is None else sums.size[order, used]
         del sums
         if simulator.count > self._most_draws and (size != size[:, :1]).any():

@@ -33,7 +33,7 @@ _LARGE_VARIANCE = 1.0
 class MomentsPopulation:
     """An `aggregation.Population`."""
 
-    size = None
+    size: str | None = None
 
     def __init__(
         self, design: Design, moments: AreaMoments, by: object, linked: str | None
@@ -154,9 +154,9 @@ def _read_covariances(
                 f"The covariances {fault} the row {names[wrong.nonzero()[1][0]]!r} of "
                 f"{name_rows(keys[wrong.any(axis=1)])}. Give one matrix for each area."
             )
-    matrices = np.zeros((counts.size, len(names)))
-    matrices[cell] = values[wanted]
-    matrices = matrices.reshape(len(keys), len(names), len(names))
+    stacked = np.zeros((counts.size, len(names)))
+    stacked[cell] = values[wanted]
+    matrices = stacked.reshape(len(keys), len(names), len(names))
     matrices[size <= 1] = np.nan_to_num(matrices[size <= 1])  # pandas gives NaN for one person.
     _check_matrices(matrices, keys)
     return matrices
@@ -205,7 +205,7 @@ def _from_dict(
 
 
 def _check_matrices(matrices: np.ndarray, keys: pd.DataFrame) -> None:
-    def refuse(wrong: np.ndarray, fault: str) -> None:
+    def refuse(wrong: np.ndarray | np.bool_, fault: str) -> None:
         if wrong.any():
             raise InputError(
                 f"The covariance matrix of {name_rows(keys[wrong])} {fault}. Give the covariances "

@@ -34,7 +34,7 @@ _ENOUGH, _ENOUGH_PER_DONOR = 1000, 25
 class SizesPopulation:
     """An `aggregation.Population`."""
 
-    size = None
+    size: str | None = None
 
     def __init__(self, design: Design, sizes: AreaSizes, by: object, linked: str | None) -> None:
         frame, problem = area_table(sizes.data), design.problem
@@ -114,15 +114,28 @@ class SizesPopulation:
         rows = households if self._by_household else np.ones_like(households)
         added, longest = np.zeros((3, rows.sum(), WIDTH)), households.max() + WIDTH
         add_households(
-            *(simulator.curve, fixed, np.pad(problem.trials, (0, WIDTH))),
-            *(self._donor_start, self._donor_size, self._cumulative),
-            *(self._pool[batch], self._pool_size[batch], households),
+            simulator.curve,
+            fixed,
+            np.pad(problem.trials, (0, WIDTH)),
+            self._donor_start,
+            self._donor_size,
+            self._cumulative,
+            self._pool[batch],
+            self._pool_size[batch],
+            households,
             simulator.keyed(combine(places.identity[-1, batch], 0)),
-            *(known, simulator.keyed(places.take(batch).new)),
-            *(rows.cumsum() - rows, int(self._by_household), simulator.sd),
+            known,
+            simulator.keyed(places.take(batch).new),
+            rows.cumsum() - rows,
+            int(self._by_household),
+            simulator.sd,
             simulator.sd[problem.tree.depth - 1] * self._has_households,
-            *(effects, spreads, first_draw),
-            *(np.empty(longest, dtype=np.int64), np.empty((3, longest)), added),
+            effects,
+            spreads,
+            first_draw,
+            np.empty(longest, dtype=np.int64),
+            np.empty((3, longest)),
+            added,
         )
         tables = sums.mean, sums.variance, sums.size
         if self._by_household:

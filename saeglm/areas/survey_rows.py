@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 1 << 18
 class SurveyPopulation:
     """An `aggregation.Population`: the model's mean over the sample, with no outcome noise."""
 
-    size = None
+    size: str | None = None
 
     def __init__(self, design: Design, by: object, linked: str | None) -> None:
         if linked is not None:
