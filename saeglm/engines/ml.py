@@ -58,7 +58,7 @@ def fit(
     # The Gaussian information has no expected cross term between coefficients and variances.
     exact = problem.family.has_scale
     coef_cov = joint_mode(problem, sd).coef_cov if exact else surface.covariance(peak)[:p, :p]
-    details = {"Iterations": peak.iterations, "Integration": describe_nodes(likelihood, accurate)}
+    integration = describe_nodes(likelihood, accurate)
     return PointRecord(
         "ml",
         coef,
@@ -68,7 +68,7 @@ def fit(
         llf=float(likelihood(coef[None], sd[None])[0]),
         nodes=np.array(likelihood.nodes),
         converged=peak.converged and accurate,
-        details=details,
+        details={"Iterations": peak.iterations, "Integration": integration},
     )
 
 
