@@ -36,8 +36,8 @@ years, which lets us table the odds of each pattern of covariates; a further row
 ages, so that no two people are alike.
 
 Each Parquet census is estimated in a new process, which has loaded the fit and its kernels. Memory
-is the process's peak less what it held before the call. `AreaSizes` and `Census(sampled=)` are both timed
-with `by="household"`, best of three."""
+is the process's peak less what it held before the call. `AreaSizes` and `Census(sampled=)` are both
+timed with `by="household"`, best of three."""
 
 Row = dict[str, Any]
 _QUICK_WARDS = {"stratum": 12, "national": 12, "tenfold": 120, "million": 200}

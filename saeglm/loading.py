@@ -39,7 +39,7 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     if kind not in _RESTORERS:
         raise InputError(
             f"{path} holds a kind of fit, {kind!r}, that this version of saeglm does not know. "
-            "Upgrade with: pip install --upgrade saeglm"
+            "Upgrade saeglm."
         )
     try:
         return _RESTORERS[kind](state, context or {})

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import cache
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -69,8 +72,7 @@ def _from_size(draws: np.ndarray, ess: np.ndarray) -> dict[str, np.ndarray]:
 
 def _from_chains(draws: np.ndarray) -> dict[str, np.ndarray]:
     """Diagnostics of `draws` with the axes (parameter, chain, draw)."""
-    from arviz_stats.base import array_stats
-
+    array_stats = _arviz()
     draws = _standardised(draws, scale := _spread(draws))
     half = draws.shape[2] // 2
     # arviz needs two chains for R-hat, and the halves of a single one serve as well.
@@ -91,16 +93,32 @@ def _geweke(draws: np.ndarray) -> np.ndarray:
 
     The chains' z scores are pooled into one chi-squared statistic for each parameter.
     """
-    from arviz_stats.base import array_stats
-
     chains, length = draws.shape[1:]
     early, late = draws[..., : length // 10], draws[..., length // 2 :]
     # Under the null hypothesis both windows share one spectral density at zero. The long one
     # estimates it far better, and so the test keeps its level for short chains.
-    late_variance = array_stats.mcse(late[:, :, np.newaxis], method="mean") ** 2
+    late_variance = _arviz().mcse(late[:, :, np.newaxis], method="mean") ** 2
     variance = late_variance * (1 + late.shape[2] / early.shape[2])
     statistic = ((early.mean(axis=2) - late.mean(axis=2)) ** 2 / variance).sum(axis=1)
     return special.chdtrc(chains, statistic)
+
+
+@cache
+def _arviz() -> Any:
+    """arviz's diagnostics, with an autocovariance that leaves the warning filters alone.
+
+    Its own silences every warning while it runs, and among threads that can last for good.
+    """
+    from arviz_stats.base.array import BaseArray
+
+    class Diagnostics(BaseArray):
+        def autocov(self, ary: np.ndarray, axis: int = -1) -> np.ndarray:
+            length = ary.shape[axis]
+            spectrum = np.fft.rfft(ary - ary.mean(axis, keepdims=True), 2 * length, axis)
+            products = np.fft.irfft(np.abs(spectrum) ** 2, 2 * length, axis)
+            return products.take(np.arange(length), axis) / length
+
+    return Diagnostics()
 
 
 def _spread(draws: np.ndarray) -> np.ndarray:

@@ -216,6 +216,7 @@ class SAEGLMMResults(Results):
         return snapshot.take(self._design, self.model._sampling, self._request, self._record, keep)
 
     def _draws(self) -> Draws:
+        assert not isinstance(self._record, PointRecord)
         return areas.record_draws(self._design.problem, self._record, self._request.seed)
 
     def _predict(self, data: Any, linked: str | None) -> pd.Series:

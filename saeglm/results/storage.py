@@ -81,7 +81,7 @@ def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
                 raise InputError(
                     f"{path} was saved by saeglm {manifest['saeglm']} in format "
                     f"{manifest['format']}, and this version reads up to format {FORMAT_VERSION}. "
-                    "Upgrade with: pip install --upgrade saeglm"
+                    "Upgrade saeglm."
                 )
             return str(manifest["kind"]), dict(_decode(manifest["state"], archive))
     except SaeglmError:

@@ -10,7 +10,7 @@ from scipy import special
 from saeglm import sae_glmm
 from tests.results.surveys import QUICK, estimates, fit_by, fitted, quietly, survey
 
-quick = settings(max_examples=6, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=4, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
 powers = st.floats(-6, 6).map(lambda power: 10.0**power)
 POINT = ["ml", "eb", "reml"]

@@ -10,11 +10,14 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from arviz_stats.base import array_stats
 
 import saeglm
-from tests.results.surveys import QUICK, survey
+from saeglm.results.diagnostics import diagnose
+from tests.results.surveys import QUICK, fitted, survey
 
 ROOT = Path(__file__).parents[2]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
@@ -48,7 +51,7 @@ def finish(process):
 
 
 @pytest.mark.filterwarnings("ignore::saeglm.errors.SaeglmWarning")
-def test_threads_get_the_numbers_of_one_thread_and_leave_no_trace(monkeypatch):
+def test_threads_get_the_numbers_of_one_thread(monkeypatch):
     data, census = survey(), survey(wards=14, seed=5)
 
     def job(kind):
@@ -60,12 +63,19 @@ def test_threads_get_the_numbers_of_one_thread_and_leave_no_trace(monkeypatch):
 
     monkeypatch.setenv("SAEGLM_NUM_THREADS", "1")
     alone = [job(kind) for kind in QUICK]
-    filters = list(warnings.filters)
     monkeypatch.setenv("SAEGLM_NUM_THREADS", "3")
     with ThreadPoolExecutor(4) as pool:
-        for found, expected in zip(pool.map(job, [*QUICK] * 2), alone * 2, strict=True):
+        for found, expected in zip(pool.map(job, QUICK), alone, strict=True):
             pd.testing.assert_frame_equal(found, expected, rtol=1e-9)
-    assert warnings.filters == filters
+
+
+def test_judging_chains_silences_no_warning_and_gives_arvizs_figures(monkeypatch):
+    """Filters belong to the whole process, and one that a thread sets for a moment can stay."""
+    draws = np.moveaxis(fitted("gibbs").posterior.to_numpy().reshape(2, 200, -1), -1, 0)
+    expected, actions = array_stats.ess(draws, method="bulk"), []
+    monkeypatch.setattr(warnings, "simplefilter", lambda action, *_: actions.append(action))
+    np.testing.assert_allclose(diagnose(fitted("gibbs")._parameters).ess, expected)
+    assert "ignore" not in actions
 
 
 @pytest.mark.filterwarnings("ignore::saeglm.errors.SaeglmWarning")

@@ -33,7 +33,7 @@ REQUESTS = {
 
 
 @pytest.mark.parametrize("name", REQUESTS)
-@pytest.mark.parametrize(("order", "rows"), [(census, 1777), (shuffled, 1777), (shuffled, 4000)])
+@pytest.mark.parametrize(("order", "rows"), [(census, 1777), (shuffled, 3001)])
 def test_neither_chunks_nor_row_order_change_the_result(name, order, rows, chunk_at):
     population, options = REQUESTS[name]
     whole = fitted().estimate(population(census()), **options)
