@@ -90,7 +90,7 @@ def fit_figures(fit: Any) -> pd.DataFrame:
 def area_figures(estimates: AreaEstimates, ess: float = np.inf) -> pd.DataFrame:
     """Area estimates and their errors. `ess` is the effective number of draws behind them."""
     table = estimates.to_frame().dropna(subset="estimate")
-    kurtosis = 3.0
+    kurtosis: float | np.ndarray = 3.0
     if np.isfinite(ess) and estimates.draws is not None:
         kurtosis = _kurtosis(estimates.draws.to_numpy())
     return _with_se(

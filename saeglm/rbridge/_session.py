@@ -102,7 +102,7 @@ def send(value: Any) -> Any:
     elif array.dtype.kind == "b":
         vector = r.BoolSexpVector(flat.tolist())
     elif array.dtype.kind in "iu":
-        vector = r.IntSexpVector.from_memoryview(memoryview(flat.astype(np.int32)))
+        vector = r.IntSexpVector.from_memoryview(flat.astype(np.int32).data)
     else:
-        vector = r.FloatSexpVector.from_memoryview(memoryview(flat.astype(float)))
+        vector = r.FloatSexpVector.from_memoryview(flat.astype(float).data)
     return r.baseenv["dim<-"](vector, send(array.shape)) if array.ndim == 2 else vector
