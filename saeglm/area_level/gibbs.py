@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from saeglm.area_level.regression import AreaProblem, regress
-from saeglm.engines.records import PosteriorRecord
+from saeglm.engines.records import Details, PosteriorRecord
 from saeglm.engines.schedule import Schedule, room_for_draws
 from saeglm.errors import check_choice
 from saeglm.kernels import fay_herriot as kernels
@@ -55,7 +55,7 @@ def fit(
                 wanted = (number > 0) & (rest == 0)
                 kept[chain, number[wanted] - 1] = path[wanted]
                 bar.update(len(path) - 1)
-    details = {"Form": form, "Warm-up": warmup, "Thinning": thin}
+    details: Details = {"Form": form, "Warm-up": warmup, "Thinning": thin}
     return PosteriorRecord("gibbs", kept[..., :-1].copy(), kept[..., -1:].copy(), details=details)
 
 

@@ -90,4 +90,5 @@ class FayHerriot:
     @classmethod
     def _restore(cls, state: dict[str, Any], context: Mapping[str, Any]) -> Self:
         check_stored_formula(state["formula"], state["data"].columns, context)
-        return cls._build(**state | {"columns": Columns(**state["columns"])}, context=context)
+        arguments: dict[str, Any] = state | {"columns": Columns(**state["columns"])}
+        return cls._build(**arguments, context=context)

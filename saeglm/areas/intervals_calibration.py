@@ -68,7 +68,7 @@ def nominal_tail(shift: np.ndarray, stretch: np.ndarray, tail: float) -> np.ndar
 
 def _shapes(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Centres and scales from (passes, K, D) draws: of their logs, where those are more normal."""
-    positive = (mean > 0).all(axis=(0, 2))
+    positive = mean.min(axis=(0, 2)) > 0
     safe = np.where(positive[:, None], mean, 1.0)
     logs = np.log(safe)
     logged = (positive & (_skewness(logs[0]) < _skewness(mean[0]) / 2))[:, None]
