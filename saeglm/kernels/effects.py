@@ -3,6 +3,9 @@
 Given its parent, a group's e has a skewed, log-concave density, in which its descendants are
 integrated out. Joining its logarithm's values on a grid by straight lines gives a proposal that is
 within a few percent of it, and each independence Metropolis step cuts what is left about tenfold.
+
+An upper group whose integral needs only three nodes is nearly normal. There the quartic through the
+grid stands in for the log density, which would cost a pass over all the group's rows.
 """
 
 from __future__ import annotations
@@ -11,7 +14,17 @@ import numpy as np
 
 from saeglm.kernels.elementary import exp, expm1, log, log1p
 from saeglm.kernels.jit import bare_kernel, helper, inline
-from saeglm.kernels.lanes import WIDTH, Lanes, load, maximum, minimum, spread, store, where
+from saeglm.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    any_lane,
+    load,
+    maximum,
+    minimum,
+    spread,
+    store,
+    where,
+)
 from saeglm.kernels.links import GAUSSIAN
 from saeglm.kernels.modes import SPREAD, STEP, Area, Model, open_area
 from saeglm.kernels.quadrature import (
@@ -26,6 +39,8 @@ from saeglm.kernels.random import mix, normals, uniforms
 _METROPOLIS_STEPS = 2
 # The proposal's tails fall at least this fast, even where the grid has missed the mode.
 _LEAST_FALL = 0.2
+# The quartic is not trusted at a z beyond this.
+_REACH = 4.0
 
 # A piece of the proposal starts at ORIGIN with the log density HEIGHT, which changes at RATE over
 # the signed LENGTH. MASS is the mass of this piece and those before it.
@@ -59,7 +74,7 @@ def draw_effects(
     for top in tops:
         for block in range(len(theta)):
             area = open_area(model, top, theta[block], eta, state, tolerance)
-            if len(rule.count) > 1:
+            if len(rule.nodes) > 1:
                 prepare_households(area, rule)
             draw = first_draw + block * WIDTH
             for g in range(len(area.groups)):
@@ -94,11 +109,17 @@ def _draw(
     """One draw of z."""
     for node in range(len(grid)):
         store(pieces, (node + 1, _HEIGHT), _log_density(area, rule, g, above, spread(grid[node])))
+    is_smooth = rule.nodes[area.groups[g].level] == 3 and area.groups[g].end > g + 1
+    c0, c1, c2, c3, c4 = _quartic(grid, pieces)
     _join(grid, pieces)
     z, excess = spread(0.0), spread(-np.inf)
     for step in range(_METROPOLIS_STEPS + 1):
         candidate, height = _invert(pieces, uniforms(mix(key, 2 * step), draw))
-        candidate_excess = _log_density(area, rule, g, above, candidate) - height
+        value = c0 + candidate * (c1 + candidate * (c2 + candidate * (c3 + candidate * c4)))
+        is_far = abs(candidate) > (_REACH if is_smooth else -1.0)
+        if any_lane(is_far):
+            value = where(is_far, _log_density(area, rule, g, above, candidate), value)
+        candidate_excess = value - height
         accept = log(uniforms(mix(key, 2 * step + 1), draw)) < candidate_excess - excess
         z, excess = where(accept, candidate, z), where(accept, candidate_excess, excess)
     return z
@@ -116,6 +137,19 @@ def _log_density(area: Area, rule: Rule, g: int, above: Lanes, z: Lanes) -> Lane
         value += groups[child].weight * log_integral(area, rule, child, a)
         child = groups[child].end
     return value
+
+
+@inline
+def _quartic(grid: np.ndarray, pieces: np.ndarray) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """The coefficients of the polynomial through the log densities at five symmetric points."""
+    inner, outer, middle = grid[3], grid[4], load(pieces, (3, _HEIGHT))
+    low, high = load(pieces, (2, _HEIGHT)), load(pieces, (4, _HEIGHT))
+    slope, bend = (high - low) * (0.5 / inner), (high + low - 2.0 * middle) * (0.5 / inner**2)
+    low, high = load(pieces, (1, _HEIGHT)), load(pieces, (5, _HEIGHT))
+    across = 1.0 / (outer**2 - inner**2)
+    cubic = ((high - low) * (0.5 / outer) - slope) * across
+    quartic = ((high + low - 2.0 * middle) * (0.5 / outer**2) - bend) * across
+    return middle, slope - cubic * inner**2, bend - quartic * inner**2, cubic, quartic
 
 
 @inline

@@ -170,7 +170,7 @@ def _conditional(
     else:
         linear, quadratic = chain.groups[_LINEAR, g], chain.groups[_QUADRATIC, g]
     line = Line(model.family, chain.rows, start, stop, row_precision(model.family, chain.sd))
-    stretches = kind == SD or kind == STRETCH
+    stretches = kind in (SD, STRETCH)
     form = sd_form(model.forms, index, chain.sd[index], count, squares) if stretches else (0.0,) * 4
     centre, bend = 0.0, information(line) + quadratic + 2.0 * count
     if kind == STRETCH:

@@ -9,6 +9,7 @@ which interweaving does slowly. The exact posterior decides whether a move is ac
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -45,18 +46,19 @@ def carry(model: Model, chain: Chain, key: np.uint64, tunes: bool) -> None:
         for j in range(len(chain.coef)):
             groups[_SCORE_AT_COEF, g] -= model.leaf_sums[j, g] * chain.coef[j]
     current = 0.0
+    zero: Any = np.int64(0)  # For a literal, numba would compile the helpers once more.
     for attempt in range(-1, _TRIES * len(chain.sd)):
         level = attempt % len(chain.sd)
         before = chain.sd[level]
         if attempt >= 0:
             chain.sd[level] *= math.exp(chain.jump[level] * normal(key, 2 * attempt))
-        gather(model, chain, np.int64(0), groups[_SCORE_AT_COEF], 1.0)
+        gather(model, chain, zero, groups[_SCORE_AT_COEF], 1.0)
         value = _place_effects(model, chain, attempt < 0)
         for i in range(rows):
             leaf = np.uint64(model.leaf[i])
             chain.rows[DIRECTION, i] = groups[TOTAL, leaf] - groups[_ACCEPTED_TOTAL, leaf]
         precision = row_precision(model.family, chain.sd)
-        line = Line(model.family, chain.rows, np.int64(0), rows, precision)
+        line = Line(model.family, chain.rows, zero, rows, precision)
         value += log_likelihood(line, 1.0) + 0.5 * rows * math.log(precision)
         accepted = attempt < 0 or uniform(key, 2 * attempt + 1) < math.exp(value - current)
         if accepted:

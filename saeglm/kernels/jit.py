@@ -34,12 +34,12 @@ def bare_kernel(function: _Function) -> _Function:
 
 def helper(function: _Function) -> _Function:
     """Mark a function that only kernels call. It cannot allocate, and counts no references."""
-    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+    return register_jitable(_nrt=False, **_OPTIONS)(function)
 
 
 def inline(function: _Function) -> _Function:
     """A `helper` that is merged into its callers, for the arithmetic of inner loops."""
-    return cast(_Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
 
 
 def _compile(function: _Function, **options: Any) -> _Function:

@@ -13,13 +13,16 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 
 Lanes: TypeAlias = Any  # For annotations: lanes, or a plain float where the function takes either.
+
+# An intrinsic is called without its first argument, which a type checker cannot know.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
@@ -227,8 +230,8 @@ def count_from(typing: Any, start: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, index = signature.args[:2]
-    if isinstance(index, types.BaseTuple):
-        parts = zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True)
+    if isinstance(index, types.Tuple | types.UniTuple):
+        parts = zip(cgutils.unpack_tuple(builder, values[1]), index.types, strict=True)
         indices = [context.cast(builder, part, of, types.intp) for part, of in parts]
     else:
         indices = [context.cast(builder, values[1], index, types.intp)]

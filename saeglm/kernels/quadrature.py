@@ -37,7 +37,7 @@ _PAIR_FIELDS = 3
 class Rule(NamedTuple):
     """Each level's nodes, outermost first, and the room to walk through them."""
 
-    count: np.ndarray  # (L,)
+    nodes: np.ndarray  # (L,): how many
     z: np.ndarray  # (L, K)
     log_weight: np.ndarray  # (L, K): the weight under a standard normal, times exp(z**2 / 2)
     middle_weight: float  # of the last level's innermost node
@@ -48,7 +48,7 @@ class Rule(NamedTuple):
     @property
     def fields(self) -> int:
         """The fields that a group's state needs under this rule."""
-        return FIELDS + 1 + _PAIR_FIELDS * (int(self.count[-1]) // 2)
+        return FIELDS + 1 + _PAIR_FIELDS * (int(self.nodes[-1]) // 2)
 
 
 @bare_kernel
@@ -81,12 +81,12 @@ def log_likelihood(
 @helper
 def prepare_households(area: Area, rule: Rule) -> None:
     """Work out what a household's nodes have in common under all the nodes of its ancestors."""
-    level = len(rule.count) - 1
+    level = len(rule.nodes) - 1
     for g in range(len(area.groups)):
         if not _is_household(area, rule, g):
             continue
         store(area.state, (g, FIELDS), rule.middle_weight)
-        for pair in range(rule.count[level] // 2):
+        for pair in range(rule.nodes[level] // 2):
             field, node = FIELDS + 1 + _PAIR_FIELDS * pair, 2 * pair + 1
             step = load(area.state, (g, SPREAD)) * rule.z[level, node]
             odds = exp(load(area.sd, level) * step)
@@ -100,7 +100,7 @@ def _is_household(area: Area, rule: Rule, g: int) -> bool:
     """Whether a group is a short run of Bernoulli rows, with a node in the middle."""
     group = area.groups[g]
     is_short = group.end == g + 1 and group.end_row - group.first_row <= _RUN
-    return area.is_bernoulli and is_short and rule.count[group.level] % 2 == 1
+    return area.is_bernoulli and is_short and rule.nodes[group.level] % 2 == 1
 
 
 @helper
@@ -132,9 +132,9 @@ def log_integral(area: Area, rule: Rule, root: int, above: Lanes) -> Lanes:
                 break
             g, level = up, level - 1
             at[level] += 1
-            if at[level] < rule.count[level]:
+            if at[level] < rule.nodes[level]:
                 break
-            if rule.count[level] == 3:
+            if rule.nodes[level] == 3:
                 _note_shape(area, rule, g)
             value = _sum_terms(area, rule, g)
 
@@ -176,7 +176,7 @@ def _leaf_integral(area: Area, rule: Rule, g: int, above: Lanes) -> Lanes:
         # The terms are small enough to add as they are, with one logarithm in all. Nodes come in
         # pairs, z and -z, which share their exponentials and one division.
         a, pull = above + s * middle, (group.y * s - middle) * width
-        odds, pairs = exp(a), rule.count[level] // 2
+        odds, pairs = exp(a), rule.nodes[level] // 2
         largest = _product(area, group.first_row, group.end_row, odds)
         mass = load(area.state, (g, FIELDS)) / largest
         for pair in range(pairs):
@@ -193,7 +193,7 @@ def _leaf_integral(area: Area, rule: Rule, g: int, above: Lanes) -> Lanes:
         if not any_lane(maximum(largest, mass) > _OVERFLOW):
             rest = load(area.state, (g, Y_ETA)) + group.y * a - 0.5 * middle * middle
             return rest + log(mass * width)
-    for node in range(rule.count[level]):
+    for node in range(rule.nodes[level]):
         e = middle + width * rule.z[level, node]
         prior = rule.log_weight[level, node] - 0.5 * e * e
         store(rule.terms, (level, node), prior + rows_log_likelihood(area, g, above + s * e))
@@ -213,9 +213,9 @@ def _product(area: Area, first: int, end: int, odds: Lanes) -> Lanes:
 def _sum_terms(area: Area, rule: Rule, g: int) -> Lanes:
     level = area.groups[g].level
     peak, mass = load(rule.terms, level), spread(0.0)
-    for node in range(1, rule.count[level]):
+    for node in range(1, rule.nodes[level]):
         peak = maximum(peak, load(rule.terms, (level, node)))
-    for node in range(rule.count[level]):
+    for node in range(rule.nodes[level]):
         mass += exp(load(rule.terms, (level, node)) - peak)
     return peak + log(mass * load(area.state, (g, SPREAD)))
 
