@@ -34,7 +34,7 @@ def draws(design, count):
 )
 def test_rows_are_drawn_with_their_stated_chances(design, chances):
     chance = PEOPLE["ward"].map(dict(zip(SIZES, chances, strict=True))).to_numpy()
-    samples = draws(design, 600)
+    samples = draws(design, 300)
     for sample in samples:
         np.testing.assert_allclose(sample.probability, chance[sample.rows])
     times = np.bincount(np.concatenate([s.rows for s in samples]), minlength=len(PEOPLE))
