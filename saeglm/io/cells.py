@@ -61,6 +61,7 @@ class CellReader:
     text: Sequence[str] = ()
     is_whole: bool = True
     _typed: dict[str, list[str]] = field(default_factory=dict)
+    _sections: set[str] = field(default_factory=set)
 
     def settle_decimal(self, cells: Iterable[str]) -> None:
         """Take the decimal mark from `cells`, if it is not yet known and they show it."""
@@ -99,16 +100,16 @@ class CellReader:
             )
 
     def _parse(self, name: str, cells: np.ndarray, is_given: np.ndarray) -> pd.Series:
-        if name in self.text:
+        if name in self.text or name in self._sections:
             return _labels(cells, is_given)
-        if (numbers := self._numbers(cells, is_given)) is not None:
+        if (numbers := self._numbers(name, cells, is_given)) is not None:
             return numbers
         lower = pd.Series([cell.lower() for cell in cells], dtype=object)
         is_mark = lower.isin(_WRITTEN | _TYPED).to_numpy() & is_given
         is_value = is_given & ~is_mark
         if not (is_value.any() or self.is_whole):
             return _labels(cells, is_given)
-        if is_mark.any() and (numbers := self._numbers(cells, is_value)) is not None:
+        if is_mark.any() and (numbers := self._numbers(name, cells, is_value)) is not None:
             if typed := cells[lower.isin(_TYPED).to_numpy() & is_given].tolist():
                 self._typed[name] = typed
             return numbers
@@ -119,7 +120,7 @@ class CellReader:
         is_written = pd.Series(cells, dtype=object).isin(["NaN", "<NA>", "NULL", "#N/A"])
         return _labels(cells, is_given & ~is_written.to_numpy())
 
-    def _numbers(self, cells: np.ndarray, is_given: np.ndarray) -> pd.Series | None:
+    def _numbers(self, name: str, cells: np.ndarray, is_given: np.ndarray) -> pd.Series | None:
         """The numbers that the given cells spell; None if one does not, or they look like codes."""
         joined = "\n".join([*cells[is_given].tolist(), ""]).replace("\u2212", "-")
         if joined.count("\n") != is_given.sum():
@@ -143,6 +144,7 @@ class CellReader:
                 cell.endswith(".10") and {cell[:-1], cell[:-2] + "9"} <= spellings
                 for cell in spellings
             ):
+                self._sections.add(name)  # A later chunk may hold too few of them to tell.
                 return None
         return pd.Series(numbers, dtype="Int64" if is_integer else float)
 

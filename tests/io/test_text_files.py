@@ -213,3 +213,9 @@ def test_bad_paths(write):
         read_table(write(TEXT).with_name("survy.csv"))
     with pytest.raises(InputTypeError, match="text or a Path"):
         read_table(CLEAN)
+
+
+def test_section_codes_stay_text_in_a_short_last_chunk(write):
+    path = write("id,ward\n1,9.1\n2,9.9\n3,9.10\n4,9.10\n")
+    wards = [ward for chunk in iter_chunks(path, rows=3) for ward in chunk["ward"]]
+    assert wards == ["9.1", "9.9", "9.10", "9.10"]
