@@ -78,7 +78,7 @@ def against_direct(frame: Any, ax: Axes | None = None) -> Axes:
     """Direct estimates against the model's, with the 45-degree and least-squares lines.
 
     Direct estimates are noisy but unbiased, so under a sound model they scatter about the
-    45-degree line (the bias diagnostic). Shrinkage makes the least-squares line somewhat steeper.
+    45-degree line (the bias diagnostic). Shrinkage makes the least-squares line steeper.
 
     Parameters
     ----------
@@ -119,7 +119,8 @@ def cv_by_sample_size(frame: Any, ax: Axes | None = None, *, limit: float | None
 
     def mark(cv: pd.Series, colour: str, label: str) -> None:
         # One estimate near zero would otherwise flatten all the rest.
-        style, size = canvas.dots(len(frame)) | {"color": colour}, frame["n"]
+        style: dict[str, Any] = canvas.dots(len(frame)) | {"color": colour}
+        size = frame["n"]
         ax.scatter(size[cv <= 1], cv[cv <= 1], label=label, **style)
         ax.scatter(size[cv > 1], cv[cv > 1].clip(upper=1), marker="^", **style)
 
@@ -206,7 +207,7 @@ def coverage(frame: Any, ax: Axes | None = None, *, nominal: float = 0.95) -> Ax
     ax.axhline(nominal, color=canvas.GREY, linewidth=1)
 
     shifts = np.linspace(-0.4, 0.4, len(parts) + 2)[1:-1]
-    style = canvas.dots(len(frame)) | {"linewidths": 0.8, "zorder": 3}
+    style: dict[str, Any] = canvas.dots(len(frame)) | {"linewidths": 0.8, "zorder": 3}
     for (name, rows), shift, colour in zip(parts.items(), shifts, cycle(canvas.PALETTE)):
         place, rate = areas.get_indexer(rows.index) + shift, rows["coverage"].to_numpy(float)
         if named and "coverage_mcse" in rows:

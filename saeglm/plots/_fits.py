@@ -82,7 +82,8 @@ def density(
     ax = canvas.axes(ax, (5.0, 3.2))
     colour = canvas.PALETTE[len(ax.lines) % len(canvas.PALETTE)]
     ax.plot(grid, height, color=colour, label=None if label is None else canvas.text(label))
-    inside = np.linspace(*np.quantile(draws, [alpha / 2, 1 - alpha / 2]), 200)
+    lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2])
+    inside = np.linspace(lower, upper, 200)
     shade = ax.fill_between(inside, np.interp(inside, grid, height), color=colour, alpha=0.2, lw=0)
     shade.sticky_edges.y.append(0)
     ax.autoscale_view()
@@ -118,15 +119,20 @@ def normal_plot(effects: Any, ax: Axes | None = None, *, extremes: int = 3) -> A
     low, high = np.quantile(value, [0.25, 0.75])
     slope = (high - low) / (2 * special.ndtri(0.75))
     ax.axline((0, (low + high) / 2), slope=slope, color=canvas.GREY, linewidth=1)
-    for row in np.argsort(-np.abs(value))[:extremes]:
-        on_left = quantile[row] > 0
+    named = np.argsort(-np.abs(value))[:extremes]
+    for row in named:
+        # Names step away from the end of the curve, so that those of close points stay apart.
+        side = 1 if quantile[row] > 0 else -1
+        further_out = np.sum(side * named > side * row)
         ax.annotate(
             canvas.text(effects.index[row]),
             (quantile[row], value[row]),
-            xytext=(-5, 2) if on_left else (5, -8),
+            xytext=(0, -side * (22 + 14 * further_out)),
             textcoords="offset points",
-            horizontalalignment="right" if on_left else "left",
+            horizontalalignment="center",
+            verticalalignment="center",
             fontsize="small",
+            arrowprops={"arrowstyle": "-", "color": canvas.GREY, "linewidth": 0.5},
         )
     ax.set(xlabel="Normal quantile", ylabel=f"Effect of {canvas.area_kind(effects.index)}")
     return ax

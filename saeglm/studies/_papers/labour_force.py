@@ -23,7 +23,7 @@ from saeglm.studies._designs import TwoStagePPS
 from saeglm.studies._estimators import SAMPLED, Replicate, direct_estimator, model_estimator
 from saeglm.studies._papers import reporting
 from saeglm.studies._results import StudyResults
-from saeglm.studies._run import run_study
+from saeglm.studies._run import Estimator, run_study
 
 _AREAS, _PEOPLE = 20, 50
 # The paper's InverseGamma(0, 0) has no proper posterior. This is the customary stand-in.
@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> str:
     population, outcome, covariates = _population(arguments)
     formula = f"`{outcome}` ~ {covariates} | `{arguments.area}`"
     schedule = {name: getattr(arguments, name) for name in ("chains", "draws", "warmup")}
-    estimators = {
+    estimators: dict[str, Estimator] = {
         "Direct": direct_estimator,
         "Griddy": partial(_griddy, formula, schedule),
         "Default fit, microdata": model_estimator(formula),

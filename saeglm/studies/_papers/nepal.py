@@ -82,7 +82,8 @@ def _timed_fit(survey: pd.DataFrame, **options: Any) -> tuple[Any, pd.DataFrame,
     with warnings.catch_warnings():
         # A short run first, so that imports and compilation are not timed.
         warnings.simplefilter("ignore", SaeglmWarning)
-        sae_glmm(_FORMULA, survey, **options | {"draws": 100}).estimate(by="household")
+        short: dict[str, Any] = options | {"draws": 100}
+        sae_glmm(_FORMULA, survey, **short).estimate(by="household")
     with warnings.catch_warnings():
         if not options.get("correct", True):  # Its bias is what the study is there to show.
             warnings.simplefilter("ignore", ApproximationWarning)
