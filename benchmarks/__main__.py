@@ -22,7 +22,7 @@ from benchmarks.workloads import HOUSEHOLD_SIZES
 def _standalone(name: str, bench: Bench) -> Section:
     """A module with a TITLE, a METHOD and a ``run(quick)`` that gives rows, in its own process."""
     module = importlib.import_module(f"benchmarks.{name}")
-    outcome = in_python(f"benchmarks.{name}:run", 400, quick=bench.quick)
+    outcome = in_python(f"benchmarks.{name}:run", 900, quick=bench.quick)
     section = {"title": module.TITLE, "method": module.METHOD, "rows": outcome.get("rows")}
     if section["rows"] is None:
         section |= {"rows": [row(module.TITLE, None, "", duration(outcome))], "failed": True}
@@ -92,7 +92,7 @@ def main(arguments: list[str] | None = None) -> int:
             if os.sep in options.peers_python
             else options.peers_python
         )
-        bench = Bench(Path(scratch), options.quick, python, results)
+        bench = Bench(Path(scratch), options.quick, python)
         print(report.machine())
         for name in chosen:
             print(f"\n{name}", flush=True)

@@ -43,14 +43,11 @@ class Bench:
         Whether every workload is cut to a few wards.
     peers_python
         The interpreter for the Python peers that this one lacks.
-    earlier
-        The results so far by section, those of earlier runs included.
     """
 
     folder: Path
     quick: bool
     peers_python: str
-    earlier: dict[str, Section]
 
     def make(self, workload: str) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The survey and the population."""

@@ -120,7 +120,7 @@ def nutpie(path: str, draws: int, chains: int) -> Outcome:
         sd = pymc.Deterministic("sd", pymc.math.sqrt(1 / share - 1))
         eta = pymc.math.dot(x, pymc.Flat("coef", shape=x.shape[1]))
         for level, codes in enumerate(_groups(survey)):
-            eta += sd[level] * pymc.Normal(f"z{level}", shape=codes.max() + 1)[codes]
+            eta += sd[level] * pymc.Normal(f"z{level}", shape=int(codes.max()) + 1)[codes]
         pymc.Bernoulli("y", logit_p=eta, observed=survey["y"].to_numpy())
     compiled = compile_pymc_model(model)
     seconds, trace = best_time(

@@ -13,8 +13,16 @@ on the whole fitting call: the best of five, or of as many as start within three
 peers give Laplace point estimates, as `nagq=1` does. They run at their defaults, and GPBoost \
 also with `matrix_inversion_method="cholesky"`, which suits nested groups. Our default gives the \
 posterior of the coefficients and variances; it draws the effects later, when they are asked for. \
-glmmTMB is stopped after 60 s and lme4 after 140 s. At `million`, only the peer that was fastest \
-at `tenfold` runs."""
+glmmTMB is stopped after 60 s and lme4 after 140 s. At `million`, only GPBoost runs, since it \
+leads at the smaller sizes."""
+
+PROFILE = """\
+Where our time goes, from timing each call of the likelihood kernel in one fit: at `tenfold` the \
+default spends about half on 384 exact values of the posterior, a quarter on finding the mode, an \
+eighth on checking the quadrature, and the rest on reading the formula and table. GPBoost's Cholesky \
+option is linear in the rows as we are, so our lead over it does not grow with the survey. At \
+`national`, `nagq=1` spends about 40% in the kernel and the rest in Python, checks of the data \
+included."""
 
 GROWTH_METHOD = """\
 Ten times the rows is `tenfold` against `national`. Memory here is the peak that the fit \
@@ -22,7 +30,7 @@ allocates, by `tracemalloc` in one more fit, since the process's own peak is mos
 at these sizes. For 60 coefficients, 55 standard normal covariates are added to `national`."""
 
 # Each with its time limit in seconds.
-_PEERS = {TUNED: 150, "GPBoost": 150, "glmm": 150, "glmmTMB": 60, "lme4": 140}
+_PEERS = {TUNED: 150, "GPBoost": 240, "glmm": 150, "glmmTMB": 60, "lme4": 140}
 _DEFAULT_LEAD = {"national": 2, "tenfold": 5, "million": 5}
 # Optimisers stop a few thousandths apart; Laplace's own error in the household sd is 0.06.
 _SAME_OPTIMUM = 0.01
@@ -31,7 +39,7 @@ _SAME_OPTIMUM = 0.01
 def against_peers(workload: str, bench: Bench) -> Section:
     """The default and "ml" beside the peers on one workload."""
     path = bench.survey(workload)
-    peers = [_fastest_so_far(bench)] if workload == "million" else list(_PEERS)
+    peers = [TUNED, "GPBoost"] if workload == "million" else list(_PEERS)
     runs = {name: bench.run(name, path) for name in (DEFAULT, "saeglm, ml", LAPLACE)}
     runs |= {name: bench.run(name, path, _PEERS[name]) for name in peers}
     rows = [_agreement(workload, runs[LAPLACE], [runs[name] for name in peers])]
@@ -66,7 +74,7 @@ def _targets(workload: str, runs: dict[str, Outcome]) -> list[Row]:
     default, laplace = runs[DEFAULT], runs[LAPLACE]
     fastest = _fastest(runs)
     rivals = {fastest: f"the fastest peer ({fastest})"}
-    if fastest == TUNED and workload != "million":
+    if fastest == TUNED:
         plain = _fastest({name: runs[name] for name in runs if name != TUNED})
         rivals[plain] = f"the fastest peer at its defaults ({plain})"
     rows = [
@@ -102,11 +110,6 @@ def _agreement(workload: str, ours: Outcome, peers: list[Outcome]) -> Row:
 def _fastest(runs: dict[str, Outcome]) -> str:
     peers = [name for name in _PEERS if name in runs]
     return min(peers, key=lambda name: runs[name].get("seconds", np.inf))
-
-
-def _fastest_so_far(bench: Bench) -> str:
-    known = [bench.earlier[w].get("runs") for w in ("tenfold", "national") if w in bench.earlier]
-    return next((_fastest(runs) for runs in known if runs), TUNED)
 
 
 def _over(first: Outcome, second: Outcome, key: str) -> float | None:

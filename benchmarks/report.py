@@ -97,7 +97,7 @@ def write(results: dict[str, Section], page: Path) -> None:
             "Time, and the process's peak memory:",
             _by_size(sizes),
         ]
-        parts.append(f"![Seconds for one fit against the survey's rows]({plot.name})")
+        parts += [f"![Seconds for one fit against the survey's rows]({plot.name})", fits.PROFILE]
     for name, section in results.items():
         if name not in HOUSEHOLD_SIZES:
             parts += [f"## {section['title']}", section["method"].strip()]
