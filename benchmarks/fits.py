@@ -19,10 +19,10 @@ leads at the smaller sizes."""
 PROFILE = """\
 Where our time goes, from timing each call of the likelihood kernel in one fit: at `tenfold` the \
 default spends about half on 384 exact values of the posterior, a quarter on finding the mode, an \
-eighth on checking the quadrature, and the rest on reading the formula and table. GPBoost's Cholesky \
-option is linear in the rows as we are, so our lead over it does not grow with the survey. At \
-`national`, `nagq=1` spends about 40% in the kernel and the rest in Python, checks of the data \
-included."""
+eighth on checking the quadrature, and the rest on reading the formula and table. GPBoost's \
+Cholesky option is linear in the rows as we are, so our lead over it does not grow with the \
+survey. At `national`, `nagq=1` spends about 40% in the kernel and the rest in Python, checks of \
+the data included."""
 
 GROWTH_METHOD = """\
 Ten times the rows is `tenfold` against `national`. Memory here is the peak that the fit \
