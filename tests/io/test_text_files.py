@@ -71,7 +71,7 @@ SAVED = {
     "separator ends each line": TEXT.replace("\n", ",\n"),
     "separator ends each data line": "\n".join([HEADER, *(f"{line}," for line in LINES)]),
     "R's missing number": TEXT.replace(",,", ",NA,"),
-    "gzip": gzip.compress(TEXT.encode("utf-16")),
+    "gzip": gzip.compress(TEXT.encode("utf-16"), mtime=0),
     "bzip2": bz2.compress(TEXT.encode()),
     "xz": lzma.compress(TEXT.encode()),
 }
@@ -130,7 +130,7 @@ def test_total_as_a_category_is_kept(write):
         (TEXT.encode() + b"104,Vall\xe9e,1,1,None,NA\n", "mixes UTF-8.*'Vall.e' in line 6"),
         (b"a,b\n\x81\x8d,1\n\xe9,2\n", "encoding='cp1250'"),
         (bytes(range(256)), "NUL bytes"),
-        (gzip.compress(TEXT.encode())[:-20], "file is complete"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-20], "file is complete"),
     ],
     ids=lambda value: repr(value)[:30],
 )
