@@ -4,6 +4,9 @@ import os
 
 import pytest
 
+from saeglm.errors import MissingDependencyError
+from saeglm.rbridge import _session
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
@@ -11,11 +14,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 def r():
     """rpy2's interpreter: ``r("code")`` evaluates R code."""
     try:
-        from rpy2 import robjects
-    except Exception as error:  # Without R, rpy2 fails in several ways besides ImportError.
+        _session.interface()
+    except MissingDependencyError as error:
         if os.environ.get("SAEGLM_REQUIRE_R") == "1":
             pytest.fail(f"R and rpy2 are required: {error}")
         pytest.skip("needs R and rpy2")
+    from rpy2 import robjects
+
     return robjects.r
 
 

@@ -33,6 +33,7 @@ def interface() -> Any:
             "R was not found. Install it (on Debian or Ubuntu: apt install r-base), or set R_HOME "
             "to the folder that `R RHOME` prints."
         )
+    libraries = os.environ.get("LD_LIBRARY_PATH")
     try:
         importlib.import_module("rpy2.robjects")  # This starts R, as the user's own import would.
     except Exception as error:  # A mismatch of rpy2 and R fails in many ways.
@@ -40,6 +41,12 @@ def interface() -> Any:
             f"rpy2 could not start R: {error}\nCheck that R is installed and R_HOME is right. An "
             "older R needs an older rpy2; for R 4.2: pip install rpy2==3.5.17"
         ) from error
+    finally:
+        # rpy2 puts R's library path in the environment. It does nothing for this process, and can
+        # make the workers of joblib and Dask load the system's libpython instead of their own.
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        if libraries is not None:
+            os.environ["LD_LIBRARY_PATH"] = libraries
     return importlib.import_module("rpy2.rinterface")
 
 

@@ -41,3 +41,14 @@ def test_a_missing_r_is_named(r, monkeypatch):
 def test_a_missing_package_is_named(r):
     with pytest.raises(MissingDependencyError, match=r'install.packages\("no.such.package"\)'):
         _session.need("no.such.package")
+
+
+@pytest.mark.r
+def test_starting_r_leaves_the_library_path_of_later_workers_alone():
+    script = (
+        "import os; from saeglm.rbridge import _session; _session.interface(); "
+        "os.system('echo path=$LD_LIBRARY_PATH')"
+    )
+    plain = {name: value for name, value in os.environ.items() if name != "LD_LIBRARY_PATH"}
+    run = subprocess.run([sys.executable, "-c", script], env=plain, capture_output=True, text=True)
+    assert run.stdout == "path=\n", run.stderr
