@@ -28,6 +28,12 @@ def engine_problem(record: Record) -> str | None:
     """Why the engine's own verdict is that it failed, and what to change; or None."""
     if record.converged:
         return None
+    if str(record.details.get("Integration")).endswith("too few"):
+        return (
+            f"The fit by {record.method!r} has not converged: a standard deviation may be so large "
+            "that quadrature cannot reach its tolerance. Fit with method='gibbs', or by the "
+            "default method with a lighter-tailed prior, such as prior=HalfStudentT(df=10)."
+        )
     found = ""
     if not isinstance(record, PointRecord) and record.ess is not None:
         found = f": its smallest effective size is {record.ess.min():.0f}"

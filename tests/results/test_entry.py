@@ -128,6 +128,15 @@ def test_an_unfinished_fit_says_what_to_change():
         assert "NO" in str(fit)
 
 
+@pytest.mark.parametrize("method", ["auto", "ml"])
+def test_a_quadrature_that_falls_short_is_named_as_the_cause(method, monkeypatch):
+    monkeypatch.setattr("saeglm.engines.likelihood._MOST_VISITS", 15)
+    with pytest.warns(ConvergenceWarning, match="quadrature cannot reach.*method='gibbs'"):
+        fit = sae_glmm(FORMULA, survey(household_sd=3), method=method, seed=1)
+    assert not fit.converged
+    assert "too few" in str(fit)
+
+
 def test_a_survey_design_supplies_the_weights_and_the_direct_errors():
     data = survey().sample(frac=1, random_state=0)
     data.loc[data.index[:7], "age"] = np.nan
