@@ -31,14 +31,14 @@ from saeglm.areas.sources import (
 )
 from saeglm.areas.tally import Tally
 from saeglm.design import CodeMatcher, Design, is_missing, require_columns
-from saeglm.design.codes import distinct_codes
-from saeglm.design.levels import truth
-from saeglm.errors import DataWarning, InputError, listing, require, warn
+from saeglm.design.levels import read_truths
+from saeglm.errors import DataWarning, InputError, require, warn
 from saeglm.progress import progress_bar
 
 # Encoded chunks that later passes need stay in memory up to this size, and then go to a file.
 _SPOOL_BYTES = 1 << 28
 _PARTS_PER_MERGE = 4
+_NOT_FLAGS = "must flag the surveyed rows as true or false, or 1 or 0, but it has"
 
 _Piece = tuple[Domains, Cells | None]
 
@@ -60,7 +60,7 @@ class Reader:
         identity = layout.domains(places, frame)
         count, size = (read_amounts(frame, c, layout.groupings) for c in (self.count, self.size))
         trials = design.read_trials(frame)
-        flag = None if self.sampled is None else read_flags(frame[self.sampled])
+        flag = None if self.sampled is None else read_truths(frame[self.sampled], _NOT_FLAGS)
         units = count * trials
         active = units * size > 0 if flag is None else (units * size > 0) & ~flag
 
@@ -197,18 +197,6 @@ class CensusPopulation:
             for part, placement in zip(people, placed, strict=True)
             if len(part.frame)
         ]
-
-
-def read_flags(values: pd.Series) -> np.ndarray:
-    """A column of true or false, yes or no, or 1 or 0."""
-    positions, labels = distinct_codes(values)
-    meanings = [truth(label) for label in labels.tolist()]
-    if None in meanings:
-        raise InputError(
-            f"Column {values.name!r} must flag the surveyed rows as true or false, or 1 or 0, but "
-            f"it has {listing(labels)}."
-        )
-    return np.array(meanings, dtype=bool)[positions]
 
 
 def _add_pieces(sums: Sums, pieces: Iterable[_Piece], simulator: Simulator) -> Sums:

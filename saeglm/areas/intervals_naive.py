@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from saeglm.areas.cells import ancestors
 from saeglm.areas.domain_draws import DomainDraws, Predict
 from saeglm.engines.elimination import expand, total_effects
 from saeglm.engines.normal_draws import NormalDraws
@@ -19,7 +20,7 @@ _STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class _AtMode:
+class AtMode:
     """`Draws` that all stand at a record's estimates, or as far from them as `offsets` say."""
 
     coef: np.ndarray
@@ -28,7 +29,7 @@ class _AtMode:
     offsets: Draws | None = None
 
     @classmethod
-    def of(cls, tree: Tree, record: PointRecord, count: int) -> _AtMode:
+    def of(cls, tree: Tree, record: PointRecord, count: int) -> AtMode:
         coef, sd = (np.tile(part, (count, 1)) for part in (record.coef, record.sd))
         return cls(coef, sd, total_effects(tree, record.effect))
 
@@ -43,10 +44,10 @@ def plug_in(problem: Problem, record: PointRecord, predict: Predict, most: int) 
 
     That is exact, unless the population is itself simulated. Then it takes `most` draws.
     """
-    point = predict(_AtMode.of(problem.tree, record, _TRIAL_DRAWS), integrate=True)
+    point = predict(AtMode.of(problem.tree, record, _TRIAL_DRAWS), integrate=True)
     if np.allclose(point.mean, point.mean[:, :1], rtol=1e-13, atol=0):
         return point
-    return predict(_AtMode.of(problem.tree, record, most), integrate=True)
+    return predict(AtMode.of(problem.tree, record, most), integrate=True)
 
 
 def naive_variance(
@@ -58,7 +59,7 @@ def naive_variance(
     seed: int,
 ) -> np.ndarray:
     """(K,): the delta method's variance, plus that of the unobserved outcomes and new effects."""
-    known = predict(_AtMode.of(problem.tree, record, count))
+    known = predict(AtMode.of(problem.tree, record, count))
     unobserved = (known.mean - known.mean[:, :1]).var(axis=1) + known.variance.mean(axis=1)
     del known
     return unobserved + _delta_variance(problem, record, predict, point, count, seed)
@@ -84,14 +85,12 @@ def _delta_variance(
     column = np.arange(most if is_simulated else columns) % columns
     steps = _STEP * (column[:, None] == np.arange(width)) @ np.linalg.cholesky(record.coef_cov).T
 
-    top = np.arange(len(tree.parent))
-    for level in range(1, tree.depth):
-        top[tree.level(level)] = top[tree.parent[tree.level(level)]]
+    top = ancestors(tree, np.arange(len(tree.parent)), 0)
     own_column = width + top.argsort(kind="stable").argsort() % (columns - width)
     size = _STEP * np.random.default_rng(seed).choice([-1.0, 1.0], len(top))
 
     # With no score, the working model's draws are the deviations from its mode.
-    model, mode = expand(problem, record.coef, record.effect), _AtMode.of(tree, record, len(column))
+    model, mode = expand(problem, record.coef, record.effect), AtMode.of(tree, record, len(column))
     model = replace(model, leaves=model.leaves._replace(score=0 * model.leaves.score))
     noise = partial(_unit_steps, own_column, size, column)
     offsets = NormalDraws(replace(model, coef=0 * record.coef), steps, mode.sd, noise)

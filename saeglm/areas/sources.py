@@ -67,9 +67,7 @@ class Source:
             columns = self.frame.columns
         self.header = pd.DataFrame(columns=columns) if self.frame is None else self.frame.iloc[:0]
 
-    def chunks(
-        self, columns: Sequence[str], width: int, text: Sequence[str] = ()
-    ) -> Iterator[pd.DataFrame]:
+    def chunks(self, columns: Sequence[str], width: int) -> Iterator[pd.DataFrame]:
         """The `columns`, in chunks that can be encoded into `width` numbers a row."""
         require_columns(self.header, columns, _POPULATION)
         columns, limit = list(dict.fromkeys(columns)), chunk_rows(width)
@@ -80,7 +78,7 @@ class Source:
         elif is_dask(self.data):
             frames = (part.compute() for part in self.data[columns].to_delayed())
         else:
-            frames = io.iter_chunks(self.data, columns=columns, rows=limit, text=text)
+            frames = io.iter_chunks(self.data, columns=columns, rows=limit)
         yield from resized(frames, columns, limit)
         _part_read[:] = [stream for stream in _part_read if stream is not self.data]
 
@@ -107,7 +105,7 @@ def chunk_rows(width: int) -> int:
 def resized(
     frames: Iterable[pd.DataFrame], columns: list[str], limit: int
 ) -> Iterator[pd.DataFrame]:
-    """Split long frames, and join short ones: each chunk draws its areas' effects afresh."""
+    """Split long frames, and join short ones: each chunk has a cost of its own."""
     waiting: list[pd.DataFrame] = []
     count = 0
     for frame in frames:

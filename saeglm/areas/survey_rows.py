@@ -9,7 +9,8 @@ import pandas as pd
 
 from saeglm.areas import respondents
 from saeglm.areas.cells import PREDICTED, Domains, make_cells
-from saeglm.areas.fit_draws import PlugIn, record_draws
+from saeglm.areas.fit_draws import record_draws
+from saeglm.areas.intervals_naive import AtMode
 from saeglm.areas.layout import Layout, Places, resolve_keys, resolve_layout
 from saeglm.areas.respondents import Placement
 from saeglm.areas.simulator import Simulator, Sums
@@ -85,7 +86,7 @@ def predict_rows(
             places = layout.locate(frame, matcher)
 
     draws = (
-        PlugIn.of(problem, record)
+        AtMode.of(problem.tree, record, 1)
         if isinstance(record, PointRecord)
         else record_draws(problem, record, fit_seed)
     )

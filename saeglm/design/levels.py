@@ -20,6 +20,15 @@ def truth(label: object) -> int | None:
     return _TRUTH.get(loose_text(code_text(label)))
 
 
+def read_truths(values: pd.Series, fault: str, remedy: str = "") -> np.ndarray:
+    """A column of true or false, yes or no, or 1 or 0. An error lists its values after `fault`."""
+    positions, distinct = distinct_codes(values)
+    meanings = [truth(label) for label in distinct.tolist()]
+    if None in meanings:
+        raise InputError(f"Column {values.name!r} {fault} {listing(distinct)}.{remedy}")
+    return np.array(meanings, dtype=bool)[positions]
+
+
 def warn_of_twins(name: str, levels: Sequence[object]) -> None:
     """Point out levels that differ only in case, outer spaces or Unicode form."""
     spellings: dict[str, list[str]] = {}
@@ -43,14 +52,8 @@ def conform(values: pd.Series, dtype: np.dtype | pd.CategoricalDtype) -> pd.Seri
         return values.reset_index(drop=True)
     if dtype.kind != "b":
         return pd.Series(numeric_column(values), name=values.name, copy=False)
-    positions, distinct = distinct_codes(values)
-    meanings = [truth(label) for label in distinct.tolist()]
-    if None in meanings:
-        raise InputError(
-            f"Column {values.name!r} was true or false in the survey, but here has the values "
-            f"{listing(distinct)}. Code it as the survey does."
-        )
-    return pd.Series(np.array(meanings, dtype=bool)[positions], name=values.name)
+    fault = "was true or false in the survey, but here has the values"
+    return pd.Series(read_truths(values, fault, " Code it as the survey does."), name=values.name)
 
 
 def _to_levels(values: pd.Series, dtype: pd.CategoricalDtype) -> pd.Categorical:

@@ -17,6 +17,7 @@ from saeglm.problem import Problem
 
 # The node counts that `refine` climbs. They are odd, so that one node lies at the mode.
 _LADDER = (3, 5, 7, 9, 13, 19, 27, 39, 55, 79, 111, 159, 223, 319)
+MOST_NODES = _LADDER[-1]
 # No rule may visit a row more often than this.
 _MOST_VISITS = 30_000
 # A task is about this many visits of a row by a block: some hundredths of a second.
@@ -94,7 +95,7 @@ class Likelihood:
                 for level, count in enumerate(self.nodes)
             ]
             if sum(errors) <= 1:
-                return max(self.nodes) < _LADDER[-1]
+                return max(self.nodes) < MOST_NODES
             level = int(np.argmax(errors))
             better = _finer(self.nodes, level, self.nodes[level] + 1)
             if better == self.nodes or np.prod(better) > _MOST_VISITS:
@@ -191,7 +192,7 @@ def _gauss_hermite(nodes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.n
 
 def _finer(nodes: tuple[int, ...], level: int, least: int) -> tuple[int, ...]:
     """The rule with at least `least` nodes at one level, as far as the ladder goes."""
-    count = min((rung for rung in _LADDER if rung >= least), default=_LADDER[-1])
+    count = min((rung for rung in _LADDER if rung >= least), default=MOST_NODES)
     return (*nodes[:level], count, *nodes[level + 1 :])
 
 

@@ -8,13 +8,12 @@ from numbers import Integral
 import numpy as np
 
 from saeglm.engines.climb import Peak, Surface, first_sd
-from saeglm.engines.likelihood import Likelihood, describe_nodes
+from saeglm.engines.likelihood import MOST_NODES, Likelihood, describe_nodes
 from saeglm.engines.normal import joint_mode
 from saeglm.engines.records import PointRecord
 from saeglm.errors import InputError
 from saeglm.problem import Priors, Problem
 
-_MOST_NODES = 319
 # In standard errors: the last step of the search, and the size below which an sd is zero.
 _TOLERANCE, _ZERO = 1e-4, 3e-3
 # The quadrature error allowed in the log-likelihood, for each 1,000 top groups or fewer.
@@ -111,14 +110,10 @@ def _restriction(problem: Problem, sd: np.ndarray) -> np.ndarray:
 def _fixed_nodes(nagq: object, depth: int) -> tuple[int, ...] | None:
     if isinstance(nagq, str) and nagq == "auto":
         return None
-    if (
-        isinstance(nagq, bool)
-        or not isinstance(nagq, Integral)
-        or not 1 <= int(nagq) <= _MOST_NODES
-    ):
+    if isinstance(nagq, bool) or not isinstance(nagq, Integral) or not 1 <= int(nagq) <= MOST_NODES:
         raise InputError(
             f"nagq={nagq!r} is not a number of quadrature nodes. Use 'auto', 1 for the Laplace "
-            f"approximation, or a whole number up to {_MOST_NODES}."
+            f"approximation, or a whole number up to {MOST_NODES}."
         )
     return (int(nagq),) * depth
 

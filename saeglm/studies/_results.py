@@ -94,20 +94,17 @@ class StudyResults:
 
     def __repr__(self) -> str:
         table = self.summary()
-
-        def with_error(column: str, form: str) -> list[str]:
-            pairs = zip(table[column], table[f"{column}_mcse"], strict=True)
-            return ["" if np.isnan(v) else f"{v:{form}} ({e:{form}})" for v, e in pairs]
-
         places = int(np.clip(2 - np.floor(np.log10(table["rmse"].min() or 1)), 0, 12))
         shown = table[["replicates"]].assign(
-            **{name: with_error(name, f".{places}f") for name in ("abs_bias", "rmse", "length")},
-            coverage=with_error("coverage", ".1%"),
+            **{
+                name: with_error(table, name, f".{places}f")
+                for name in ("abs_bias", "rmse", "length")
+            },
+            coverage=with_error(table, "coverage", ".1%"),
         )
-        counts = self.problems.drop_duplicates(["replicate", "estimator", "kind"])
         notes = [
             f"{name}: {kind} in {count:,} replicates; see .problems."
-            for (name, kind), count in counts.groupby(["estimator", "kind"]).size().items()
+            for (name, kind), count in count_problems(self).items()
         ]
         if gaps := table["no_interval"][table["coverage"].notna()].sum():
             notes.append(f"{gaps:,} estimates had no interval, and are not counted in coverage.")
@@ -132,6 +129,18 @@ class StudyResults:
         return table.iloc[
             np.lexsort((~table.index.get_level_values("sampled").to_numpy(bool), rank))
         ]
+
+
+def with_error(summary: pd.DataFrame, column: str, form: str) -> list[str]:
+    """A summary's figures as text, each with its Monte Carlo error in brackets."""
+    pairs = zip(summary[column], summary[f"{column}_mcse"], strict=True)
+    return ["" if np.isnan(v) else f"{v:{form}} ({e:{form}})" for v, e in pairs]
+
+
+def count_problems(study: StudyResults) -> pd.Series:
+    """By estimator and kind, the number of replicates that had such a failure or warning."""
+    once = study.problems.drop_duplicates(["replicate", "estimator", "kind"])
+    return once.groupby(["estimator", "kind"]).size()
 
 
 def _figures(errors: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

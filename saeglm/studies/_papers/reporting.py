@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from saeglm import plots
 from saeglm.progress import progress_bar
 from saeglm.studies._columns import check_count
-from saeglm.studies._results import StudyResults
+from saeglm.studies._results import StudyResults, count_problems, with_error
 
 _BATCH = 50
 
@@ -44,16 +44,11 @@ def run_in_batches(run: Callable[[range], StudyResults], count: int, stem: Path)
 
 def comparison(summary: pd.DataFrame, published: dict[str, dict[str, str]]) -> str:
     """A table of our figures, with their Monte Carlo errors, above those that a paper gives."""
-
-    def with_error(column: str, form: str) -> list[str]:
-        pairs = zip(summary[column], summary[f"{column}_mcse"], strict=True)
-        return ["" if np.isnan(v) else f"{v:{form}} ({e:{form}})" for v, e in pairs]
-
     ours = {
-        "Mean abs. bias": with_error("abs_bias", ".4f"),
-        "RMSE": with_error("rmse", ".4f"),
+        "Mean abs. bias": with_error(summary, "abs_bias", ".4f"),
+        "RMSE": with_error(summary, "rmse", ".4f"),
         "Length": summary["length"].map("{:.3f}".format),
-        "Coverage": with_error("coverage", ".1%"),
+        "Coverage": with_error(summary, "coverage", ".1%"),
         "Lowest area": summary["lowest_coverage"].map("{:.1%}".format),
     }
     theirs = pd.DataFrame(published).T.rename(index="*Paper: {}*".format)
@@ -63,8 +58,7 @@ def comparison(summary: pd.DataFrame, published: dict[str, dict[str, str]]) -> s
 
 def problem_counts(study: StudyResults) -> str:
     """A sentence on the failures and warnings."""
-    once = study.problems.drop_duplicates(["replicate", "estimator", "kind"])
-    counts = once.groupby(["estimator", "kind"]).size()
+    counts = count_problems(study)
     listed = "; ".join(f"{name}, {kind}: {count}" for (name, kind), count in counts.items())
     return f"Replicates with a failure or a warning: {listed or 'none'}."
 
