@@ -27,7 +27,8 @@ from saeglm.errors import InputError, InputTypeError, SaeglmError
 from saeglm.families import Family
 from saeglm.results.columns import pack_frame, unpack_frame
 
-FORMAT_VERSION = 1
+# Format 2 only adds keys to the state, so one reader takes both.
+FORMAT_VERSION = 2
 _MANIFEST = "saeglm.json"
 # The only classes that a file can ask to have built.
 _CLASSES: dict[str, Any] = {

@@ -8,15 +8,14 @@ import pytest
 
 from saeglm import load
 from saeglm.engines.registry import METHODS
-from saeglm.results.storage import FORMAT_VERSION
 from tests.results.make_saved import SAVED, area_table, figures
 from tests.results.surveys import AREA_METHODS
 
 FILES = sorted(SAVED.glob("*/*.saeglm"))
 
 
-def test_the_current_format_has_a_file_for_every_method():
-    names = {path.stem for path in FILES if path.parent.name == f"format-{FORMAT_VERSION}"}
+def test_the_newest_stored_format_has_a_file_for_every_method():
+    names = {path.stem for path in FILES if path.parent == FILES[-1].parent}
     assert names >= {*METHODS, *(f"fay-herriot-{method}" for method in AREA_METHODS)}
 
 

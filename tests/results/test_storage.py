@@ -164,12 +164,12 @@ def test_truncated_and_altered_files_never_give_another_fit(path):
 
 def test_a_newer_file_asks_for_an_upgrade(path):
     fitted("ml").save(path)
-    assert json.loads(zipfile.Path(path, "saeglm.json").read_text())["format"] == 1
+    assert json.loads(zipfile.Path(path, "saeglm.json").read_text())["format"] == 2
     replace_text(path, '"kind": "glmm"', '"kind": "spatial"')
     with pytest.raises(InputError, match=r"'spatial'.*Upgrade"):
         load(path)
-    replace_text(path, '"format": 1', '"format": 2')
-    with pytest.raises(InputError, match=r"in format 2.*Upgrade"):
+    replace_text(path, '"format": 2', '"format": 3')
+    with pytest.raises(InputError, match=r"in format 3.*Upgrade"):
         load(path)
 
 
