@@ -14,10 +14,13 @@ import pandas as pd
 
 from r_compare.cases import CASES, JAGS_LENGTHS, REFERENCES
 from saeglm.families import resolve_family
-from saeglm.rbridge import _session, from_r, to_r
+from saeglm.io import r_session
+from saeglm.rbridge import from_r, to_r
+from saeglm.rbridge._code import BRIDGE
 from saeglm.rbridge._compare import read_report
 
 STORED = Path(__file__).parent / "stored"
+_CALLS = r_session.RCode(*BRIDGE.paths, Path(__file__).with_name("calls.R"))
 _COLUMNS = ["quantity", "term", "estimate", "se", "mcse", "se_mcse"]
 _SAE_METHODS = {"reml": "REML", "ml": "ML", "moments": "FH"}
 
@@ -50,7 +53,6 @@ def read(reference: str, case: str, method: str = "") -> Output:
 
 def run(reference: str, case: str) -> Output:
     """Make the call in R now."""
-    _session.source(Path(__file__).with_name("calls.R"))
     (function, arguments), found = REFERENCES[reference], CASES[case]
     family = resolve_family(
         {"fay-herriot": "gaussian", "direct": "gaussian"}.get(found.family, found.family)
@@ -66,7 +68,7 @@ def run(reference: str, case: str) -> Output:
         draws, thin = JAGS_LENGTHS[case]
         arguments = {"draws": draws, "thin": thin, "census": found.census and to_r(found.census())}
     data = _r_data(found.data) if isinstance(found.data, str) else to_r(load_data(case))
-    answer, said = _session.call(function, case=description, data=data, **arguments)
+    answer, said = _CALLS.call(function, case=description, data=data, **arguments)
     for text in said:
         print(f"  R said: {text}")
     return Output(*read_report(answer))
@@ -89,8 +91,8 @@ def write(reference: str, case: str, output: Output) -> None:
 
 def _r_data(name: str) -> Any:
     package, _, table = name.partition("::")
-    _session.need(package)
-    return _session.interface().baseenv["getExportedValue"](package, table)
+    r_session.need(package)
+    return r_session.interface().baseenv["getExportedValue"](package, table)
 
 
 def _table(rows: list[Any]) -> pd.DataFrame:

@@ -19,7 +19,8 @@ from saeglm.kernels.blas import single_threaded_blas
 from saeglm.problem import Priors
 from saeglm.results.glmm import SAEGLMMResults
 from saeglm.results.request import Request
-from saeglm.survey._design import SurveyDesign, unwrap_r
+from saeglm.survey._design import SurveyDesign
+from saeglm.survey._r_design import unwrap_r
 
 _MODEL_ARGUMENTS = ("family", "trials", "offset", "exposure", "survey_weights", "missing")
 _FIT_ARGUMENTS = ("method", "prior", "coef_prior", "seed", "progress")

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from saeglm.errors import MissingDependencyError
-from saeglm.rbridge import _session
+from saeglm.io import r_session
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -14,7 +14,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 def r():
     """rpy2's interpreter: ``r("code")`` evaluates R code."""
     try:
-        _session.interface()
+        r_session.interface()
     except MissingDependencyError as error:
         if os.environ.get("SAEGLM_REQUIRE_R") == "1":
             pytest.fail(f"R and rpy2 are required: {error}")

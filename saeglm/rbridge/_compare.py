@@ -12,10 +12,11 @@ from saeglm.areas import AreaEstimates
 from saeglm.engines.schedule import check_count
 from saeglm.errors import InputError, InputTypeError, check_choice, listing
 from saeglm.io import as_frame
+from saeglm.io.r_session import fields, interface, need
 from saeglm.rbridge import _comparison, _inputs, _plans
+from saeglm.rbridge._code import BRIDGE
 from saeglm.rbridge._comparison import RComparison, side_by_side
 from saeglm.rbridge._figures import area_figures, fit_figures, named_as, r_figures
-from saeglm.rbridge._session import call, fields, interface, need
 from saeglm.results.glmm import SAEGLMMResults
 
 # The first of each is the default.
@@ -81,7 +82,7 @@ def compare_with_r(
             "thin": 1,
             "seed": seed,
         }
-    answer, said = call("fit_model", package=package, model=model, **arguments)
+    answer, said = BRIDGE.call("fit_model", package=package, model=model, **arguments)
     found, r_call, versions = read_report(answer)
 
     ours = fit_figures(plan.fit)
@@ -138,7 +139,7 @@ def _under_our_names(found: pd.DataFrame, ours: pd.DataFrame) -> pd.DataFrame:
 
 
 def _compare_direct(estimates: AreaEstimates) -> RComparison:
-    answer, said = call("fit_survey", **_inputs.survey_arguments(estimates))
+    answer, said = BRIDGE.call("fit_survey", **_inputs.survey_arguments(estimates))
     found, r_call, versions = read_report(answer)
     ours = area_figures(estimates)
     # Rounding is in proportion to the estimate, also where its se is zero.

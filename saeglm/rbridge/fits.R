@@ -170,24 +170,6 @@ fit_survey <- function(columns, total, single_cluster) {
 
 # ---- Calls from Python
 
-# Warnings and errors go back as values, to be shown with the result and not on the console.
-attempt <- function(f, arguments) {
-  said <- character()
-  keep <- function(condition) {
-    said <<- union(said, trimws(conditionMessage(condition)))
-    tryInvokeRestart(if (inherits(condition, "warning")) "muffleWarning" else "muffleMessage")
-  }
-  error <- NULL
-  value <- tryCatch(
-    withCallingHandlers(do.call(f, arguments), warning = keep, message = keep),
-    error = function(condition) {
-      error <<- trimws(conditionMessage(condition))
-      NULL
-    }
-  )
-  list(value = value, error = error, said = said)
-}
-
 # Python sends groups as codes from one, and keeps all names to itself.
 fit_model <- function(package, model, ...) {
   model$groups <- setNames(lapply(model$groups, factor), paste0("g", seq_along(model$groups)))

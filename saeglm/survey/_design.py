@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -122,14 +121,6 @@ class SurveyDesign:
         if self.single_cluster != "fail":
             parts.append(f"single_cluster={self.single_cluster!r}")
         return f"SurveyDesign: {', '.join(parts)}"
-
-
-def unwrap_r(data: Any) -> Any:
-    """An rpy2 object as a frame or a `SurveyDesign`, and anything else as it is."""
-    if type(data).__module__.startswith("rpy2"):
-        # Reading a design needs R itself, which only the layer above this one may call.
-        return importlib.import_module("saeglm.rbridge").from_r(data)
-    return data
 
 
 def _without_zero_weights(frame: pd.DataFrame, weights: str) -> pd.DataFrame:

@@ -17,7 +17,8 @@ from saeglm.errors import DataWarning, InputError, InputTypeError, check_choice,
 from saeglm.families import Family
 from saeglm.results.base import check_alpha
 from saeglm.survey import _intervals
-from saeglm.survey._design import SurveyDesign, unwrap_r
+from saeglm.survey._design import SurveyDesign
+from saeglm.survey._r_design import unwrap_r
 
 
 def direct(

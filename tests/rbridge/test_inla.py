@@ -12,7 +12,8 @@ import pytest
 from r_compare import checks, references
 from saeglm import compare_with_r, priors, sae_glmm
 from saeglm.errors import MissingDependencyError
-from saeglm.rbridge import _inputs, _session, to_r
+from saeglm.rbridge import _inputs, to_r
+from saeglm.rbridge._code import BRIDGE
 
 pytestmark = pytest.mark.r
 
@@ -83,7 +84,7 @@ def test_the_call_and_its_answer(r):
 )
 def test_priors_become_densities_of_the_log_precision(r, survey, prior, of_sd):
     model = _inputs.unit_level_model(sae_glmm("y ~ 1 | ward", survey, prior=prior, seed=1))
-    hyper, _ = _session.call("inla_prior", prior=model["priors"][0])
+    hyper, _ = BRIDGE.call("inla_prior", prior=model["priors"][0])
     body = hyper[0][0][0].removeprefix("expression: ").removesuffix(";")
     found = np.array(r(f"(function(log_precision) {body})(-2:2)"))
     sd = np.exp(-np.arange(-2, 3) / 2)

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from saeglm.errors import MissingDependencyError
-from saeglm.rbridge import _session
+from saeglm.io import r_session
 
 MAIN_JOB = """
 import sys
@@ -35,18 +35,18 @@ def test_a_missing_r_is_named(r, monkeypatch):
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("R_HOME", raising=False)
     with pytest.raises(MissingDependencyError, match="R was not found"):
-        _session.interface.__wrapped__()
+        r_session.interface.__wrapped__()
 
 
 def test_a_missing_package_is_named(r):
     with pytest.raises(MissingDependencyError, match=r'install.packages\("no.such.package"\)'):
-        _session.need("no.such.package")
+        r_session.need("no.such.package")
 
 
 @pytest.mark.r
 def test_starting_r_leaves_the_library_path_of_later_workers_alone():
     script = (
-        "import os; from saeglm.rbridge import _session; _session.interface(); "
+        "import os; from saeglm.io import r_session; r_session.interface(); "
         "os.system('echo path=$LD_LIBRARY_PATH')"
     )
     plain = {name: value for name, value in os.environ.items() if name != "LD_LIBRARY_PATH"}

@@ -1,4 +1,4 @@
-"""The embedded R session: starting it, and calling this folder's R functions with values.
+"""The embedded R session: starting it, and calling our R functions with values.
 
 Only rpy2's low-level interface is used, so conversion rules that the user has switched on
 (``pandas2ri``) change nothing here.
@@ -10,7 +10,7 @@ import importlib
 import os
 import shutil
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -50,22 +50,6 @@ def interface() -> Any:
     return importlib.import_module("rpy2.rinterface")
 
 
-@cache
-def _functions() -> Any:
-    """An R environment of our own, so that nothing lands in the user's workspace."""
-    base = interface().baseenv
-    # The parent skips the workspace, where a user's own `sd` or `data` would mask R's.
-    environment = base["new.env"](parent=base["asNamespace"]("stats"))
-    for path in sorted(Path(__file__).parent.glob("*.R")):
-        base["sys.source"](str(path), environment)
-    return environment
-
-
-def source(path: Path) -> None:
-    """Read a file of R functions in beside our own."""
-    interface().baseenv["sys.source"](str(path), _functions())
-
-
 def need(package: str) -> None:
     """Say how to install an R package that is missing."""
     if not interface().baseenv["requireNamespace"](package, quietly=True)[0]:
@@ -73,12 +57,28 @@ def need(package: str) -> None:
         raise MissingDependencyError(f"The R package {package} is not installed. {remedy}")
 
 
-def call(function: str, /, **arguments: Any) -> tuple[Any, list[str]]:
-    """The value of one of our R functions, and the warnings and messages that it gave."""
-    found = fields(_functions()["attempt"](_functions()[function], send(arguments)))
-    if found["error"] is not None:
-        raise ModelError(f"R stopped with an error: {found['error'][0]}")
-    return found["value"], list(found["said"])
+class RCode:
+    """The functions in some of our files of R code. They are read, and R started, on first use."""
+
+    def __init__(self, *paths: Path) -> None:
+        self.paths = paths
+
+    def call(self, function: str, /, **arguments: Any) -> tuple[Any, list[str]]:
+        """The value of one of the functions, and the warnings and messages that it gave."""
+        found = fields(self._functions["attempt"](self._functions[function], send(arguments)))
+        if found["error"] is not None:
+            raise ModelError(f"R stopped with an error: {found['error'][0]}")
+        return found["value"], list(found["said"])
+
+    @cached_property
+    def _functions(self) -> Any:
+        """An R environment of our own, so that nothing lands in the user's workspace."""
+        base = interface().baseenv
+        # The parent skips the workspace, where a user's own `sd` or `data` would mask R's.
+        environment = base["new.env"](parent=base["asNamespace"]("stats"))
+        for path in (Path(__file__).with_suffix(".R"), *self.paths):
+            base["sys.source"](str(path), environment)
+        return environment
 
 
 def fields(r_list: Any) -> dict[str, Any]:
