@@ -21,6 +21,7 @@ from saeglm.plots import _canvas as canvas
 
 _UNCERTAINTIES = ("se", "cv", "direct_se")
 _NO_ESTIMATE = {"color": "#eeeeee", "edgecolor": "#aaaaaa", "hatch": "////", "linewidth": 0.2}
+_COLOUR_BAR = {"orientation": "horizontal", "shrink": 0.7, "pad": 0.02, "aspect": 30}
 
 
 def area_map(
@@ -50,7 +51,8 @@ def area_map(
     ax : Axes or sequence of Axes, optional
         One for each of `columns`.
     **style
-        Passed to ``GeoDataFrame.plot``: ``cmap``, ``vmin``, ``vmax`` and so on.
+        Passed to ``GeoDataFrame.plot``: ``cmap``, ``vmin``, ``vmax`` and so on. With
+        ``scheme="quantiles"`` or another of mapclassify's, the areas are coloured in ``k`` classes.
 
     Returns
     -------
@@ -62,6 +64,8 @@ def area_map(
             f"shapes must be a GeoDataFrame, not {type(shapes).__name__}. "
             "Read a file of shapes with geopandas.read_file."
         )
+    if has_classes := style.get("scheme") is not None:
+        require("mapclassify", "maps", "A map in classes")
     names = [columns] if isinstance(columns, str) else list(columns)
     frame = canvas.table(frame, names)
     row = _rows_of_shapes(frame.index, shapes, on)
@@ -79,14 +83,26 @@ def area_map(
             "edgecolor": "#555555",
             "linewidth": min(0.4, 30 / len(shapes)),
             "legend": True,
-            "legend_kwds": {"orientation": "horizontal", "shrink": 0.7, "pad": 0.02, "aspect": 30},
-            "missing_kwds": _NO_ESTIMATE,
+            "missing_kwds": _NO_ESTIMATE | {"label": "No estimate"}
+            if np.isnan(values).any()
+            else None,
         }
         layer = geopandas.GeoDataFrame({"value": values}, geometry=shapes.geometry.values)
-        layer.plot("value", ax=panel, **defaults | style)
+        legend = _class_legend(values) if has_classes else _COLOUR_BAR
+        legend = legend | (style.get("legend_kwds") or {})
+        layer.plot("value", ax=panel, **defaults | style | {"legend_kwds": legend})
         panel.set_title(canvas.title(name))
         panel.set_axis_off()
     return panels[0] if isinstance(columns, str) else panels
+
+
+def _class_legend(values: np.ndarray) -> dict[str, Any]:
+    """A legend below the map, with enough decimals to tell the classes' limits apart."""
+    distinct = np.unique(values[np.isfinite(values)])
+    spread = np.ptp(np.quantile(distinct, [0.25, 0.75])) if len(distinct) > 1 else 1
+    decimals = max(0, 1 - int(np.floor(np.log10(spread))))
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3, "handlelength": 1}
+    return place | {"fmt": f"{{:.{decimals}f}}", "frameon": False, "fontsize": "small"}
 
 
 def _rows_of_shapes(
@@ -130,4 +146,4 @@ def _new_panels(count: int, shapes: Any) -> np.ndarray:
     tallness = float(np.clip((north - south) / (east - west or 1), 0.3, 1.6))
     rows, across, width = (count, 1, 7.0) if tallness < 0.5 else (1, count, 4.5)
     size = (across * width, rows * (width * tallness + 1))
-    return np.ravel(pyplot.subplots(rows, across, figsize=size, layout="constrained")[1])
+    return np.ravel(pyplot.subplots(rows, across, figsize=size, layout="compressed")[1])

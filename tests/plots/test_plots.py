@@ -196,3 +196,13 @@ def test_map_says_what_it_cannot_draw(shapes):
         plots.area_map(areas(3), shapes)
     with pytest.raises(InputError, match="takes 2 Axes"):
         plots.area_map(areas(3), shapes, on="code", ax=pyplot.gca())
+
+
+def test_map_in_classes_has_a_legend_that_tells_small_rates_apart(shapes):
+    pytest.importorskip("mapclassify")
+    frame = areas(3).assign(estimate=[0.001, 0.002, 0.004])
+    options = {"scheme": "equal_interval", "k": 3, "legend_kwds": {"title": "Rate"}}
+    legend = plots.area_map(frame, shapes, on="code", columns="estimate", **options).get_legend()
+    labels = [text.get_text() for text in legend.get_texts()]
+    assert labels == ["0.0010, 0.0020", "0.0020, 0.0030", "0.0030, 0.0040", "No estimate"]
+    assert legend.get_title().get_text() == "Rate"
