@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import difflib
 import importlib
 import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType, ModuleType
+
+from saeglm._spelling import misspelt, ranked
 
 __all__ = [
     "ApproximationWarning",
@@ -78,12 +79,13 @@ def listing(values: Iterable[object], most: int = 5) -> str:
 
 
 def suggestion(name: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the choice nearest to a misspelt name, or else lists them."""
-    names = {str(choice).casefold(): str(choice) for choice in choices}
-    near = difflib.get_close_matches(str(name).casefold(), names, n=1)
-    if near:
-        return f"Did you mean {names[near[0]]!r}?"
-    return f"The choices are {listing(names.values(), 12)}."
+    """A sentence that offers the choice of which `name` is a misspelling, or else lists them."""
+    names = list(dict.fromkeys(map(str, choices)))
+    if (meant := misspelt(str(name), names)) is not None:
+        return f"Did you mean {meant!r}?"
+    return (
+        f"The choices are {listing(names if len(names) <= 12 else ranked(str(name), names), 12)}."
+    )
 
 
 def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
@@ -94,11 +96,12 @@ def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional package, or say which extra installs it."""
+    """Import an optional package, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0].replace("_", "-")
         raise MissingDependencyError(
-            f"{purpose} needs the package {module.partition('.')[0]}, which comes with saeglm's "
-            f"{extra!r} extra. Install it with: pip install 'saeglm[{extra}]'"
+            f"{purpose} needs the package {package}. Install it with: pip install {package} "
+            f'(or, in a clone of saeglm, pip install ".[{extra}]").'
         ) from error

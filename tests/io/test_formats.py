@@ -178,5 +178,5 @@ def test_what_is_no_table_is_refused(value):
 def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
     path = saved(CLEAN, tmp_path, "dta")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(MissingDependencyError, match=r"pip install 'saeglm\[io\]'"):
+    with pytest.raises(MissingDependencyError, match=r'pip install pyreadstat .*"\.\[io\]"'):
         read_table(path)

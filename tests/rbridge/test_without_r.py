@@ -28,7 +28,7 @@ def test_the_main_job_needs_neither_r_nor_rpy2():
     run = subprocess.run([sys.executable, "-c", MAIN_JOB], env=bare, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert run.stdout.startswith("12\n")
-    assert "pip install 'saeglm[r]'" in run.stdout
+    assert "pip install rpy2" in run.stdout
 
 
 def test_a_missing_r_is_named(r, monkeypatch):
