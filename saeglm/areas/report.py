@@ -88,7 +88,9 @@ class _Covariate:
         self.name, self.missing = name, 0
         self.unseen: Counter[object] = Counter()
         levels = design.encoder.levels.get(name)
-        self._matcher = None if levels is None else CodeMatcher(pd.DataFrame({name: levels}))
+        self._matcher = (
+            None if levels is None else CodeMatcher(pd.DataFrame({name: levels}, dtype=object))
+        )
         self._labels = [name] if levels is None else [f"{name} = {level}" for level in levels]
         weight = design.problem.trials * (1 if design.exposure is None else design.exposure)
         weight = weight * (1 if design.survey_weight is None else design.survey_weight)

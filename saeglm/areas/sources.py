@@ -12,8 +12,8 @@ import pandas as pd
 
 from saeglm import io
 from saeglm.design import numeric_column, require_columns
-from saeglm.design.codes import code_text
 from saeglm.design.columns import rows
+from saeglm.design.spellings import code_text
 from saeglm.errors import InputError, InputTypeError, listing
 from saeglm.io import as_frame
 

@@ -2,7 +2,7 @@
 
 from saeglm.design.basis import orthonormalise
 from saeglm.design.build import build_design
-from saeglm.design.codes import CodeMatcher, code_text, hash_codes, rank_codes
+from saeglm.design.codes import CodeMatcher, hash_codes, rank_codes
 from saeglm.design.columns import is_missing, numeric_column, require_columns
 from saeglm.design.expressions import caller_context
 from saeglm.design.fixed import FixedDesign, build_fixed
@@ -10,6 +10,7 @@ from saeglm.design.outcome import Response
 from saeglm.design.prior_setup import check_separation, resolve_priors
 from saeglm.design.record import Design, Rows
 from saeglm.design.safety import check_stored_formula
+from saeglm.design.spellings import code_text
 
 __all__ = [
     "CodeMatcher",

@@ -19,6 +19,7 @@ from saeglm.design.encoding import Encoder
 from saeglm.design.expressions import Expression
 from saeglm.design.formula import ParsedFormula, parse_formula
 from saeglm.design.nesting import build_tree, nest, run_starts
+from saeglm.design.operands import is_labelled
 from saeglm.design.outcome import (
     check_varies,
     describe_response,
@@ -27,6 +28,7 @@ from saeglm.design.outcome import (
 from saeglm.design.reading import read_exposure, read_expression, read_trials
 from saeglm.design.record import Design
 from saeglm.design.selection import usable_rows
+from saeglm.design.uses import check_uses, warn_of_flags
 from saeglm.design.weights import read_weights, split_weights, weight_columns
 from saeglm.errors import InputError, check_choice
 from saeglm.families import Family, resolve_family
@@ -72,8 +74,12 @@ def build_design(
 
     keep = usable_rows(data, used, weighting, missing, total, exposure, outcome)
     kept = data.copy() if keep.all() else data[keep].copy()
+    check_uses([outcome, *([total] if total else []), *encoder.expressions], kept)
     sizes = read_trials(total, kept) if total else None
     y, success = read_outcome(read_expression(outcome, kept), sizes, family)
+    is_coded = outcome.bare is not None and success is None and is_labelled(kept[outcome.bare])
+    for name in filter(None, [is_coded and outcome.bare, exposure, *weighting]):
+        warn_of_flags(kept[name])
     sizes = np.ones(len(y)) if sizes is None else sizes
     response = describe_response(parsed.response[0], family, success)
     check_varies(y, sizes, response.name, family)

@@ -1,41 +1,26 @@
 """Decides when two tables' codes name the same area.
 
-A code has an exact spelling, in which ``7``, ``7.0`` and ``"7"`` agree, and a loose one that
-also ignores leading zeros, outer spaces, case and Unicode normal form. Exact spellings always
-match. Loose ones match only if neither table has two such codes under the same parent.
+Exact spellings always match. Loose ones match only if neither table has two such codes under the
+same parent.
 """
 
 from __future__ import annotations
 
-import decimal
 import difflib
-import re
-import unicodedata
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from saeglm.design.columns import check_finite, factorize, missing_error, require_columns
+from saeglm.design.columns import (
+    all_levels,
+    check_finite,
+    factorize,
+    missing_error,
+    require_columns,
+)
+from saeglm.design.spellings import Side, code_text, common_side, loose_text, spell
 from saeglm.errors import DataWarning, InputError, listing, warn
-
-_WHOLE_NUMBER = re.compile(r"\+?0*(\d+?)(?:\.0*)?")
-
-
-def code_text(code: object) -> str:
-    """The exact spelling of a code."""
-    if isinstance(code, float | np.floating | decimal.Decimal) and float(code).is_integer():
-        return str(int(code))
-    return code.decode(errors="replace") if isinstance(code, bytes) else str(code)
-
-
-def loose_text(text: str) -> str:
-    """The loose spelling of a code, from its exact one."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
-    text = text.strip().lower()
-    number = _WHOLE_NUMBER.fullmatch(text)
-    return number[1] if number else text
 
 
 def distinct_codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -51,8 +36,10 @@ def distinct_codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
         if (sizes >= 2.0 ** (precision.nmant + 1)).any():
             raise InputError(
                 f"Column {values.name!r} holds codes as floating-point numbers, and those as "
-                f"large as {sizes.max():.0f} have lost their last digits. Read it as text, as "
-                "saeglm.read_table does."
+                f"large as {sizes.max():.0f} have lost their last digits, so that different "
+                "codes may have become one. Read it as text, as saeglm.read_table does with CSV. "
+                "If the file itself stores them so, build the codes anew from their parts, as "
+                "long integers or text."
             )
     is_blank = np.zeros(len(codes) + 1, dtype=bool)
     is_blank[-1] = True
@@ -61,7 +48,7 @@ def distinct_codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     if missing := int(is_blank[positions].sum()):
         raise missing_error(f"Column {values.name!r}", missing)
     if codes.dtype == object:  # It may hold both 7 and "7".
-        merged, _ = pd.factorize(_spell(codes))
+        merged, _ = pd.factorize(spell(codes))
         return merged[positions], codes[np.unique(merged, return_index=True)[1]]
     return positions, codes
 
@@ -75,7 +62,7 @@ def rank_codes(values: pd.Series) -> tuple[np.ndarray, int]:
     if types.is_numeric_dtype(codes):
         order = codes.argsort()
     else:
-        spelt = [(loose_text(text), text) for text in _spell(codes)]
+        spelt = [(loose_text(text), text) for text in spell(codes)]
         keys = [(len(loose) if loose.isdigit() else np.inf, loose, text) for loose, text in spelt]
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.int64)
     return np.argsort(order)[positions], len(codes)
@@ -84,12 +71,7 @@ def rank_codes(values: pd.Series) -> tuple[np.ndarray, int]:
 def hash_codes(values: pd.Series) -> np.ndarray:
     """A uint64 for each row that depends only on the exact spelling of its code."""
     positions, codes = distinct_codes(values)
-    return pd.util.hash_array(_spell(codes), categorize=False)[positions]
-
-
-def _spell(codes: pd.Index) -> np.ndarray:
-    spell = str if types.is_integer_dtype(codes) else code_text
-    return np.array(list(map(spell, codes.tolist())), dtype=object)
+    return pd.util.hash_array(spell(codes), categorize=False)[positions]
 
 
 def _loosen(texts: np.ndarray) -> np.ndarray:
@@ -116,11 +98,9 @@ class _Level:
     """The known groups of one level, and the spellings under which they have been met."""
 
     def __init__(self, parent: np.ndarray, codes: pd.Series) -> None:
-        self.codes = codes
-        positions, distinct = distinct_codes(codes)
-        texts = _spell(distinct)
-        self._exact = _Lookup(parent, positions, texts)
-        self._loose = _Lookup(parent, positions, _loosen(texts))
+        self.codes, self._parent = codes, parent
+        self._positions, self._distinct = distinct_codes(codes)
+        self._lookups: dict[Side, tuple[_Lookup, _Lookup]] = {}
         self._spelling = np.full(len(codes), None, dtype=object)
         self._is_contested = np.zeros(len(codes), dtype=bool)
         self._was_guessed = np.zeros(len(codes), dtype=bool)
@@ -129,12 +109,13 @@ class _Level:
 
     def match(self, parent: np.ndarray, values: pd.Series, final: bool) -> np.ndarray:
         positions, codes = distinct_codes(values)
-        texts = _spell(codes)
+        side = common_side(self.codes.name, self._distinct, all_levels(values, codes))
+        texts, (exactly, loosely) = spell(codes, side), self._lookup(side)
         # From here on, work with the (parent, code) pairs that occur, not with rows.
         pair_of_row, pairs = pd.factorize((parent + 1) * len(codes) + positions)
         parent, positions = pairs // len(codes) - 1, pairs % len(codes)
-        exact = self._exact.find(parent, positions, texts)
-        loose = self._loose.find(parent, positions, _loosen(texts))
+        exact = exactly.find(parent, positions, texts)
+        loose = loosely.find(parent, positions, _loosen(texts))
         self._note_spellings(loose[loose >= 0], texts[positions[loose >= 0]])
         guessed = (exact < 0) & (loose >= 0) & ~self._is_contested[loose]
         found = np.where(guessed, loose, exact)
@@ -144,6 +125,15 @@ class _Level:
             if len(self.strangers) < 10_000:
                 self.strangers.update(dict.fromkeys(codes[positions[found < 0][:10_000]].tolist()))
         return found[pair_of_row]
+
+    def _lookup(self, side: Side) -> tuple[_Lookup, _Lookup]:
+        if side not in self._lookups:
+            texts = spell(self._distinct, side)
+            self._lookups[side] = (
+                _Lookup(self._parent, self._positions, texts),
+                _Lookup(self._parent, self._positions, _loosen(texts)),
+            )
+        return self._lookups[side]
 
     def _note_spellings(self, groups: np.ndarray, texts: np.ndarray) -> None:
         is_first = pd.isna(self._spelling[groups])

@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from saeglm.errors import InputError, InputTypeError, listing, suggestion
+from saeglm.value_labels import code_of, has_labels
 
 # Text that people type for "no value" in a column of numbers.
 _PLACEHOLDER = re.compile(r"|\.{1,3}|--?|[?*]|n/?a|n\.a\.|#n/a|nan|null|missing", re.IGNORECASE)
@@ -73,8 +74,16 @@ def factorize(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes, distinct
 
 
+def all_levels(values: pd.Series, distinct: pd.Index) -> pd.Index:
+    """A category's levels, which are the same in every chunk of it; otherwise `distinct`."""
+    return values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else distinct
+
+
 def numeric_column(values: pd.Series, *, allow_missing: bool = False) -> np.ndarray:
-    """A column as float64. Text that is no number, infinities and missing values are errors."""
+    """A column as float64. Text that is no number, infinities and missing values are errors.
+
+    Labelled categories give their codes, unless all their labels are numbers.
+    """
     if types.is_complex_dtype(values) or values.dtype.kind in "mM":
         raise InputError(
             f"Column {values.name!r} holds {values.dtype} values. Convert it to plain numbers, "
@@ -85,6 +94,8 @@ def numeric_column(values: pd.Series, *, allow_missing: bool = False) -> np.ndar
     else:
         codes, distinct = factorize(values)
         parsed, is_text = _parse_numbers(distinct)
+        if has_labels(distinct) and _parse_numbers(all_levels(values, distinct))[1].any():
+            parsed, is_text = _parse_numbers(pd.Index(map(code_of, distinct), dtype=object))
         if is_text.any():
             raise _text_among_numbers(values.name, distinct[is_text], is_text[codes[codes >= 0]])
         numbers = np.append(parsed, np.nan)[codes]
@@ -161,7 +172,7 @@ def check_not_numbers(values: pd.Series) -> None:
     if types.is_numeric_dtype(values):
         return
     codes, distinct = factorize(values)
-    if not any(isinstance(value, str) for value in distinct):
+    if has_labels(distinct) or not any(isinstance(value, str) for value in distinct):
         return
     _, is_text = _parse_numbers(distinct)
     text, numbers = distinct[is_text], int((~is_text).sum())

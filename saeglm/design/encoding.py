@@ -26,7 +26,9 @@ from saeglm.design.columns import (
 from saeglm.design.expressions import Expression
 from saeglm.design.formula import protect_keywords
 from saeglm.design.levels import conform, warn_of_twins
+from saeglm.design.uses import Codebooks, check_flags, evaluate
 from saeglm.errors import InputError, ModelError, SaeglmError, listing
+from saeglm.value_labels import codebooks
 
 MOST_COEFFICIENTS = 2_000
 MOST_CELLS = 500_000_000
@@ -58,9 +60,11 @@ def term_expressions(terms: SimpleFormula) -> dict[str, str]:
     }
 
 
-def evaluate_numbers(expression: Expression, columns: _Columns, count: int) -> np.ndarray:
+def evaluate_numbers(
+    expression: Expression, columns: _Columns, count: int, books: Codebooks
+) -> np.ndarray:
     """An expression that must give one finite number for each of `count` rows."""
-    return numeric_column(as_series(expression.evaluate(columns), expression, count))
+    return numeric_column(as_series(evaluate(expression, columns, books), expression, count))
 
 
 def as_series(value: Any, expression: Expression, count: int) -> pd.Series:
@@ -107,6 +111,7 @@ class Encoder:
         self.term_columns: dict[str, list[int]] = {}
         self._dtypes: dict[str, Any] = {}
         self._text: set[str] = set()
+        self._books: Codebooks = {}
         self._levels: dict[str, pd.CategoricalDtype] = {}
         self._probe: tuple[pd.DataFrame, np.ndarray, np.ndarray] | None = None
 
@@ -127,6 +132,7 @@ class Encoder:
             check_not_numbers(frame[name])
         columns = {name: normalise(frame[name]) for name in self.columns}
         self._dtypes = {name: values.dtype for name, values in columns.items()}
+        self._books = codebooks(frame)
         computed = {c for e in self.expressions if not (e.bare or e.as_factor) for c in e.columns}
         self._text = {
             name
@@ -150,12 +156,15 @@ class Encoder:
         self._check_row_by_row()
         if not len(frame):
             return np.empty((0, len(self.names))), np.empty(0)
-        columns = {name: conform(frame[name], self._dtypes[name]) for name in self.columns}
-        return self._encode(columns, len(frame))
+        check_flags(self.expressions, frame)
+        return self._encode(self._conform(frame), len(frame))
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The design matrix alone."""
         return self.encode(frame)[0]
+
+    def _conform(self, frame: pd.DataFrame) -> _Columns:
+        return {k: conform(frame[k], self._dtypes[k], self._books.get(k)) for k in self.columns}
 
     def _dtypes_of_categories(self) -> dict[str, pd.CategoricalDtype]:
         return {k: v for k, v in self._dtypes.items() if isinstance(v, pd.CategoricalDtype)}
@@ -179,13 +188,15 @@ class Encoder:
         x = matrix.__wrapped__
         if not np.isfinite(x).all():
             _refuse_undefined(x, self.names)
-        offsets = [evaluate_numbers(offset, columns, count) for offset in self._offsets]
+        offsets = [
+            evaluate_numbers(offset, columns, count, self._books) for offset in self._offsets
+        ]
         return x, sum(offsets, np.zeros(count))
 
     def _evaluate(self, name: str, columns: _Columns, count: int) -> Any:
         """One factor: numbers, or a category with exactly the survey's levels."""
         expression = self._factors[name]
-        value = expression.evaluate(columns)
+        value = evaluate(expression, columns, self._books)
         metadata = getattr(value, "__formulaic_metadata__", None)
         if isinstance(value, dict | pd.DataFrame) or getattr(value, "ndim", 1) == 2:
             return value
@@ -237,7 +248,7 @@ class Encoder:
         if self._probe is None:
             return
         frame, expected, spread = self._probe
-        columns = {name: conform(frame[name], self._dtypes[name]) for name in self.columns}
+        columns = self._conform(frame)
         remedy = (
             "so it would mean something else in another table. Use center(), scale() or a fixed "
             "number, or compute it as a column of both tables."

@@ -20,10 +20,12 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from saeglm.design.formula import QUOTED, plain_name
+from saeglm.design.operands import with_levels_named
 from saeglm.errors import InputError, suggestion
 
 # What a formula can use with no context: formulaic's transforms, and two spellings from R.
-FUNCTIONS = {**TRANSFORMS, "numpy": np, "pd": pd, "sqrt": np.sqrt, "factor": TRANSFORMS["C"]}
+FUNCTIONS = {**TRANSFORMS, "numpy": np, "pd": pd, "sqrt": np.sqrt}
+FUNCTIONS["C"] = FUNCTIONS["factor"] = with_levels_named(TRANSFORMS["C"])
 _PACKAGE = Path(__file__).parents[1]
 
 

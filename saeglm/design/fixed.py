@@ -19,6 +19,7 @@ from saeglm.design.columns import (
 from saeglm.design.encoding import Encoder, evaluate_numbers
 from saeglm.design.expressions import Expression
 from saeglm.design.formula import parse_formula
+from saeglm.design.uses import check_uses
 from saeglm.errors import InputError
 
 
@@ -72,6 +73,7 @@ def build_fixed(
         index=pd.RangeIndex(len(data)),
     ).dropna()
     response = np.full(len(data), np.nan)
-    response[inputs.index] = evaluate_numbers(outcome, dict(inputs.items()), len(inputs))
+    response[inputs.index] = evaluate_numbers(outcome, dict(inputs.items()), len(inputs), {})
+    check_uses([outcome, *encoder.expressions], data)
     x, offset = encoder.learn(data)
     return FixedDesign(response, outcome.bare or outcome.text, x, offset, encoder, columns)

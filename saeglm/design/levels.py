@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
-from saeglm.design.codes import code_text, distinct_codes, loose_text
-from saeglm.design.columns import numeric_column, rows
+from saeglm.design.codes import distinct_codes
+from saeglm.design.columns import all_levels, numeric_column, rows
+from saeglm.design.spellings import code_text, common_side, loose_text, spell
 from saeglm.errors import DataWarning, InputError, listing, warn
+from saeglm.value_labels import Code, code_of
 
 _TRUTH = {"true": 1, "t": 1, "yes": 1, "y": 1, "1": 1, "false": 0, "f": 0, "no": 0, "n": 0, "0": 0}
 
@@ -24,6 +27,8 @@ def read_truths(values: pd.Series, fault: str, remedy: str = "") -> np.ndarray:
     """A column of true or false, yes or no, or 1 or 0. An error lists its values after `fault`."""
     positions, distinct = distinct_codes(values)
     meanings = [truth(label) for label in distinct.tolist()]
+    if None in meanings:
+        meanings = [truth(code_of(label)) for label in distinct.tolist()]
     if None in meanings:
         raise InputError(f"Column {values.name!r} {fault} {listing(distinct)}.{remedy}")
     return np.array(meanings, dtype=bool)[positions]
@@ -44,30 +49,50 @@ def warn_of_twins(name: str, levels: Sequence[object]) -> None:
         )
 
 
-def conform(values: pd.Series, dtype: np.dtype | pd.CategoricalDtype) -> pd.Series:
-    """A complete column as the type that `normalise` gave to the survey's column."""
+def conform(
+    values: pd.Series,
+    dtype: np.dtype | pd.CategoricalDtype,
+    codebook: Mapping[Code, str] | None = None,
+) -> pd.Series:
+    """A complete column as the type that `normalise` gave to the survey's column.
+
+    `codebook` has the survey's labels for some of its numbers, which this table may use for them.
+    """
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Series(_to_levels(values, dtype), name=values.name)
     if dtype == values.dtype and dtype.kind != "f":
         return values.reset_index(drop=True)
+    if codebook and not types.is_numeric_dtype(values):
+        values = _to_codes(values, codebook)
     if dtype.kind != "b":
         return pd.Series(numeric_column(values), name=values.name, copy=False)
     fault = "was true or false in the survey, but here has the values"
     return pd.Series(read_truths(values, fault, " Code it as the survey does."), name=values.name)
 
 
+def _to_codes(values: pd.Series, codebook: Mapping[Code, str]) -> pd.Series:
+    positions, distinct = distinct_codes(values)
+    counts = Counter(map(loose_text, codebook.values()))
+    codes = {loose_text(v): code for code, v in codebook.items() if counts[loose_text(v)] == 1}
+    found = [codes.get(loose_text(code_text(value)), value) for value in distinct.tolist()]
+    return pd.Series(np.array(found, dtype=object)[positions], dtype=object, name=values.name)
+
+
 def _to_levels(values: pd.Series, dtype: pd.CategoricalDtype) -> pd.Categorical:
     """Levels match as area codes do: exactly, or loosely where the survey leaves no doubt."""
     positions, distinct = distinct_codes(values)
-    exact = {code_text(level): i for i, level in enumerate(dtype.categories.tolist())}
+    side = common_side(values.name, dtype.categories, all_levels(values, distinct))
+    known = spell(dtype.categories, side)
+    counts = Counter(known)  # A label that two codes share names neither.
+    exact = {text: i for i, text in enumerate(known) if side is None or counts[text] == 1}
     sharing = Counter(map(loose_text, exact))
     loose = {loose_text(text): i for text, i in exact.items() if sharing[loose_text(text)] == 1}
-    texts = map(code_text, distinct.tolist())
+    texts = spell(distinct, side)
     found = np.array([exact.get(t, loose.get(loose_text(t), -1)) for t in texts], dtype=np.int32)
     if (found < 0).any():
-        counts = np.bincount(positions)
-        unseen = sorted(np.flatnonzero(found < 0), key=lambda i: -counts[i])
-        shown = ", ".join(f"{listing([distinct[i]])} ({rows(counts[i])})" for i in unseen[:8])
+        sizes = np.bincount(positions)
+        unseen = sorted(np.flatnonzero(found < 0), key=lambda i: -sizes[i])
+        shown = ", ".join(f"{listing([distinct[i]])} ({rows(sizes[i])})" for i in unseen[:8])
         more = f" and {len(unseen) - 8:,} more" if len(unseen) > 8 else ""
         raise InputError(
             f"Column {values.name!r} has levels that the survey lacks: {shown}{more}. The survey "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +13,16 @@ from pandas.api import types
 from saeglm.design.columns import factorize, numeric_column, rows
 from saeglm.design.formula import call_argument, plain_name
 from saeglm.design.levels import truth
-from saeglm.errors import InputError, ModelError, listing
+from saeglm.design.uses import warn_of_flags
+from saeglm.errors import DataWarning, InputError, ModelError, listing, warn
 from saeglm.families import Family
+from saeglm.value_labels import code_of, has_labels, label_of
 
 _TRANSFORMS = {"np.log": "log", "numpy.log": "log", "log": "log"}
 _TRANSFORMS |= {"np.sqrt": "sqrt", "numpy.sqrt": "sqrt", "sqrt": "sqrt"}
+_NEGATION = re.compile(
+    r"\b(not|no|never|without|pas|sans|sin|sem|não|nicht)\b|\bnon|n['\u2019]t\b", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -83,6 +90,37 @@ def read_outcome(
     return y, success
 
 
+def read_measured(values: pd.Series) -> tuple[np.ndarray, str | None]:
+    """An outcome that is to be averaged with no model: numbers, or ones and zeros if binary."""
+    if binary := _read_labels(values, must=False):
+        return binary
+    if not types.is_numeric_dtype(values):
+        _check_not_categories(values)
+    warn_of_flags(values)
+    return numeric_column(values), None
+
+
+def _check_not_categories(values: pd.Series) -> None:
+    levels = factorize(values)[1]
+    is_number = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna()
+    if is_number.all() or (is_number.any() and not has_labels(levels)):
+        return
+    column = f"data[{values.name!r}]"
+    choices = likely_successes(values.name, sorted(levels.tolist(), key=str))
+    message = (
+        f"The outcome {values.name!r} has the categories {listing(levels, 8)}. For the share of "
+        f"one, add a column such as {' or '.join(f'{column} == {v!r}' for v in choices[:2])} "
+        "before making the SurveyDesign."
+    )
+    if not has_labels(levels):
+        raise InputError(message)
+    remedy = "For the mean of its codes, read the file with read_table(path, labels=False)."
+    if not is_number.any():
+        raise InputError(f"{message} {remedy}")
+    # With only some of its points labelled, it may well be a scale.
+    warn(f"The codes of {values.name!r} were averaged. {message} {remedy}", DataWarning)
+
+
 def whole_numbers(values: np.ndarray, subject: str, remedy: str) -> np.ndarray:
     """Counts, with the rounding error of a product such as ``share * n`` removed."""
     whole = np.rint(values)
@@ -120,26 +158,50 @@ def _count_remedy(family: Family) -> str:
 
 
 def _read_labels(values: pd.Series, must: bool) -> tuple[np.ndarray, str | None] | None:
-    """Booleans and yes/no labels as ones and zeros; None for a column of numbers."""
+    """Booleans, yes/no and labelled 0/1 as ones and zeros; None for a column of numbers."""
     if types.is_numeric_dtype(values) and not types.is_bool_dtype(values):
         return None
     codes, distinct = factorize(values)
     labels = distinct.tolist()
     meanings = [truth(label) for label in labels]
+    is_labelled, stored = has_labels(distinct), [code_of(label) for label in labels]
+    if is_labelled and (set(stored) == {0, 1} or (None in meanings and set(stored) < {0, 1})):
+        return np.array(stored, dtype=float)[codes], _name_one(values.name, labels)
     if None not in meanings:
         successes = sorted(str(label) for label, t in zip(labels, meanings, strict=True) if t)
         return np.array(meanings, dtype=float)[codes], " or ".join(successes) or None
-    if not must or pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").notna().all():
+    are_numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").notna().all()
+    if not must or (are_numbers and not is_labelled):
         return None
     labels = sorted(labels, key=str)
     if len(labels) == 1:
         raise ModelError(f"The outcome {values.name!r} is constant: it is always {labels[0]!r}.")
-    chosen = next((v for v in labels if truth(v)), labels[0])
+    choices = [f'I({_quoted(values.name)} == "{v}")' for v in likely_successes(values.name, labels)]
     raise InputError(
         f"The outcome {values.name!r} has the values {listing(labels, 8)}, so it is not clear "
-        f'which is a success. Choose with I({_quoted(values.name)} == "{chosen}") ~ ...'
+        f"which is a success. Choose with {' ~ ... or '.join(choices)} ~ ..."
         + (", after setting any that mean 'no answer' to missing." if len(labels) > 2 else "")
     )
+
+
+def likely_successes(name: object, labels: Sequence[object]) -> list[object]:
+    """The labels to offer as the success: one if it is plain which, and otherwise a choice."""
+    own = str(name).casefold()
+    plain = [label for label in labels if truth(label_of(label)) or str(label).casefold() == own]
+    affirmative = [label for label in labels if not _NEGATION.search(str(label))]
+    return (plain or affirmative or list(labels))[:4]
+
+
+def _name_one(name: object, labels: Sequence[object]) -> str:
+    """What to call the code 1 of a labelled outcome."""
+    label = next((label for label in labels if code_of(label) == 1), 1)
+    if truth(label) == 0:
+        warn(
+            f"The outcome {name!r} is coded 0/1, so 1 is the success, but its label is "
+            f"{label!r}. To model the other value, use I({_quoted(name)} == 0) ~ ...",
+            DataWarning,
+        )
+    return str(label) if truth(label) else f"1 ({label})"
 
 
 def _check_binary(y: np.ndarray, name: str) -> None:
@@ -152,9 +214,11 @@ def _check_binary(y: np.ndarray, name: str) -> None:
     remedy = "For counts out of a total, name it with trials=; otherwise set family= to "
     remedy += "'poisson' or 'gaussian'."
     if len(values) <= 6:
-        chosen = 1 if 1 in values else values[-1]
+        # Beside a 0, the success is 1. Of 1 and 2, files use either for "yes".
+        chosen = [1] if {0, 1} <= set(values) else values[-2:] if 0 in values else values[:2]
+        choices = " ~ ... or ".join(f"I({_quoted(name)} == {value:g})" for value in chosen)
         remedy = (
-            f"Choose the success with I({_quoted(name)} == {chosen:g}) ~ ..., after setting any "
+            f"Choose the success with {choices} ~ ..., after setting any "
             f"code for 'no answer' to missing. {remedy}"
         )
     raise InputError(f"A binomial outcome must be 0 or 1, but {name!r} has {shown}. {remedy}")

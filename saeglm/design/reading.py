@@ -18,7 +18,9 @@ from saeglm.design.expressions import Expression
 from saeglm.design.outcome import (
     whole_numbers,
 )
+from saeglm.design.uses import evaluate
 from saeglm.errors import InputError, listing
+from saeglm.value_labels import codebooks
 
 
 def read_expression(expression: Expression, frame: pd.DataFrame) -> pd.Series:
@@ -28,7 +30,7 @@ def read_expression(expression: Expression, frame: pd.DataFrame) -> pd.Series:
     for name in expression.numeric_columns:
         check_not_numbers(frame[name])
     columns = {name: normalise(frame[name]) for name in expression.columns}
-    values = as_series(expression.evaluate(columns), expression, len(frame))
+    values = as_series(evaluate(expression, columns, codebooks(frame)), expression, len(frame))
     if values.dtype == np.float64:
         check_finite(values.to_numpy(), repr(expression.text), allow_missing=True)
     if undefined := int(is_missing(values).sum()):

@@ -13,8 +13,9 @@ from saeglm.errors import InputError, InputTypeError, SaeglmError, check_choice,
 from saeglm.io.delimited import read_chunks, sniff
 from saeglm.io.excel import read_excel
 from saeglm.io.layout import choose_columns, drop_margins
-from saeglm.io.packages import R_FILES, READSTAT, read_labelled, read_r
+from saeglm.io.packages import R_FILES, read_package
 from saeglm.io.parquet import ParquetSource
+from saeglm.io.readstat import READSTAT
 
 _FORMATS = {
     **dict.fromkeys((".parquet", ".pq", ".parq"), "Parquet"),
@@ -60,7 +61,8 @@ def read_table(
     sheet : str or int, optional
         The sheet of a workbook that has several.
     labels : bool
-        Whether Stata and SPSS columns whose values all have labels become categories.
+        Whether to read the value labels of Stata, SPSS and R's haven. Labelled categories show
+        their labels and keep their codes; labelled measurements stay numbers.
 
     Examples
     --------
@@ -93,10 +95,8 @@ def read_table(
             table = read_excel(file, sheet, skip, decimal, na_values, text)
         elif kind == "Parquet":
             table = ParquetSource(file).read(columns)
-        elif kind == "R data":
-            table = read_r(file, encoding)
         else:
-            table = read_labelled(file, encoding, labels, na_values, text)
+            table = read_package(file, columns, encoding, labels, na_values, text)
     table = table[choose_columns(list(table.columns), columns, file.name)]
     return drop_margins(table.mask(table.isin(na_values)) if na_values else table)
 

@@ -2,82 +2,112 @@
 
 from __future__ import annotations
 
-import warnings
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from saeglm.errors import InputError, listing, require
+from saeglm.errors import DataWarning, InputError, listing, warn
+from saeglm.io import r_columns, readstat
+from saeglm.io.labelled import labelled_frame
+from saeglm.io.r_files import read_r_frame
+from saeglm.value_labels import Code
 
-READSTAT = {
-    ".dta": "read_dta",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
-    ".por": "read_por",
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-}
 R_FILES = (".rds", ".rda", ".rdata")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
-def read_labelled(
-    path: Path, encoding: str | None, labels: bool, na_values: Sequence[object], text: Sequence[str]
+def read_package(
+    path: Path,
+    wanted: Sequence[str] | None,
+    encoding: str | None,
+    labels: bool,
+    na_values: Sequence[object],
+    text: Sequence[str],
 ) -> pd.DataFrame:
-    """A Stata, SPSS or SAS file. A column becomes a category if all its values have labels."""
-    pyreadstat = require("pyreadstat", "io", "Reading Stata, SPSS and SAS")
-    options = {"encoding": encoding} if encoding else {}
-    read = getattr(pyreadstat, READSTAT[path.suffix.lower()])
-    table, about = read(str(path), **options)
-    for name in table.columns:
-        table[name] = _tidy(table[name].mask(table[name].isin(na_values)))
-        if labels and name not in text and name in about.variable_value_labels:
-            table[name] = _label(table[name], about.variable_value_labels[name])
-    return table
-
-
-def read_r(path: Path, encoding: str | None) -> pd.DataFrame:
-    """The data frame in an RDS file, or the only one in a saved workspace."""
-    rdata = require("rdata", "io", "Reading R's files")
-    with warnings.catch_warnings():
-        # It warns of classes, such as tibble's, that it goes on to read as their parent class.
-        warnings.filterwarnings("ignore", module="rdata")
-        read = rdata.read_rds if path.suffix.lower() == ".rds" else rdata.read_rda
-        content = read(path, default_encoding=encoding or "utf-8")
-    objects = content if isinstance(content, dict) else {path.stem: content}
-    frames = [value for value in objects.values() if isinstance(value, pd.DataFrame)]
-    if len(frames) != 1:
-        raise InputError(
-            f"{path.name} holds {len(frames)} data frames, among {listing(objects)}. In R, save "
-            "the one that you need with saveRDS()."
-        )
-    table = frames[0].reset_index(drop=True)
-    return pd.DataFrame({str(name): _tidy(values) for name, values in table.items()})
+    """A file of Stata, SPSS, SAS or R. The columns that are not `wanted` are left empty."""
+    if path.suffix.lower() in R_FILES:
+        found, books = r_columns.read_columns(read_r_frame(path, encoding))
+    else:
+        found, books = readstat.read_columns(path, encoding)
+    columns, kept, guessed = [], {}, {}
+    for values in found:
+        name = _mend(values.name)
+        if wanted is not None and name not in wanted:
+            columns.append(pd.Series(np.nan, values.index, name=name))
+            continue
+        book = books.get(values.name, {}) if labels and name not in text else {}
+        if stray := _stray_text(values, book):
+            guessed[name] = _mend(stray)
+            values = _mend_column(values)
+        book = kept[name] = {_mend(code): _mend(label) for code, label in book.items()}
+        absent = [*na_values, *(code for code, label in book.items() if label in na_values)]
+        columns.append(_tidy(values.mask(values.isin(absent)) if absent else values).rename(name))
+    _report_guesses(path, encoding, guessed)
+    return labelled_frame(columns, kept)
 
 
 def _tidy(values: pd.Series) -> pd.Series:
     """Whole numbers as integers, and empty text as missing, as they would come from CSV."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.rename_categories(str)
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype == np.float32:
+        return values
     values = values.infer_objects()
     if types.is_bool_dtype(values):
         return values if values.hasnans else values.astype(bool)
     if types.is_numeric_dtype(values):
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
+        if types.is_integer_dtype(values) and (np.abs(numbers) >= 2**53).any():
+            return values if values.hasnans else values.astype(np.int64)
         is_whole = (np.abs(numbers) < 2**53).all() and (numbers == np.rint(numbers)).all()
         return pd.Series(numbers.astype(np.int64) if is_whole else numbers, index=values.index)
-    if not types.is_string_dtype(values.dtype):
+    if not _is_text(values):
         return values
     text = values.mask(values.isin([""])).to_numpy(dtype=object, na_value=None)
     return pd.Series(text, index=values.index)
 
 
-def _label(values: pd.Series, labels: Mapping[object, str]) -> pd.Series:
-    present = sorted(values.dropna().unique().tolist())
-    names = [labels.get(value) for value in present]
-    if None in names or len(set(names)) < len(names):
-        return values
-    codes = pd.Index(present).get_indexer(values)
-    return pd.Series(pd.Categorical.from_codes(codes, names), index=values.index)
+def _is_text(values: pd.Series) -> bool:
+    return types.is_string_dtype(values.dtype) and types.infer_dtype(values) == "string"
+
+
+def _stray_text(values: pd.Series, labels: Mapping[Code, str]) -> str | None:
+    """A value, or the label of one, with a byte that does not belong to the file's encoding."""
+    is_category = isinstance(values.dtype, pd.CategoricalDtype)
+    if not (labels or is_category or _is_text(values)):
+        return None
+    distinct = (values.cat.categories if is_category else values.dropna().unique()).tolist()
+    texts = [*distinct, *map(labels.get, distinct)]
+    return next((t for t in texts if isinstance(t, str) and _STRAY_BYTE.search(t)), None)
+
+
+def _mend(text: Any) -> Any:
+    """Text with its stray bytes read as Windows-1252."""
+    if not isinstance(text, str):
+        return text
+    return _STRAY_BYTE.sub(lambda b: bytes([ord(b[0]) & 0xFF]).decode("cp1252", "replace"), text)
+
+
+def _mend_column(values: pd.Series) -> pd.Series:
+    mended = values.map(_mend, na_action="ignore")
+    return mended.astype("category") if isinstance(values.dtype, pd.CategoricalDtype) else mended
+
+
+def _report_guesses(path: Path, encoding: str | None, guessed: Mapping[str, str]) -> None:
+    if not guessed:
+        return
+    found = f"In {path.name}, the columns {listing(guessed)} have text that is not in"
+    if encoding:
+        raise InputError(
+            f"{found} the encoding {encoding!r}. Name the right encoding, or "
+            "leave those columns out with columns=."
+        )
+    warn(
+        f"{found} the file's encoding. It was read as Windows-1252: "
+        f"{listing(guessed.values(), 3)}. If that is wrong, name the encoding, as in "
+        "read_table(path, encoding='cp1250').",
+        DataWarning,
+    )

@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.errors import InputError
+from saeglm.io.labelled import labelled_frame
+from saeglm.io.r_columns import ATTRIBUTES, RVector, read_columns
 
-_NA_INTEGER, _NA_INTEGER64 = np.iinfo(np.int32).min, np.iinfo(np.int64).min
+_KINDS = {
+    "LGLSXP": "logical",
+    "INTSXP": "integer",
+    "REALSXP": "double",
+    "STRSXP": "character",
+    "VECSXP": "list",
+}
 
 
 def is_r_frame(value: Any) -> bool:
@@ -20,39 +27,24 @@ def is_r_frame(value: Any) -> bool:
 
 
 def from_r_frame(frame: Any) -> pd.DataFrame:
-    """The columns with their missing values; a factor keeps the order of its levels."""
-    names = list(frame.do_slot("names"))
-    # The low-level iterator hands over R's own vectors, whichever converter is active.
-    base: Any = next(c for c in type(frame).__mro__ if c.__name__ == "ListSexpVector")
-    columns = [pd.Series(_column(name, base.__getitem__(frame, i))) for i, name in enumerate(names)]
-    return pd.concat(columns, axis=1, keys=names) if columns else pd.DataFrame()
+    """The columns with their missing values and labels; a factor keeps the order of its levels."""
+    columns, labels = read_columns(_vector(frame))
+    return labelled_frame(columns, labels)
 
 
-def _column(name: str, vector: Any) -> Any:
-    classes, kind = set(vector.rclass), vector.typeof.name
-    # scale() leaves a matrix of one column.
-    is_wide = "matrix" in classes and vector.do_slot("dim")[1] != 1
-    if is_wide or kind not in ("STRSXP", "REALSXP", "INTSXP", "LGLSXP"):
-        raise InputError(
-            f"Column {name!r} of the R data.frame is a {vector.rclass[0]}. Keep one number or "
-            "label in each cell."
-        )
-    if kind == "STRSXP":
-        return [cell if isinstance(cell, str) else None for cell in vector]
-    values = np.array(vector.memoryview()).ravel() if len(vector) else np.empty(0, np.int32)
-    if "factor" in classes:
-        codes = np.where(values == _NA_INTEGER, 0, values) - 1
-        levels = list(map(str, vector.do_slot("levels")))
-        return pd.Categorical.from_codes(codes, levels, ordered="ordered" in classes)
-    if "integer64" in classes:
-        return pd.arrays.IntegerArray(values.view(np.int64), values.view(np.int64) == _NA_INTEGER64)
-    is_missing = np.isnan(values) if kind == "REALSXP" else values == _NA_INTEGER
-    if classes & {"Date", "POSIXct"}:
-        unit = "D" if "Date" in classes else "s"
-        return pd.to_datetime(np.where(is_missing, np.nan, values), unit=unit)
-    if kind == "REALSXP":
-        return np.where(is_missing, np.nan, values)
-    if kind == "LGLSXP":
-        return pd.arrays.BooleanArray(values != 0, is_missing) if is_missing.any() else values != 0
-    values = values.astype(np.int64)
-    return pd.arrays.IntegerArray(values, is_missing) if is_missing.any() else values
+def _vector(value: Any) -> RVector:
+    kind = _KINDS.get(value.typeof.name)
+    if kind is None:
+        return RVector("other", [], {})
+    names = set(value.list_attrs()).intersection(ATTRIBUTES)
+    attributes = {name: _vector(value.do_slot(name)) for name in names}
+    values: Any
+    if kind == "list":
+        # The low-level iterator hands over R's own vectors, whichever converter is active.
+        base: Any = next(c for c in type(value).__mro__ if c.__name__ == "ListSexpVector")
+        values = [_vector(base.__getitem__(value, i)) for i in range(len(value))]
+    elif kind == "character":
+        values = [cell if isinstance(cell, str) else None for cell in value]
+    else:
+        values = np.array(value.memoryview()).ravel("F") if len(value) else np.empty(0, np.int32)
+    return RVector(kind, values, attributes)

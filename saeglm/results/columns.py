@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.errors import InputTypeError, require
+from saeglm.value_labels import Label, codebooks, has_labels, with_codebooks
 
 # The cells that JSON has no word for, as text: name -> (type, reader). Subclasses come first.
 _CELLS: dict[str, tuple[type, Callable[[str], Any]]] = {
@@ -27,10 +28,12 @@ _CELLS: dict[str, tuple[type, Callable[[str], Any]]] = {
 def pack_frame(frame: pd.DataFrame) -> dict[str, Any]:
     """The frame as lists, dicts and numeric arrays."""
     index = frame.index
+    books = [[name, list(book.items())] for name, book in codebooks(frame).items() if name in frame]
     return {
+        **({"codebooks": books} if books else {}),
         "columns": [_pack_named(name, column) for name, column in frame.items()],
         "index": [
-            _pack_named(name, index.get_level_values(level).to_series())
+            _pack_named(name, _as_column(index.get_level_values(level)))
             for level, name in enumerate(index.names)
         ],
     }
@@ -41,7 +44,8 @@ def unpack_frame(packed: dict[str, Any]) -> pd.DataFrame:
     levels = [_as_index(_unpack(column), name) for name, column in packed["index"]]
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     columns = {name: _unpack(column) for name, column in packed["columns"]}
-    return pd.DataFrame(columns, index=range(len(index))).set_axis(index)
+    frame = pd.DataFrame(columns, index=range(len(index))).set_axis(index)
+    return with_codebooks(frame, {name: dict(book) for name, book in packed.get("codebooks", [])})
 
 
 def _pack_named(name: Any, column: pd.Series) -> list[Any]:
@@ -63,7 +67,7 @@ def _pack(column: pd.Series) -> dict[str, Any]:
         return {
             "kind": "category",
             "codes": column.cat.codes.to_numpy(),
-            "levels": _pack(dtype.categories.to_series()),
+            "levels": _pack(_as_column(dtype.categories)),
             "ordered": bool(dtype.ordered),
         }
     if isinstance(dtype, pd.IntervalDtype):  # The levels that pd.cut makes.
@@ -121,6 +125,8 @@ def _pack_cells(column: pd.Series) -> dict[str, Any]:
 
 
 def _pack_cell(cell: Any) -> Any:
+    if isinstance(cell, Label):
+        return ["label", str(cell), cell.code, cell.label]
     if cell is None or isinstance(
         cell, bool | int | float | str | np.bool_ | np.integer | np.floating
     ):
@@ -132,7 +138,14 @@ def _pack_cell(cell: Any) -> Any:
 
 
 def _unpack_cell(cell: Any) -> Any:
+    if isinstance(cell, list) and cell[0] == "label":
+        return Label(*cell[1:])
     return _CELLS[cell[0]][1](cell[1]) if isinstance(cell, list) else cell
+
+
+def _as_column(index: pd.Index) -> pd.Series:
+    # Left to itself, pandas would copy labels into plain text.
+    return pd.Series(index, dtype=object) if has_labels(index) else index.to_series()
 
 
 def _as_index(column: pd.Series, name: Any = None) -> pd.Index:

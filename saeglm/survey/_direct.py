@@ -12,9 +12,8 @@ from saeglm.areas import AreaEstimates
 from saeglm.areas.linearisation import DomainEstimates, domain_estimates
 from saeglm.design.columns import column_name, is_missing, require_columns, rows
 from saeglm.design.keys import column_names, key_index, number_keys
-from saeglm.design.outcome import read_outcome
+from saeglm.design.outcome import read_measured
 from saeglm.errors import DataWarning, InputError, InputTypeError, check_choice, listing, warn
-from saeglm.families import Family
 from saeglm.results.base import check_alpha
 from saeglm.survey import _intervals
 from saeglm.survey._design import SurveyDesign
@@ -123,21 +122,8 @@ def _read(
     domain, values = np.full(len(frame), -1), np.zeros(len(frame))
     domain[placed], first = number_keys(located, keys)
     domain[~usable] = -1
-    values[usable], success = _outcome(frame[y][usable])
+    values[usable], success = read_measured(frame[y][usable])
     return key_index(located.iloc[first]), domain, values, success
-
-
-def _outcome(values: pd.Series) -> tuple[np.ndarray, str | None]:
-    try:
-        return read_outcome(values, None, Family("gaussian", "identity"))
-    except InputError:
-        if pd.to_numeric(values.astype(object), errors="coerce").isna().all():
-            raise InputError(
-                f"The outcome {values.name!r} has the categories {listing(values.unique(), 8)}. "
-                f"For the share of one, add a column such as data[{values.name!r}] == "
-                f"{listing(values.iloc[:1])} before making the SurveyDesign."
-            ) from None
-        raise
 
 
 def _choose_interval(interval: str | None, is_proportion: bool) -> str:
