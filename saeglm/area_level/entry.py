@@ -44,7 +44,7 @@ def fay_herriot(
     covariates: Any = None,
     method: str = "reml",
     transform: str | None = None,
-    smooth: bool = False,
+    smooth: bool | None = None,
     sample_size: str | None = None,
     population_size: str | None = None,
     target: str | None = None,
@@ -63,7 +63,7 @@ def fay_herriot(
         A row for each area. The output of `direct` brings its own keys, errors and sample sizes.
     vardir, se : str
         The column of sampling variances, or that of standard errors; on the scale of the direct
-        estimates, whatever the `transform`.
+        estimates, whatever the `transform`. For proportions, `sample_size` alone is enough.
     area : str or sequence of str, optional
         The columns that identify an area. By default, the index.
     covariates : data frame or path, optional
@@ -71,11 +71,13 @@ def fay_herriot(
     method : {"reml", "ml", "moments", "prasad-rao", "hb", "gibbs"}
     transform : {"log", "logit", "arcsine"}, optional
         The scale of the model. Estimates are brought back from it with a correction for bias.
-    smooth : bool
-        Whether to replace every sampling variance by a curve in the sample size. Those that are
-        zero or missing are replaced in any case, with a warning.
+    smooth : bool, optional
+        Whether to replace every sampling variance by a curve in the sample size. By default they
+        are replaced unless `vardir` or `se` names them. Those that are zero or missing are
+        replaced in any case, with a warning.
     sample_size, population_size : str, optional
         The columns that become ``n`` and ``N`` in the estimates. Smoothing needs the first.
+        Without `vardir` or `se`, it must be the effective sample size.
     target : {"mean", "total"}, optional
         What the direct estimates are, which `benchmark` needs to know. By default, what `direct`
         was asked for, or else means.
@@ -97,6 +99,9 @@ def fay_herriot(
     _check_options(method, method_options)
     if transform is not None:
         check_choice("transform", transform, filter(None, TRANSFORMS))
+    if smooth is None:
+        # An area's own variance rises and falls with its estimate, which biases the fit.
+        smooth = vardir is None and se is None
     if not isinstance(smooth, bool | np.bool_):
         raise InputTypeError(f"smooth must be True or False, not {smooth!r}.")
     if seed is not None:
@@ -109,8 +114,9 @@ def fay_herriot(
         sample_size,
         population_size,
         target,
+        resists_outliers=True,
     )
-    table, columns = area_table(data, covariates, named)
+    table, columns = area_table(formula, data, covariates, named, transform)
     model = FayHerriot._build(formula, table, columns, transform, bool(smooth), caller_context())
     if model._areas.smoothing and not smooth:
         warn(f"{model._areas.smoothing} To smooth them all, pass smooth=True.", DataWarning)

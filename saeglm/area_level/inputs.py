@@ -20,6 +20,8 @@ from saeglm.errors import InputError, ModelError, listing
 
 # A standard error this small beside the largest is a zero with rounding error, as R's survey gives.
 _ROUNDING = 1e-12
+# The share of the usual variance that is left to a fully enumerated area, since it must have some.
+_ENUMERATED = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,14 @@ def read_areas(
 
     y, variance = np.full(len(table), np.nan), np.full(len(table), np.inf)
     y[sampled] = _transformed(reported["direct"][sampled], transform)
-    variance[sampled], smoothing = _sampling_variances(reported[sampled], transform, smooth)
+    if smooth and not (columns.vardir or columns.se):
+        variance[sampled], smoothing = _binomial_variances(reported[sampled], transform)
+    else:
+        name = columns.design_factor
+        factor = numeric_column(table[name][sampled]) if name else np.ones(count)
+        variance[sampled], smoothing = _sampling_variances(
+            reported[sampled], factor, transform, smooth, columns.resists_outliers
+        )
     x = fixed.x @ basis
     return Areas(
         index, rank, reported, y, variance, x, fixed.offset, basis, fixed, transform_name, smoothing
@@ -114,19 +123,24 @@ def read_areas(
 
 def _reported(table: pd.DataFrame, columns: Columns, direct: np.ndarray) -> pd.DataFrame:
     sampled = ~np.isnan(direct)
-    name = columns.se or columns.vardir
-    spread = np.where(sampled, numeric_column(table[name], allow_missing=True), np.nan)
-    _refuse(spread < 0, table, columns, f"{name!r} is negative")
-    found = {
-        "sampled": sampled,
-        "direct": direct,
-        "direct_se": spread if columns.se else np.sqrt(spread),
-    }
+    found = {"sampled": sampled, "direct": direct}
     if columns.sample_size:
         n = numeric_column(table[columns.sample_size], allow_missing=True)
         _refuse(sampled & ~(n > 0), table, columns, f"{columns.sample_size!r} is not positive")
         n = np.nan_to_num(n)
         found["n"] = n.astype(np.int64) if (n % 1 == 0).all() else n
+    if name := columns.se or columns.vardir:
+        spread = np.where(sampled, numeric_column(table[name], allow_missing=True), np.nan)
+        _refuse(spread < 0, table, columns, f"{name!r} is negative")
+    elif (outside := (direct < 0) | (direct > 1)).any():
+        raise InputError(
+            f"Only the variance of a proportion follows from sample_size=, and "
+            f"{columns.response!r} has {listing(direct[outside])}. Divide percentages by 100, or "
+            "name the variances with vardir= or the standard errors with se=."
+        )
+    else:
+        spread = direct * (1 - direct) / np.where(sampled, found["n"], 1)
+    found["direct_se"] = spread if columns.se else np.sqrt(spread)
     if columns.population_size:
         found["N"] = numeric_column(table[columns.population_size])
         _refuse(found["N"] < 0, table, columns, f"{columns.population_size!r} is negative")
@@ -159,10 +173,32 @@ def _transformed(direct: pd.Series, transform: Transform) -> np.ndarray:
     return y
 
 
+def _binomial_variances(sampled: pd.DataFrame, transform: Transform) -> tuple[np.ndarray, str]:
+    """The variances c / n of proportions on the model's scale, with c pooled over the areas."""
+    share, n = sampled["direct"].to_numpy(), sampled["n"].to_numpy(dtype=float)
+    if transform.name == "arcsine":
+        unit = 0.25
+    else:
+        unit = np.average(share * (1 - share) * transform.slope(share) ** 2, weights=n)
+    if transform.name is None and unit > 0 and n.mean() > 1:
+        unit /= 1 - 1 / n.mean()  # Each area's own share costs it a degree of freedom.
+    elif transform.name is None:
+        raise InputError(
+            "No area's sample has both successes and failures, so the sample sizes give no "
+            "variance. Check sample_size=, or use larger areas, or sae_glmm."
+        )
+    return unit / n, (
+        f"The sampling variances are those of proportions in simple random samples, {unit:.3g} / n."
+    )
+
+
 def _sampling_variances(
-    sampled: pd.DataFrame, transform: Transform, smooth: bool
+    sampled: pd.DataFrame, factor: np.ndarray, transform: Transform, smooth: bool, resist: bool
 ) -> tuple[np.ndarray, str | None]:
-    """The variances on the model's scale, and a sentence on any that were replaced."""
+    """The variances on the model's scale, and a sentence on any that were replaced.
+
+    `factor` is the part of each variance that the design fixes, which smoothing leaves alone.
+    """
     direct, se = sampled["direct"].to_numpy(), sampled["direct_se"].to_numpy()
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = (se * transform.slope(direct)) ** 2
@@ -187,11 +223,16 @@ def _sampling_variances(
     n = sampled["n"].to_numpy(dtype=float)
     is_share = transform.name in (None, "arcsine") and bool(((direct >= 0) & (direct <= 1)).all())
     # A sample of all failures is an honest zero, and leaving those out would inflate the curve.
-    honest = ~usable & ~np.isnan(se) & np.isin(direct, (0, 1)) & (n > 1)
+    honest = ~usable & ~np.isnan(se) & np.isin(direct, (0, 1)) & (n > 1) & (factor > 0)
     informs = usable | (honest & (is_share and transform.name is None))
     powers = FALLING_POWER if is_share and honest.any() else ANY_POWER
-    smoothed, power = smooth_variances(np.where(usable, variance, 0), n, informs, powers)
+    factor = np.where(factor > 0, factor, _ENUMERATED * factor[factor > 0].min())
+    plain = np.where(usable, variance, 0) / factor
+    smoothed, power = smooth_variances(plain, n, informs, powers, resist and not is_share)
+    smoothed *= factor
     curve = f"a curve fitted to the areas' variances, proportional to n^{power:.2f}"
+    if not np.allclose(factor, factor[0], atol=0):
+        curve += " and to the effect of each area's weights and sampling fraction"
     if smooth:
         return smoothed, f"All sampling variances were replaced by {curve}."
     return np.where(usable, variance, smoothed), f"{found}. It was replaced there by {curve}."

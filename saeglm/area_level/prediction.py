@@ -57,7 +57,11 @@ class Mixture:
         if self.coef_cov is not None:
             leverage = np.column_stack([quadratic_form(x, cov) for cov in self.coef_cov])
             variance = variance + leverage * (1 - shrinkage if effect else shrinkage) ** 2
-        return mean if effect else mean + synthetic, variance
+        if effect:
+            return mean, variance
+        mean += synthetic
+        centre = mean @ self.mass
+        return mean + (areas.transform.within_limits(centre) - centre)[:, None], variance
 
     def pool(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(rows,) each: the mean and variance of the mixture, from those of its components."""
@@ -72,6 +76,7 @@ class Mixture:
 
 def from_mse(areas: Areas, eblup: np.ndarray, mse: np.ndarray, alpha: float) -> np.ndarray:
     """The `FIGURES` of an EBLUP, taken to be normal on the model's scale."""
+    eblup = areas.transform.within_limits(eblup)
     estimate, variance = areas.transform.moments(eblup, mse)
     scores = special.ndtri([[alpha / 2], [1 - alpha / 2], [0.5]])
     quantiles = areas.transform.back(eblup + scores * np.sqrt(mse))

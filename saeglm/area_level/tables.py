@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from saeglm.design.keys import key_index, number_keys
 from saeglm.errors import InputError, check_choice, listing
 from saeglm.io import as_frame
 
-_OWN_SE, _OWN_N = "direct se", "direct n"
+_OWN_SE, _OWN_N, _OWN_FACTOR = "direct se", "direct n", "direct design factor"
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,9 @@ class Columns:
     population_size: str | None
     target: str | None
     is_proportion: bool = False
+    design_factor: str | None = None
+    # How the variances are smoothed. A file of format 1 lacks it, and must keep its own curve.
+    resists_outliers: bool = False
 
     def __post_init__(self) -> None:
         if self.target is not None:
@@ -41,7 +45,7 @@ class Columns:
     @property
     def from_survey(self) -> list[str]:
         """The columns that an area with no sample lacks."""
-        names = (self.response, self.vardir, self.se, self.sample_size)
+        names = (self.response, self.vardir, self.se, self.sample_size, self.design_factor)
         return [name for name in names if name is not None]
 
     @property
@@ -51,27 +55,34 @@ class Columns:
         return [*self.area, *self.from_survey, *size]
 
 
-def area_table(data: Any, covariates: Any, columns: Columns) -> tuple[pd.DataFrame, Columns]:
+def area_table(
+    formula: str, data: Any, covariates: Any, columns: Columns, transform: str | None
+) -> tuple[pd.DataFrame, Columns]:
     """A row for each area, with every one of `columns` as a column; and those columns."""
     if isinstance(data, AreaEstimates):
-        data, columns = _from_direct(data, columns)
-    if (columns.vardir is None) == (columns.se is None):
+        data, columns = _from_direct(data, columns, transform)
+    if not (columns.vardir or columns.se) and columns.sample_size and columns.target != "total":
+        columns = replace(columns, is_proportion=True)
+    elif (columns.vardir is None) == (columns.se is None):
         raise InputError(
             "Name the direct estimates' sampling variances with vardir=, or their standard errors "
-            "with se=; one of the two, not both."
+            "with se=; one of the two, not both. For proportions, sample_size= alone will do."
         )
     frame = as_frame(data)
+    others = None if covariates is None else as_frame(covariates, "covariates")
     if not columns.area:
-        frame, columns = _areas_from_index(frame, columns, is_joined=covariates is not None)
+        frame, others = _name_indexes(formula, frame, others)
+        columns = replace(columns, area=tuple(frame.index.names))
     frame = _with_keys(frame, columns.area, "the data")
-    if covariates is not None:
-        others = _with_keys(as_frame(covariates, "covariates"), columns.area, "covariates")
-        frame = _join(frame, others, columns)
+    if others is not None:
+        frame = _join(frame, _with_keys(others, columns.area, "covariates"), columns)
     require_columns(frame, columns.names)
     return frame, columns
 
 
-def _from_direct(estimates: AreaEstimates, columns: Columns) -> tuple[pd.DataFrame, Columns]:
+def _from_direct(
+    estimates: AreaEstimates, columns: Columns, transform: str | None
+) -> tuple[pd.DataFrame, Columns]:
     if estimates.details.get("Method") != "direct":
         raise InputError(
             "These estimates come from a model, and fay_herriot needs direct ones. Pass the output "
@@ -91,17 +102,38 @@ def _from_direct(estimates: AreaEstimates, columns: Columns) -> tuple[pd.DataFra
     names = {"estimate": columns.response, "se": _OWN_SE, "n": _OWN_N}
     frame = estimates.to_frame()[list(names)].rename(columns=names)
     columns = replace(columns, se=_OWN_SE, sample_size=_OWN_N, target=estimates.target)
+    if estimates._design_factor is not None:
+        # A total's error grows with the area's size, but that of its logarithm does not.
+        grows = estimates.target == "total" and transform is None
+        size = estimates.to_frame()["N"] if grows else 1
+        frame[_OWN_FACTOR] = estimates._design_factor * size**2
+        columns = replace(columns, design_factor=_OWN_FACTOR)
     return frame, replace(columns, is_proportion=estimates._bounds == (0, 1))
 
 
-def _areas_from_index(
-    frame: pd.DataFrame, columns: Columns, is_joined: bool
-) -> tuple[pd.DataFrame, Columns]:
-    if all(isinstance(name, str) for name in frame.index.names):
-        return frame, replace(columns, area=tuple(frame.index.names))
-    if is_joined or "area" in frame.columns or frame.index.nlevels > 1:
-        raise InputError("Name the column that identifies the areas, with area=.")
-    return frame.rename_axis("area"), replace(columns, area=("area",))
+def _name_indexes(
+    formula: str, frame: pd.DataFrame, others: pd.DataFrame | None
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Both tables, with names for the areas' index that no covariate, such as ``area``, has."""
+    if not all(isinstance(name, str) for name in frame.index.names):
+        may_be_codes = (
+            "area" in frame.columns
+            and not re.search(r"\barea\b", formula)
+            and (pd.to_numeric(frame["area"], errors="coerce").fillna(0) % 1 == 0).all()
+        )
+        if others is not None or may_be_codes or frame.index.nlevels > 1:
+            raise InputError("Name the column that identifies the areas, with area=.")
+        frame = frame.rename_axis("area")
+    taken = {
+        name: f"{name}_index"
+        for table in ([frame] if others is None else [frame, others])
+        for name in table.index.names
+        if name in table.columns
+        and table[name].tolist() != table.index.get_level_values(name).tolist()
+    }
+    return frame.rename_axis(index=taken), None if others is None else others.rename_axis(
+        index=taken
+    )
 
 
 def _with_keys(frame: pd.DataFrame, area: tuple[str, ...], table: str) -> pd.DataFrame:

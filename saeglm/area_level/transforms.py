@@ -35,6 +35,14 @@ class Transform:
     needs: str
     limits: tuple[float, float] = (-np.inf, np.inf)
 
+    def within_limits(self, predicted: np.ndarray) -> np.ndarray:
+        """Predictions beyond a limit, moved to it.
+
+        The truth lies within the limits, so this only shortens the error, and the MSE still
+        serves. Left outside, a prediction's whole interval could map to the single point 0 or 1.
+        """
+        return np.clip(predicted, *self.limits)
+
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of ``back(z)`` for normal z.
 

@@ -45,6 +45,8 @@ class AreaEstimates:
 
     # Of direct estimates only, for `compare_with_r`: the design, and each row's domain and outcome.
     _sample: Any = None
+    # And for `fay_herriot`: what weights and sampling fractions do to each domain's variance.
+    _design_factor: np.ndarray | None = None
 
     def __init__(
         self,

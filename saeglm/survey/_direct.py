@@ -95,7 +95,16 @@ def direct(
     table = _table(index, found, np.clip(limits, *bounds))
     estimates = AreaEstimates(table, details=details, target=target, alpha=alpha, bounds=bounds)
     estimates._sample = design, domain, values
+    estimates._design_factor = _design_factor(design, domain, found)
     return estimates
+
+
+def _design_factor(design: SurveyDesign, domain: np.ndarray, found: DomainEstimates) -> np.ndarray:
+    """The variance of each domain's mean of independent outcomes, over that of a plain mean."""
+    sampling, inside = design._sampling, domain >= 0
+    by_row = sampling.weight**2 * (1 - sampling.fraction.prod(axis=0))
+    of_total = found.n * np.bincount(domain[inside], by_row[inside], len(found.n))
+    return of_total / np.where(found.n > 0, found.size, 1) ** 2
 
 
 def _read(

@@ -125,7 +125,9 @@ def test_no_variation_between_areas_is_singular(areas, method):
 def test_the_output_of_direct_goes_in_as_it_is(areas, survey):
     estimates = direct("poor", survey, by="ward")
     covariates = areas[["ward", "x"]].assign(ward=areas["ward"].map("{:03d}".format), n=5, poor=9)
-    found = fay_herriot("poor ~ x", estimates, covariates=covariates, transform="logit")
+    found = fay_herriot(
+        "poor ~ x", estimates, covariates=covariates, transform="logit", smooth=False
+    )
     found = found.estimate().to_frame()
     joined = areas[["ward", "x"]].join(estimates.to_frame(), on="ward")
     expected = table(joined, "estimate ~ x", vardir=None, se="se", transform="logit")
