@@ -70,10 +70,16 @@ def regress(problem: AreaProblem, variance: float, priors: Priors | None = None)
     weight = 1 / (variance + problem.sampling_variance)
     weighted = problem.x.T * weight
     precision, shift = weighted @ problem.x, weighted @ problem.y
-    if priors is not None:
-        precision, shift = precision + priors.coef_precision, shift + priors.coef_shift
-    coef_cov = np.linalg.inv(precision)
-    coef = coef_cov @ shift
+    axes = np.eye(shift.size)
+    if priors is not None and priors.coef_precision.any():
+        # At a huge variance the data's precision is below the rounding in a prior on some of the
+        # coefficients. Along the prior's own axes the two stay apart.
+        strength, axes = np.linalg.eigh(priors.coef_precision)
+        is_held = strength > strength[-1] * shift.size * np.finfo(float).eps
+        precision = axes.T @ precision @ axes + np.diag(is_held * strength)
+        shift = shift @ axes + is_held * (priors.coef_shift @ axes)
+    inverse = np.linalg.inv(precision)
+    coef, coef_cov = axes @ (inverse @ shift), axes @ inverse @ axes.T
     residual = problem.y - problem.x @ coef
     loglik = (np.log(weight / (2 * np.pi)).sum() - weight @ residual**2) / 2
     restricted = loglik - np.linalg.slogdet(precision / (2 * np.pi))[1] / 2

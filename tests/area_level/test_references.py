@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
-from saeglm import priors
+from saeglm import datasets, priors
 from saeglm.area_level import fay_herriot
 
 STORED = Path(__file__).parents[2] / "r_compare" / "stored"
@@ -202,3 +202,16 @@ def test_transforms_equal_a_fit_by_hand_integrated_back(areas, transform, forwar
     assert_allclose(table["se"] ** 2, ((values - mean) ** 2 * mass).sum(0) / mass.sum(), rtol=1e-6)
     assert_allclose(table[["lower", "upper"]], back(by_hand[["lower", "upper"]]), rtol=1e-6)
     assert_allclose(table["direct"], areas["y"])
+
+
+def test_hb_with_a_prior_on_one_coefficient_equals_vague_priors_on_the_rest():
+    def fit(others):
+        prior = others | {"Intercept": priors.Normal(0.8, 0.03)}
+        options = {"se": "std_error", "area": "small_area", "method": "hb", "seed": 1}
+        return fay_herriot("direct_est ~ C(major_area)", milk, coef_prior=prior, **options)
+
+    milk = datasets.load_milk()
+    flat = fit({})
+    vague = fit(dict.fromkeys(flat.params.index, priors.Normal(0, 100)))
+    np.testing.assert_allclose(flat.params, vague.params, rtol=1e-4)
+    np.testing.assert_allclose(flat.bse, vague.bse, rtol=1e-4)
