@@ -1,6 +1,7 @@
 """The call that we make to INLA, and our reading of its answer.
 
 INLA is not on CRAN. Without it, a stand-in package records the call and replays stored output.
+For a Fay-Herriot model it works out the posterior of what it was sent.
 """
 
 import subprocess
@@ -10,8 +11,8 @@ import numpy as np
 import pytest
 
 from r_compare import checks, references
-from saeglm import compare_with_r, priors, sae_glmm
-from saeglm.errors import MissingDependencyError
+from saeglm import compare_with_r, datasets, fay_herriot, priors, sae_glmm
+from saeglm.errors import MissingDependencyError, ModelError
 from saeglm.rbridge import _inputs, to_r
 from saeglm.rbridge._code import BRIDGE
 
@@ -28,19 +29,33 @@ REPLAY = """function(stored) {
 }"""
 
 
-@pytest.fixture
+GRID = np.arange(-2, 3)
+
+
+def log_density(r, text):
+    """The values on `GRID` of a prior in INLA's notation."""
+    body = text.removeprefix("expression: ").removesuffix(";")
+    return np.array(r(f"(function(log_precision) {body})(-2:2)"))
+
+
+@pytest.fixture(scope="module")
 def has_inla(r):
     return r("isTRUE(requireNamespace('INLA', quietly = TRUE))")[0]
 
 
-@pytest.fixture
-def stand_in(r, has_inla, tmp_path):
+@pytest.fixture(scope="module")
+def library(has_inla, tmp_path_factory):
     if has_inla:
         pytest.skip("the real INLA is installed")
-    source = Path(__file__).with_name("stand_in_inla")
-    command = ["R", "CMD", "INSTALL", "--no-test-load", "--no-byte-compile", "-l", tmp_path, source]
+    folder, source = tmp_path_factory.mktemp("library"), Path(__file__).with_name("stand_in_inla")
+    command = ["R", "CMD", "INSTALL", "--no-test-load", "--no-byte-compile", "-l", folder, source]
     subprocess.run(command, check=True, capture_output=True)
-    r["loadNamespace"]("INLA", **{"lib.loc": str(tmp_path)})
+    return folder
+
+
+@pytest.fixture
+def stand_in(r, library):
+    r["loadNamespace"]("INLA", **{"lib.loc": str(library)})
     r(REPLAY)(to_r(references.read("inla", "hospitals").figures))
     yield
     r("unloadNamespace('INLA'); options(inla.answer = NULL, inla.received = NULL)")
@@ -66,10 +81,51 @@ def test_the_call_and_its_answer(r):
     comparison = compare_with_r(tight, "INLA")
     assert not comparison.agrees
     assert "package='jags'" in comparison.notes[0]
-    assert list(r("unlist(getOption('inla.received')$control.fixed)")) == [0, 0, 0.1, 0, 0, 1e4]
+    assert list(r("unlist(getOption('inla.received')$control.fixed)")) == [0, 0, 1e4]
+    assert r("with(getOption('inla.received'), sum(offset))")[0] == pytest.approx(
+        0.1 * data.age.sum()
+    )
     assert (
         r("with(getOption('inla.received'), sum(Ntrials) + sum(data$y))")[0] == 1000 + data.y.sum()
     )
+
+
+@pytest.mark.usefixtures("stand_in")
+@pytest.mark.parametrize("unit", [1, 50_000])
+@pytest.mark.parametrize("family", [priors.InverseGamma, priors.HalfStudentT])
+def test_priors_and_units_survive_the_round_trip(r, unit, family):
+    milk = datasets.load_milk()
+    milk[["direct_est", "std_error"]] *= unit
+    prior = family(10, unit**2 if family is priors.InverseGamma else unit / 20)
+    fit = fay_herriot(
+        "direct_est ~ C(major_area)",
+        milk,
+        se="std_error",
+        area="small_area",
+        method="hb",
+        prior=prior,
+        coef_prior={"Intercept": priors.Normal(0.8 * unit, 0.03 * unit)},
+        seed=1,
+    )
+    comparison = compare_with_r(fit, "INLA")
+    assert comparison.agrees, comparison
+    assert r("sd(getOption('inla.received')$data$y)")[0] == pytest.approx(1)
+
+
+@pytest.mark.usefixtures("stand_in")
+def test_every_prior_of_a_gaussian_model_arrives_in_the_new_unit(r, survey):
+    dollars = survey.assign(pay=1e4 * survey.height / survey.height.std())
+    given = {"ward": (1, 2e8), "block": (3, 4e8), "residual": (5, 6e8)}
+    prior = {name: priors.InverseGamma(*numbers) for name, numbers in given.items()}
+    fit = sae_glmm("pay ~ age | ward/block", dollars, family="gaussian", prior=prior, seed=1)
+    with pytest.raises(ModelError):  # The stored answer is another model's.
+        compare_with_r(fit, "INLA")
+    texts = r(
+        "with(getOption('inla.received'), c(unlist(priors), control.family$hyper$prec$prior))"
+    )
+    for text, (shape, scale) in zip(texts, given.values(), strict=True):
+        expected = shape * GRID - scale / 1e8 * np.exp(GRID)
+        np.testing.assert_allclose(log_density(r, text), expected)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +141,6 @@ def test_the_call_and_its_answer(r):
 def test_priors_become_densities_of_the_log_precision(r, survey, prior, of_sd):
     model = _inputs.unit_level_model(sae_glmm("y ~ 1 | ward", survey, prior=prior, seed=1))
     hyper, _ = BRIDGE.call("inla_prior", prior=model["priors"][0])
-    body = hyper[0][0][0].removeprefix("expression: ").removesuffix(";")
-    found = np.array(r(f"(function(log_precision) {body})(-2:2)"))
-    sd = np.exp(-np.arange(-2, 3) / 2)
+    found = log_density(r, r("function(hyper) eval(hyper)$prec$prior")(hyper)[0])
+    sd = np.exp(-GRID / 2)
     assert np.ptp(found - np.log(of_sd(sd) * sd)) < 1e-12
