@@ -9,6 +9,7 @@ from saeglm.areas.census_moments import census_moments
 from saeglm.areas.sources import check_table
 from saeglm.design.columns import column_name
 from saeglm.errors import InputError, InputTypeError
+from saeglm.io import detached
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class Census:
 
     def __post_init__(self) -> None:
         check_table(self.data, "A census")
+        vars(self).update(data=detached(self.data))
         for name in ("sampled", "count", "size"):
             if getattr(self, name) is not None:
                 column_name(name, getattr(self, name))
@@ -86,6 +88,7 @@ class AreaMoments:
 
     def __post_init__(self) -> None:
         check_table(self.means, "The table of means")
+        vars(self).update(means=detached(self.means), covariances=detached(self.covariances))
         column_name("units", self.units)
 
     @classmethod
@@ -134,6 +137,7 @@ class AreaSizes:
 
     def __post_init__(self) -> None:
         check_table(self.data, "The table of sizes")
+        vars(self).update(data=detached(self.data))
         if (self.groups is None) == (self.units is None):
             raise InputError(
                 "Name one column of sizes: groups= if it counts the last grouping (households), "

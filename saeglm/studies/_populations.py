@@ -10,7 +10,7 @@ import pandas as pd
 
 from saeglm.errors import InputError, listing
 from saeglm.families import resolve_family
-from saeglm.io import as_frame
+from saeglm.io import as_frame, detached
 from saeglm.studies._columns import check_complete, group_codes
 
 
@@ -52,7 +52,7 @@ class ModelPopulation:
         family: object = "binomial",
         residual_sd: float | None = None,
     ) -> None:
-        self._people, self._outcome = as_frame(people), outcome
+        self._people, self._outcome = detached(as_frame(people)), outcome
         self._family = resolve_family(family)
         if self._family.has_scale != (residual_sd is not None):
             raise InputError("Give residual_sd for the Gaussian family, and for no other.")
