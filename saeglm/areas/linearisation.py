@@ -158,7 +158,11 @@ def _stage_variance(
     centre = np.bincount(part, totals) / drawn
     single = (drawn == 1) & (fraction < 1)
     if sampling.single_cluster == "adjust":
-        centre[single] = 0
+        # The mean of the clusters that were drawn beside it: at the first stage, those of all the
+        # strata that the domain reaches. At a later stage it stands alone in its parent.
+        peers = domain[row] if stage == 0 else np.arange(row.size)
+        mean = np.bincount(peers, centre * drawn)[peers] / np.bincount(peers, drawn)[peers]
+        centre = np.where(single, mean, centre)
     # A cluster with no member of the domain has a total of zero.
     squares = np.bincount(part, (totals - centre[part]) ** 2)
     squares = squares + (drawn - np.bincount(part)) * centre**2

@@ -154,7 +154,19 @@ def _compare_direct(estimates: AreaEstimates) -> RComparison:
         notes.insert(
             0, "Where a domain shows no variance, R gives an se of zero, and we give none."
         )
-    return RComparison("survey", bool(table["agrees"].all()), r_call, versions, tuple(notes), table)
+    agrees, policy = bool(table["agrees"].all()), estimates._sample[0].single_cluster
+    if not agrees and policy == "adjust" and not survey_centres_single_clusters():
+        notes.append(
+            f"Under 'adjust', survey {versions['survey']} measures a single cluster's total from "
+            "zero. We follow survey 4.5, which measures it from the mean of all clusters. Update "
+            "survey, and compare again."
+        )
+    return RComparison("survey", agrees, r_call, versions, tuple(notes), table)
+
+
+def survey_centres_single_clusters() -> bool:
+    """Whether the installed survey package has the current meaning of "adjust"."""
+    return bool(BRIDGE.call("survey_centres_single_clusters")[0][0])
 
 
 def _doubts(package: str, found: pd.DataFrame, table: pd.DataFrame) -> list[str]:

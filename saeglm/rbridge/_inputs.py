@@ -10,6 +10,7 @@ import pandas as pd
 
 from saeglm.area_level import FayHerriotResults
 from saeglm.areas import AreaEstimates
+from saeglm.areas.linearisation import Sampling
 from saeglm.design import numeric_column
 from saeglm.design.encoding import Encoder
 from saeglm.design.prior_setup import coef_priors
@@ -61,7 +62,8 @@ def survey_arguments(estimates: AreaEstimates) -> dict[str, Any]:
     columns["stratum"] = np.zeros(len(y)) if design.strata is None else codes(design.strata)
     units = [codes(name) for name in design.cluster] or [np.arange(len(y))]
     # A stage without a correction counts as drawn with replacement, which hides those below it.
-    columns |= {f"unit{stage}": unit for stage, unit in enumerate(units[: len(design.fpc) + 1], 1)}
+    stages = min(len(units), len(design.fpc) + 1)
+    columns |= {f"unit{stage}": unit for stage, unit in enumerate(units[:stages], 1)}
     if design.fpc:
         sizes = [numeric_column(data[name]) for name in design.fpc]
         drawn = design._sampling.drawn
@@ -71,8 +73,25 @@ def survey_arguments(estimates: AreaEstimates) -> dict[str, Any]:
             ]
         sizes += [np.full(len(y), np.inf)] * (len(units) > len(sizes))
         columns |= {f"fpc{stage}": size for stage, size in enumerate(sizes, 1)}
-    total = estimates.target == "total"
-    return {"columns": columns, "total": total, "single_cluster": design.single_cluster}
+    return {
+        "columns": _with_weightless_clusters(columns, design._sampling, stages),
+        "total": estimates.target == "total",
+        "single_cluster": design.single_cluster,
+    }
+
+
+def _with_weightless_clusters(
+    columns: dict[str, np.ndarray], sampling: Sampling, stages: int
+) -> dict[str, np.ndarray]:
+    """The sample, and a row outside every domain for each cluster whose weights were all zero."""
+    parts = [sample := pd.DataFrame(columns)]
+    for stage in range(stages):
+        strata = pd.Series(sampling.cluster[stage]).groupby(sampling.stratum[stage])
+        first = np.unique(sampling.stratum[stage], return_index=True)[1]
+        alike = np.repeat(first, sampling.drawn[stage, first] - strata.nunique().to_numpy())
+        new = {"weight": 0.0, "domain": 0, f"unit{stage + 1}": -1 - np.arange(alike.size)}
+        parts.append(sample.iloc[alike].assign(**new))
+    return {name: column.to_numpy() for name, column in pd.concat(parts).items()}
 
 
 def _priors(priors: Priors | None, coef_prior: object, encoder: Encoder) -> dict[str, Any]:

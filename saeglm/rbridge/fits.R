@@ -80,8 +80,9 @@ report_glmmTMB <- function(call, data, groups, basis = NULL) {
   ))
 }
 
-# At their default tolerances both stop visibly short of the optimum.
-tight_glmer <- quote(lme4::glmerControl("bobyqa", tolPwrss = 1e-12,
+# At their default tolerances both stop visibly short of the optimum. On a large model, lme4 2
+# leaves out the Hessian that glmer's standard errors need, unless it is asked for.
+tight_glmer <- quote(lme4::glmerControl("bobyqa", tolPwrss = 1e-12, calc.derivs = TRUE,
                                         optCtrl = list(rhoend = 1e-8, maxfun = 1e5)))
 tight_lmer <- quote(lme4::lmerControl("bobyqa", optCtrl = list(rhoend = 1e-10, maxfun = 1e5)))
 
@@ -166,6 +167,15 @@ fit_survey <- function(columns, total, single_cluster) {
                                .(if (total) quote(survey::svytotal) else quote(survey::svymean))))
   found <- eval(call)
   report("survey", call, figures("area estimate", found$domain, coef(found), survey::SE(found)))
+}
+
+# Whether "adjust" measures a single cluster from the mean of all. Older versions measure from zero.
+survey_centres_single_clusters <- function() {
+  before <- options(survey.lonely.psu = "adjust")
+  on.exit(options(before))
+  alike <- data.frame(y = 1, stratum = c(1, 1, 2))
+  design <- survey::svydesign(~1, strata = ~stratum, weights = ~y, data = alike)
+  c(survey::SE(survey::svytotal(~y, design))) < 0.5
 }
 
 # ---- Calls from Python

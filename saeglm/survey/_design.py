@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from saeglm.areas.linearisation import Sampling
-from saeglm.design.columns import column_name, numeric_column, require_columns, rows
+from saeglm.design.columns import column_name, is_missing, numeric_column, require_columns, rows
 from saeglm.design.keys import column_names, number_keys
 from saeglm.design.weights import read_weights
 from saeglm.errors import DataWarning, InputError, check_choice, listing, warn
-from saeglm.io import as_frame
+from saeglm.io import as_frame, detached
 
 _POLICIES = ("fail", "certainty", "remove", "adjust", "average")
 _DERIVED_WEIGHT = "weight from fpc"
@@ -29,8 +29,8 @@ class SurveyDesign:
     data : data frame or path
         The whole sample. Estimate for a part of it with ``direct(by=)``, not by dropping rows.
     weights : str, optional
-        The column of final weights. Rows of weight zero are dropped. Without it the weights
-        follow from `fpc`, or are all one.
+        The column of final weights. Without it they follow from `fpc`, or are all one. Rows of
+        weight zero are dropped, but they and their clusters still count as drawn.
     strata : str, optional
         The column of first-stage strata.
     cluster : str or sequence of str, optional
@@ -41,7 +41,8 @@ class SurveyDesign:
         or with the sampling fraction. A stage without one counts as drawn with replacement.
     single_cluster : {"fail", "certainty", "remove", "adjust", "average"}
         What a stratum with one cluster adds to a variance, as R's ``survey.lonely.psu``: an
-        error; nothing, in two spellings; its squared total; or the other strata's average.
+        error; nothing, in two spellings; the square of its total's distance from the mean of all
+        clusters' totals; or the other strata's average.
 
     Examples
     --------
@@ -73,19 +74,19 @@ class SurveyDesign:
         clusters, corrections = column_names("cluster", cluster), column_names("fpc", fpc)
         top = () if strata is None else (column_name("strata", strata),)
         weight_column = () if weights is None else (column_name("weights", weights),)
-        frame = as_frame(data).copy(deep=False)
+        frame = detached(as_frame(data))
         require_columns(frame, [*weight_column, *top, *clusters, *corrections], "the survey")
         if len(corrections) > max(len(clusters), 1):
             raise InputError(
                 f"fpc has {len(corrections)} columns but cluster has {len(clusters)}. Name the "
                 "sampling unit of every stage in cluster=, the last one too."
             )
-        if weights is not None:
-            frame = _without_zero_weights(frame, weights)
-        if not len(frame):
+        counts = np.ones(len(frame), bool) if weights is None else _has_weight(frame[weights])
+        if not counts.any():
             raise InputError("The survey has no rows with a positive weight.")
 
-        stratum, unit, drawn = _stages(frame, top, clusters)
+        stratum, unit, drawn = _stages(frame, counts, top, clusters)
+        frame = frame if counts.all() else frame[counts]
         fraction = np.zeros(drawn.shape)
         for stage, name in enumerate(corrections):
             fraction[stage] = _fraction(frame[name], stratum[stage], drawn[stage])
@@ -113,9 +114,10 @@ class SurveyDesign:
     def __repr__(self) -> str:
         parts = [rows(len(self.data))]
         if self.strata is not None:
-            parts.append(f"{self._sampling.stratum[0].max() + 1:,} strata ({self.strata})")
-        for name, codes in zip(self.cluster, self._sampling.cluster, strict=False):
-            parts.append(f"{codes.max() + 1:,} clusters ({name})")
+            parts.append(f"{np.unique(self._sampling.stratum[0]).size:,} strata ({self.strata})")
+        for stage, name in enumerate(self.cluster):
+            _, first = np.unique(self._sampling.stratum[stage], return_index=True)
+            parts.append(f"{self._sampling.drawn[stage, first].sum():,} clusters ({name})")
         parts.append("equal weights" if self.weights is None else f"weights {self.weights!r}")
         parts.append(f"corrections {listing(self.fpc)}" if self.fpc else "with replacement")
         if self.single_cluster != "fail":
@@ -123,27 +125,35 @@ class SurveyDesign:
         return f"SurveyDesign: {', '.join(parts)}"
 
 
-def _without_zero_weights(frame: pd.DataFrame, weights: str) -> pd.DataFrame:
-    zero = read_weights(frame[weights]) == 0
-    if zero.any() and not zero.all():
-        warn(f"Dropped {rows(int(zero.sum()))} in which {weights!r} is zero.", DataWarning)
-    return frame[~zero] if zero.any() else frame
+def _has_weight(weights: pd.Series) -> np.ndarray:
+    positive = read_weights(weights) > 0
+    if positive.any() and not positive.all():
+        warn(
+            f"Dropped {rows(int((~positive).sum()))} in which {weights.name!r} is zero. Variances "
+            "still count their sampling units as drawn: remove any row that never was.",
+            DataWarning,
+        )
+    return positive
 
 
 def _stages(
-    frame: pd.DataFrame, top: tuple[str, ...], clusters: tuple[str, ...]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """By stage and row: the stratum, the cluster, and the number of clusters in that stratum."""
-    levels = [number_keys(frame, top + clusters[:depth])[0] for depth in range(len(clusters) + 1)]
-    if not clusters:
-        levels.append(np.arange(len(frame)))
-    stratum, unit = np.array(levels[:-1]), np.array(levels[1:])
-    drawn = np.empty_like(unit)
-    for stage in range(len(unit)):
-        parent = np.empty(unit[stage].max() + 1, np.int64)
-        parent[unit[stage]] = stratum[stage]
-        drawn[stage] = np.bincount(parent)[stratum[stage]]
-    return stratum, unit, drawn
+    frame: pd.DataFrame, counts: np.ndarray, top: tuple[str, ...], clusters: tuple[str, ...]
+) -> np.ndarray:
+    """(3, stages, rows that count): the stratum, the cluster, and the stratum's clusters drawn.
+
+    The other rows are among those drawn, down to the last stage at which they have a code.
+    """
+    stages = []
+    for depth in range(max(len(clusters), 1)):
+        parents, names = top + clusters[:depth], top + clusters[: depth + 1]
+        placed = counts.copy()
+        placed[~counts] = ~np.any([is_missing(frame[name][~counts]) for name in names], axis=0)
+        keys = frame.loc[placed, list(dict.fromkeys(names))]
+        stratum = number_keys(keys, parents)[0]
+        unit, first = number_keys(keys, names) if clusters else (np.arange(len(keys)),) * 2
+        drawn = np.bincount(stratum[first])[stratum]
+        stages.append(np.array([stratum, unit, drawn])[:, counts[placed]])
+    return np.stack(stages, axis=1)
 
 
 def _fraction(column: pd.Series, stratum: np.ndarray, drawn: np.ndarray) -> np.ndarray:

@@ -13,7 +13,6 @@ design_obstacle <- function(design) {
   if (!is.null(design$postStrata)) return("calibrated")
   if (inherits(design, "pps") || isTRUE(design$pps)) return("pps")
   if (!inherits(design, "survey.design2")) return("old")
-  if (any(is.infinite(design$prob))) return("subset")
   # Without a correction, only the first stage enters a variance.
   for (stage in seq_len(if (is.null(design$fpc$popsize)) 1 else ncol(design$cluster))) {
     strata <- as.character(design$strata[[stage]])

@@ -6,6 +6,7 @@ import pytest
 from saeglm import SurveyDesign, compare_with_r, datasets, direct, fay_herriot, priors, sae_glmm
 from saeglm.errors import InputError
 from saeglm.rbridge import from_r
+from saeglm.rbridge._compare import survey_centres_single_clusters
 
 pytestmark = [pytest.mark.r, pytest.mark.filterwarnings("ignore::saeglm.errors.DataWarning")]
 
@@ -73,6 +74,16 @@ def test_missing_outcomes_and_single_clusters_carry_over(r, policy):
         comparison = compare_with_r(direct("zinc", design, by=by))
         assert comparison.agrees, comparison
     assert r("getOption('survey.lonely.psu')")[0] == "fail"
+
+
+def test_an_older_meaning_of_adjust_is_named():
+    people = datasets.load_nhanes2().query("not (stratid == 1 and psuid == 2)")
+    design = SurveyDesign(
+        people, weights="finalwgt", strata="stratid", cluster="psuid", single_cluster="adjust"
+    )
+    comparison = compare_with_r(direct("highbp", design, by="race", target="total"))
+    assert comparison.agrees == survey_centres_single_clusters()
+    assert comparison.agrees != any("Update survey" in note for note in comparison.notes)
 
 
 def test_a_last_stage_without_a_correction_and_a_domain_in_one_cluster(api):

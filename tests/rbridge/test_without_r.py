@@ -44,11 +44,15 @@ def test_a_missing_package_is_named(r):
 
 
 @pytest.mark.r
-def test_starting_r_leaves_the_library_path_of_later_workers_alone():
+@pytest.mark.parametrize("added", [[], ["/no/such/folder"]])
+def test_starting_r_leaves_the_library_path_of_later_workers_alone(added):
     script = (
         "import os; from saeglm.io import r_session; r_session.interface(); "
         "os.system('echo path=$LD_LIBRARY_PATH')"
     )
-    plain = {name: value for name, value in os.environ.items() if name != "LD_LIBRARY_PATH"}
-    run = subprocess.run([sys.executable, "-c", script], env=plain, capture_output=True, text=True)
-    assert run.stdout == "path=\n", run.stderr
+    # What is there stays, since an R from conda may need it to start.
+    given = dict(os.environ)
+    if path := ":".join([*given.pop("LD_LIBRARY_PATH", "").split(":"), *added]).strip(":"):
+        given["LD_LIBRARY_PATH"] = path
+    run = subprocess.run([sys.executable, "-c", script], env=given, capture_output=True, text=True)
+    assert run.stdout == f"path={path}\n", run.stderr

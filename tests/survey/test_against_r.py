@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from saeglm import datasets
+from saeglm import compare_with_r, datasets, load, sae_glmm
+from saeglm.rbridge._compare import survey_centres_single_clusters
 from saeglm.survey import SurveyDesign, direct
 
 pytestmark = pytest.mark.filterwarnings("ignore::saeglm.errors.DataWarning")
@@ -49,6 +50,12 @@ def api(r, name):
 
 
 def assert_equals_svyby(r, design, y, by, target, deff=True):
+    # A mean's clusters sum to zero at the first stage, so only there do old versions agree.
+    is_centred = target == "total" or len(design.fpc) > 1
+    is_single = ((design._sampling.drawn == 1) & (design._sampling.fraction < 1)).any()
+    has_changed = design.single_cluster == "adjust" and is_single and is_centred
+    if has_changed and not survey_centres_single_clusters():
+        pytest.skip("this survey has the old 'adjust'; `make test-current-r` has the new")
     extra = ", deff = 'replace'" if deff else ""
     r(f"found <- svyby(~{y}, ~{by}, design, svy{target}, na.rm = TRUE{extra})")
     estimate, se = np.array(r("found[[2]]")), np.array(r("found[[3]]"))
@@ -120,3 +127,35 @@ def test_intervals_equal_svyciprop(r, survey, ours, theirs):
         limits = r(f"attr(svyciprop(~highbp, part, method = '{theirs}', level = 0.9), 'ci')")
         assert row["df"] == r("degf(part)")[0]
         np.testing.assert_allclose([row["lower"], row["upper"]], list(limits), rtol=1e-8)
+
+
+def with_weightless_clusters(r, name):
+    """A sample of schools in which some clusters, at each stage, have only zero weights."""
+    if name == "nhanes":
+        frame = datasets.load_nhanes2().rename(columns={"zinc": "api00", "race": "award"})
+        gone = frame["stratid"].isin([1, 2, 11, 30]) & (frame["psuid"] == 2)
+        return frame.assign(finalwgt=frame["finalwgt"].mask(gone, 0)), NHANES
+    frame = api(r, name)
+    gone = (frame["dnum"] % 4 == 0) | (frame["snum"] % 5 == 0)
+    return frame.assign(pw=frame["pw"].mask(gone, 0)), API[name] | {"weights": "pw"}
+
+
+@pytest.mark.parametrize("name", [*API, "nhanes"])
+def test_clusters_whose_weights_are_all_zero(r, survey, name):
+    frame, columns = with_weightless_clusters(r, name)
+    design = survey(frame, **columns)
+    for target in ("mean", "total"):
+        assert_equals_svyby(r, design, "api00", "award", target, deff=False)
+        ours = direct("api00", design, by="award", target=target)
+        assert compare_with_r(ours).agrees
+        through_r = direct("api00", r("design"), by="award", target=target)
+        np.testing.assert_allclose(through_r.to_frame()["se"], ours.to_frame()["se"], rtol=1e-10)
+
+
+def test_a_models_direct_errors_count_weightless_clusters(r, survey, tmp_path):
+    frame, columns = with_weightless_clusters(r, "nhanes")
+    fit = sae_glmm("highbp ~ 1 | region", survey(frame, **columns), seed=1)
+    fit.save(tmp_path / "fit.saeglm")
+    theirs = np.array(r("SE(svyby(~highbp, ~region, design, svymean))"))
+    for each in (fit, load(tmp_path / "fit.saeglm")):
+        np.testing.assert_allclose(each.estimate().to_frame()["direct_se"], theirs, rtol=1e-10)

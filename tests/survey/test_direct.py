@@ -65,13 +65,20 @@ def test_domain_totals_equal_the_dense_formula(people):
 
 
 @pytest.mark.parametrize(
-    ("policy", "variance"), [("certainty", 20), ("remove", 20), ("adjust", 45), ("average", 30)]
+    ("policy", "variance"),
+    [("certainty", 20), ("remove", 20), ("adjust", 20 + (5 - 17 / 5) ** 2), ("average", 30)],
 )
 def test_single_cluster_policies(policy, variance):
     frame = pd.DataFrame({"s": [1, 1, 2, 2, 3], "y": [1, 3, 2, 6, 5]})
     roles = {"strata": "s", "single_cluster": policy}
     found = table(frame, by=None, roles=roles, target="total")
     assert found["se"].iloc[0] ** 2 == pytest.approx(variance)
+
+
+def test_adjust_measures_from_the_mean_of_the_clusters_in_a_domains_strata():
+    frame = pd.DataFrame({"s": [1, 1, 2, 2, 3], "y": [1, 3, 2, 6, 5], "ward": [1, 2, 2, 2, 1]})
+    found = table(frame, roles={"strata": "s", "single_cluster": "adjust"}, target="total")
+    np.testing.assert_allclose(found["se"] ** 2, [1 + (5 - 6 / 3) ** 2, 9 + 16])
 
 
 def test_a_single_cluster_fails_by_default_unless_it_was_certain(people):
@@ -157,6 +164,24 @@ def test_zero_weights_drop_their_rows(people):
     zeroed = people.assign(w=people["w"].where(people.index >= 50, 0))
     with pytest.warns(DataWarning, match="Dropped 50 rows"):
         pd.testing.assert_frame_equal(table(zeroed), table(people.iloc[50:]))
+
+
+@pytest.mark.filterwarnings("ignore::saeglm.errors.DataWarning")
+def test_weightless_clusters_count_as_drawn(people):
+    # The last stratum is left with one cluster that has any weight.
+    gone = (people["psu"] == 1) | (
+        (people["stratum"] == people["stratum"].max()) & (people.psu > 0)
+    )
+    people = people.assign(w=people["w"].mask(gone, 0), psus=20)
+    weighted = pd.get_dummies(people["ward"]).mul(people["w"] * people["income"], axis=0)
+    totals = weighted.groupby([people["stratum"], people["psu"]]).sum()
+    variance = (5 * totals.groupby("stratum").var()).sum() * (1 - 5 / 20)
+    # Rows that were never sampled have no codes, and those without weight need no other value.
+    people.loc[gone, ["income", "psus"]] = np.nan
+    people = pd.concat([people, pd.DataFrame({"w": [0, 0], "stratum": [np.nan, 1]})])
+    found = table(people, "income", roles=ROLES | {"fpc": "psus"}, target="total")
+    np.testing.assert_allclose(found["se"] ** 2, variance)
+    assert f"{len(totals)} clusters" in repr(SurveyDesign(people, **ROLES))
 
 
 def test_missing_outcomes_leave_their_clusters_in_the_design(people):
