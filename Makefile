@@ -2,16 +2,36 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint wheel-check
+LOWEST = .venv-lowest
+CURRENT_R = .venv-r
+# conda-forge has no mlmRev. Debian's copy holds only data, so it loads in any R.
+MLMREV ?= /usr/lib/R/site-library/mlmRev
+PYTEST_OPTIONS ?= -n auto --maxprocesses 4 --dist loadfile
+# The tests that lean most on other libraries. For all: make test-lowest LOWEST_TESTS=tests
+LOWEST_TESTS ?= tests/design tests/inputs tests/io tests/kernels tests/plots tests/survey \
+	tests/area_level/test_interface.py tests/scale/test_cluster.py \
+	$(patsubst %,tests/areas/test_%.py,census estimates export matching) \
+	$(patsubst %,tests/results/test_%.py,diagnostics results saved storage)
+
+.PHONY: demo test test-slow test-lowest test-current-r lint wheel-check
 
 demo: $(VENV)/.core  ## The main job, on bundled real data
 	$(BIN)/python vignettes/demo.py
 
 test: $(VENV)/.test  ## Live comparisons with R run too, where R and rpy2 are installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest $(PYTEST_OPTIONS)
 
 test-slow: $(VENV)/.test  ## The long simulations
 	$(BIN)/pytest -m slow
+
+# Another version of numba would overwrite the compiled kernels, so these get a folder of their own.
+test-lowest: $(LOWEST)/.ready  ## The tests, with each dependency at the lowest version stated
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest $(PYTEST_OPTIONS) \
+	-m "not slow and not r" $(LOWEST_TESTS)
+
+test-current-r: $(CURRENT_R)/.ready  ## The live comparisons, with conda-forge's R and rpy2
+	SAEGLM_REQUIRE_R=1 micromamba run --prefix $(abspath $(CURRENT_R)) \
+	pytest $(PYTEST_OPTIONS) -m "r and not slow"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -32,4 +52,22 @@ $(VENV)/.core: pyproject.toml
 
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(LOWEST)/.ready: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --requirement $(LOWEST)/pins.txt --editable .
+	touch $@
+
+# With the same Python as the other tests, it can load the kernels that they compiled.
+$(CURRENT_R)/.ready: pyproject.toml
+	@test -d $(MLMREV) || { echo "Install Debian's r-cran-mlmrev, or set MLMREV."; exit 1; }
+	rm -rf $(CURRENT_R)
+	micromamba create --yes --quiet --prefix $(abspath $(CURRENT_R)) \
+	--override-channels --channel conda-forge \
+	"python=$$($(PYTHON) -c 'import sysconfig; print(sysconfig.get_python_version())')" pip \
+	"r-base>=4.5" "r-lme4>=2.0" "r-survey>=4.5" "rpy2>=3.6" r-glmmtmb r-metafor r-rjags r-jsonlite
+	cp -RL $(MLMREV) $(CURRENT_R)/lib/R/library/
+	$(CURRENT_R)/bin/python -m pip install --quiet --no-compile --editable ".[test]"
 	touch $@
