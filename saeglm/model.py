@@ -136,7 +136,7 @@ class SAEGLMM:
             survey_weights = source.weights
         design = build_design(
             formula,
-            source.data if is_survey else as_frame(source),
+            source.data if is_survey else as_frame(source, formula=formula),
             family=family,
             trials=trials,
             offset=offset,

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from saeglm.errors import DataWarning, InputError, listing, warn
+from saeglm.io.missing import MissingValues
+
+# What stands for a byte that is not text in its encoding, and the error handler that puts it there.
+STRAY, KEEP_STRAYS = "\ufdd0", "saeglm.stray"
+codecs.register_error(KEEP_STRAYS, lambda error: (STRAY, error.end))  # type: ignore[attr-defined]
+PADDING = "\x1a"  # Old programs end a file with it, and it stands for the NULs that pad a cell.
 
 # What programs write for a missing number, and what people type for one.
 _WRITTEN = frozenset({"na", "nan", "<na>", "null", "#n/a"})
@@ -18,6 +25,8 @@ _TYPED = frozenset({".", "..", "n/a", "n.a.", "#div/0!", "#value!", "#ref!", "#n
 _ANSWERS = frozenset({"Y", "N", "YES", "NO", "T", "F", "TRUE", "M"})
 _TRUTH = {"true": True, "false": False}
 _SPACES = " \u00a0\u202f\u2009"
+_DOUBTFUL = r"[+-]?[1-9]\d{{0,2}}{}\d\d\d"
+_SECTION = r"\d+\.[1-9]\d*"
 
 
 def clean(cell: str) -> str:
@@ -52,37 +61,38 @@ class CellReader:
         Columns that stay text, whatever they hold.
     is_whole : bool
         Whether a column arrives whole. In a chunk, too little is known to call ``NA`` missing.
+    look_ahead : callable, optional
+        Gives all of a column's cells, in batches, where it arrives in chunks.
+    decode : callable
+        Turns a column's name and cells, as they come from the file, into the cells' text.
     """
 
     file: str
     decimal: str | None = None
     separator: str = ","
-    na_values: Sequence[object] = ()
+    missing: MissingValues = field(default_factory=MissingValues)
     text: Sequence[str] = ()
     is_whole: bool = True
+    look_ahead: Callable[[str], Iterable[Iterable[str]]] | None = None
+    decode: Callable[[str, list[str]], list[str]] = lambda name, cells: cells
     _typed: dict[str, list[str]] = field(default_factory=dict)
-    _sections: set[str] = field(default_factory=set)
+    _is_sections: dict[str, bool] = field(default_factory=dict)
+    _doubtful_mark: str | None = None
 
     def settle_decimal(self, cells: Iterable[str]) -> None:
         """Take the decimal mark from `cells`, if it is not yet known and they show it."""
         if self.decimal is None:
             self.decimal, doubtful = _guess_decimal(cells, self.separator)
-            if doubtful:
-                raise InputError(
-                    f"In {self.file}, {doubtful!r} could have a decimal mark or a separator of "
-                    "thousands. Say which is the decimal mark: read_table(path, decimal='.') or "
-                    "','."
-                )
+            self._doubtful_mark = doubtful and doubtful[-4]
 
     def convert(self, column: pd.Series) -> pd.Series:
         """A column of strings as the type that they spell."""
+        name = str(column.name)
         codes, distinct = pd.factorize(column)
-        typed = distinct.tolist()
-        tidy = str.strip if "".join(typed).isascii() else clean  # The same, but quicker.
-        cells = np.array([*map(tidy, typed), ""], dtype=object)
-        absent = {"", *map(str, self.na_values)}
+        cells = np.array([*self._tidy(name, distinct.tolist()), ""], dtype=object)
+        absent = {"", *self.missing.spellings(name)}
         is_given = ~pd.Series(cells, dtype=object).isin(absent).to_numpy()
-        values = self._parse(str(column.name), cells, is_given).take(codes)
+        values = self.missing.mask(self._parse(name, cells, is_given).rename(name)).take(codes)
         if values.dtype == "Int64":
             values = values.astype(float if values.hasnans else np.int64)
         elif values.dtype == "boolean" and not values.hasnans:
@@ -99,8 +109,22 @@ class CellReader:
                 DataWarning,
             )
 
+    def _tidy(self, name: str, cells: list[str]) -> Iterable[str]:
+        cells = self.decode(name, cells)
+        joined = "".join(cells)
+        if STRAY in joined or PADDING in joined:
+            cells = [cell.strip().strip(PADDING) for cell in cells]
+            if spoilt := [cell for cell in cells if STRAY in cell or PADDING in cell]:
+                shown = re.sub(f"[{STRAY}{PADDING}]", "\ufffd", spoilt[0])
+                raise InputError(
+                    f"In {self.file}, column {name!r} has a byte that is not text: see {shown!r}. "
+                    "Retype it, leave the column out with columns=, or name a text file's "
+                    "encoding, as in read_table(path, encoding='cp1250')."
+                )
+        return map(str.strip if joined.isascii() else clean, cells)  # The same, but quicker.
+
     def _parse(self, name: str, cells: np.ndarray, is_given: np.ndarray) -> pd.Series:
-        if name in self.text or name in self._sections:
+        if name in self.text or self._is_sections.get(name):
             return _labels(cells, is_given)
         if (numbers := self._numbers(name, cells, is_given)) is not None:
             return numbers
@@ -134,19 +158,41 @@ class CellReader:
         real = rf"(?:{whole})(?:{point}\d*)?(?:[eE][+-]?\d+)?|{point}\d+(?:[eE][+-]?\d+)?"
         if not (is_integer or _all(rf"[+-]?(?:{real}|(?i:inf|infinity))", joined)):
             return None
+        if self._doubtful_mark:
+            self._refuse_doubt(name, joined, re.escape(self._doubtful_mark))
+        if not is_integer and self._holds_sections(name, joined):
+            return None
         plain = joined.translate({**dict.fromkeys(map(ord, group + "'\u2019")), ord(decimal): "."})
         numbers = np.full(len(cells), np.nan)
         numbers[is_given] = np.array(plain.split(), dtype=float)
-        # Sections 1.1 and 1.10 are two codes, and would be one number.
-        if _all(r"\d+\.[1-9]\d*", joined) and re.search(r"\.10\n", joined):
-            spellings = set(cells[is_given])
-            if any(
-                cell.endswith(".10") and {cell[:-1], cell[:-2] + "9"} <= spellings
-                for cell in spellings
-            ):
-                self._sections.add(name)  # A later chunk may hold too few of them to tell.
-                return None
         return pd.Series(numbers, dtype="Int64" if is_integer else float)
+
+    def _refuse_doubt(self, name: str, joined: str, mark: str) -> None:
+        if found := re.search(f"^{_DOUBTFUL.format(mark)}$", joined, re.MULTILINE):
+            raise InputError(
+                f"In column {name!r} of {self.file}, {found[0]!r} could have a decimal mark or a "
+                "separator of thousands. Say which is the decimal mark: read_table(path, "
+                "decimal='.') or ','."
+            )
+
+    def _holds_sections(self, name: str, joined: str) -> bool:
+        """Whether the column has codes such as 1.1 and 1.10, which would be one number."""
+        # Only a last zero can be lost, so the question waits until one is seen.
+        if name not in self._is_sections and "0\n" in joined and _all(_SECTION, joined):
+            batches = self.look_ahead(name) if self.look_ahead else [joined.split()]
+            self._is_sections[name] = _are_sections(batches)
+        return self._is_sections.get(name, False)
+
+
+def _are_sections(batches: Iterable[Iterable[str]]) -> bool:
+    """Whether the numbers all look like sections, and some run from x.1 through x.9 to x.10."""
+    seen: set[str] = set()
+    for batch in batches:
+        numbers = [cell for cell in map(str.strip, batch) if cell[:1].isdigit()]
+        if not _all(_SECTION, "\n".join([*numbers, ""])):
+            return False
+        seen.update(cell for cell in numbers if cell.endswith((".1", ".9", ".10")))
+    return any(cell.endswith(".10") and {cell[:-1], cell[:-2] + "9"} <= seen for cell in seen)
 
 
 def _labels(cells: np.ndarray, is_given: np.ndarray) -> pd.Series:
@@ -166,7 +212,7 @@ def _guess_decimal(cells: Iterable[str], separator: str) -> tuple[str | None, st
     clear = {".": 0, ",": 0}
     for cell in filter(number.fullmatch, dict.fromkeys(map(str.strip, cells))):
         mark = max(".,", key=cell.rfind)
-        if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d\d\d", cell):
+        if re.fullmatch(_DOUBTFUL.format("[.,]"), cell):
             doubtful.setdefault(mark, cell)
         else:
             clear[mark] += cell.count(mark) == 1

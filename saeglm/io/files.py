@@ -1,28 +1,25 @@
-"""Reads a table from a file, choosing the format by its name."""
+"""Reads a table from a file of any format, whole or in chunks."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from saeglm.errors import InputError, InputTypeError, SaeglmError, check_choice, suggestion
+from saeglm._spelling import misspelt
+from saeglm.errors import InputError, InputTypeError, SaeglmError
+from saeglm.io.archives import EXCEL, PARQUET, TEXT, DataFile
 from saeglm.io.delimited import read_chunks, sniff
-from saeglm.io.excel import read_excel
-from saeglm.io.layout import choose_columns, drop_margins
-from saeglm.io.packages import R_FILES, read_package
+from saeglm.io.excel import read_excel, sheet_columns
+from saeglm.io.layout import drop_margins
+from saeglm.io.missing import MissingValues, spell
+from saeglm.io.options import Options, column_list
+from saeglm.io.packages import read_package
 from saeglm.io.parquet import ParquetSource
-from saeglm.io.readstat import READSTAT
-
-_FORMATS = {
-    **dict.fromkeys((".parquet", ".pq", ".parq"), "Parquet"),
-    **dict.fromkeys((".xlsx", ".xlsm", ".xls"), "Excel"),
-    **dict.fromkeys(READSTAT, "Stata, SPSS or SAS"),
-    **dict.fromkeys(R_FILES, "R data"),
-}
 
 
 def read_table(
@@ -30,7 +27,7 @@ def read_table(
     *,
     columns: Sequence[str] | None = None,
     text: Sequence[str] = (),
-    na_values: Sequence[object] = (),
+    na_values: Sequence[object] | Mapping[str, object] = (),
     encoding: str | None = None,
     sep: str | None = None,
     decimal: str | None = None,
@@ -42,18 +39,19 @@ def read_table(
 
     Wherever saeglm takes a frame it also takes a path, which it reads with these defaults. Codes
     with leading zeros or more than 15 digits stay text, and so do ``None`` and, among other short
-    codes, ``NA``.
+    codes, ``NA``. An option that the file's format has no use for draws a warning.
 
     Parameters
     ----------
     path : str or path
-        A file, or a folder of Parquet files. Text files may be compressed.
+        A file, which may be compressed or in an archive, or a folder of Parquet files.
     columns : list of str, optional
-        The columns to keep.
+        The columns to keep. A flaw in the others does not matter.
     text : list of str
-        Columns of a text file or sheet to keep as they are typed, even if they look like numbers.
-    na_values : list
-        More values that mean "missing" in any column, such as ``["refused", -9]``.
+        Columns to return as text, even if they are numbers. A text file's stay as they are typed.
+    na_values : list or dict
+        More values that mean "missing": in any column, such as ``["refused", -9]``, or by column,
+        such as ``{"age": [98, 99]}``.
     encoding, sep, decimal : str, optional
         The encoding, separator and decimal mark, if they are not to be detected.
     skip : int, optional
@@ -74,58 +72,113 @@ def read_table(
     0  007  0.25
     1  012  0.50
     """
-    file = locate(path)
-    kind = file_format(file)
-    columns = None if columns is None else _as_list(columns)
-    text, na_values = _as_list(text), _as_list(na_values)
-    if decimal is not None:
-        check_choice("decimal", decimal, ".,")
-    if sep is not None and not (isinstance(sep, str) and len(sep) == 1):
-        raise InputError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
-    if skip is not None and not (isinstance(skip, int) and skip >= 0):
-        raise InputError(f"skip must be a number of lines, not {skip!r}.")
-    with reading(file):
-        if kind == "text":
-            dialect = sniff(file, encoding, sep, skip)
-            choose_columns(dialect.names, text, file.name)
-            (table,) = read_chunks(
-                dialect, columns, None, decimal=decimal, na_values=na_values, text=text
-            )
-        elif kind == "Excel":
-            table = read_excel(file, sheet, skip, decimal, na_values, text)
-        elif kind == "Parquet":
-            table = ParquetSource(file).read(columns)
+    options = Options(
+        columns=None if columns is None else column_list("columns", columns),
+        text=() if text is None else column_list("text", text),
+        missing=MissingValues.given(na_values),
+        encoding=encoding,
+        sep=sep,
+        decimal=decimal,
+        skip=skip,
+        sheet=sheet,
+        labels=labels,
+    )
+    return read_whole(path, options)
+
+
+def read_whole(path: object, options: Options) -> pd.DataFrame:
+    """A file's table in one frame."""
+    with _reading(path) as file:
+        options.warn_of_idle(file)
+        return drop_margins(_read(file, options))
+
+
+def read_in_chunks(path: object, options: Options, rows: int) -> Iterator[pd.DataFrame]:
+    """A file's table in frames of at most `rows` rows. Text and Parquet are streamed."""
+    with _reading(path) as file:
+        if file.format == TEXT:
+            yield from read_chunks(sniff(file, options), options, rows)
+        elif file.format == PARQUET:
+            with file.on_disk() as plain:
+                for chunk in ParquetSource(plain, file.name).chunks(options, rows):
+                    yield _with_text(chunk, options.text)
         else:
-            table = read_package(file, columns, encoding, labels, na_values, text)
-    table = table[choose_columns(list(table.columns), columns, file.name)]
-    return drop_margins(table.mask(table.isin(na_values)) if na_values else table)
+            table = _read(file, options)
+            yield from (table.iloc[start : start + rows] for start in range(0, len(table), rows))
 
 
-def locate(path: object) -> Path:
-    """The path of a file or folder that exists."""
+def read_names(path: object) -> list[str]:
+    """The names of a file's columns, with no word of any flaw in them."""
+    with _reading(path) as file:
+        if file.format == TEXT:
+            names = sniff(file, Options()).names
+        elif file.format == EXCEL:
+            names = sheet_columns(file)
+        else:
+            with file.on_disk() as plain:
+                if file.format == PARQUET:
+                    names = ParquetSource(plain, file.name).names
+                else:
+                    names = list(_read_package(plain, Options(columns=[])).columns)
+    return list(dict.fromkeys(names))
+
+
+def _read(file: DataFile, options: Options) -> pd.DataFrame:
+    if file.format == TEXT:
+        (table,) = read_chunks(sniff(file, options), options, None)
+        return table
+    if file.format == EXCEL:
+        return read_excel(file, options)
+    with file.on_disk() as plain:
+        if file.format == PARQUET:
+            table = ParquetSource(plain, file.name).read(options)
+        else:
+            table = _read_package(plain, options)
+            table = table[options.choose(list(table.columns), file.name)]
+    return _with_text(table, options.text)
+
+
+def _read_package(path: Path, options: Options) -> pd.DataFrame:
+    return read_package(
+        path, options.columns, options.encoding, options.labels, options.missing, options.text
+    )
+
+
+def _with_text(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """The table with the named columns as text, from a format that stores their types."""
+    for name in table.columns.intersection(names):
+        positions, distinct = pd.factorize(table[name])
+        cells = np.array([*map(spell, distinct), None], dtype=object)
+        table = table.copy(deep=False)
+        table[name] = pd.Series(cells[positions], table.index)
+    return table
+
+
+def _locate(path: object) -> Path:
+    """The path of a file or folder that exists. Spaces round its name do not count."""
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"The path must be text or a Path, not a {type(path).__name__}.")
     file = Path(os.path.expanduser(path))
     if not os.path.exists(file):
         others = os.listdir(file.parent) if os.path.isdir(file.parent) else []
-        hint = suggestion(file.name, others) if others else ""
-        hint = hint if hint.startswith("Did") else f"The working folder is {Path.cwd()}."
-        raise InputError(f"There is no file {str(path)[:200]!r}. {hint}")
+        alike = [name for name in others if name.strip() == file.name.strip()]
+        if len(alike) != 1:
+            meant = misspelt(file.name, others)
+            hint = f"Did you mean {meant!r}?" if meant else f"The working folder is {Path.cwd()}."
+            raise InputError(f"There is no file {str(path)[:200]!r}. {hint}")
+        file = file.with_name(alike[0])
     if file.is_file() and not file.stat().st_size:
         raise InputError(f"{file.name} is empty.")
     return file
 
 
-def file_format(file: Path) -> str:
-    """The name of a file's format; ``"text"`` for CSV and for any unknown extension."""
-    return "Parquet" if file.is_dir() else _FORMATS.get(file.suffix.lower(), "text")
-
-
 @contextmanager
-def reading(file: Path) -> Iterator[None]:
-    """Word whatever a format's library raises on a damaged file."""
+def _reading(path: object) -> Iterator[DataFile]:
+    """The file at a path. Whatever a format's library raises on a damaged one is put in words."""
+    file = DataFile.named(_locate(path))
     try:
-        yield
+        file = DataFile.examined(file.path)
+        yield file
     except (SaeglmError, MemoryError, Warning):
         raise
     except UnicodeError as error:
@@ -135,11 +188,6 @@ def reading(file: Path) -> Iterator[None]:
         ) from error
     except Exception as error:  # Each library has errors of its own, and lets others through.
         raise InputError(
-            f"{file.name} cannot be read as {file_format(file)} ({error}). Check that the file is "
+            f"{file.name} cannot be read as {file.format} ({error}). Check that the file is "
             "complete, and that its extension fits its format."
         ) from error
-
-
-def _as_list(values: object) -> list:
-    is_many = isinstance(values, Iterable) and not isinstance(values, str)
-    return list(values) if is_many else [values]  # type: ignore[call-overload]

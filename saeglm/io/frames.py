@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,22 +11,27 @@ import numpy as np
 import pandas as pd
 
 from saeglm.errors import InputError, InputTypeError, require
-from saeglm.io.delimited import read_chunks, sniff
-from saeglm.io.files import file_format, locate, read_table, reading
+from saeglm.io.files import read_in_chunks, read_names, read_whole
 from saeglm.io.layout import choose_columns
-from saeglm.io.parquet import ParquetSource, from_arrow
+from saeglm.io.options import Options
+from saeglm.io.parquet import from_arrow
 from saeglm.io.r_frames import from_r_frame, is_r_frame
 
 
-def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+def as_frame(data: Any, argument: str = "data", formula: object = "") -> pd.DataFrame:
     """A path, a dict of columns, or a pandas, Polars, Arrow, Dask or R table, as a pandas frame.
 
-    A pandas frame is returned as it is, and not copied.
+    A pandas frame is returned as it is, and not copied. A file's column that cannot be read is
+    left out with a warning, unless the `formula` names it.
     """
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
-        return read_table(data)
+
+        def is_spare(name: str) -> bool:
+            return not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(formula))
+
+        return read_whole(data, Options(is_spare=is_spare))
     if is_r_frame(data):
         return from_r_frame(data)
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
@@ -54,12 +60,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
 def table_columns(source: Any) -> list[str]:
     """The names of a table's columns, without reading all of a CSV or Parquet file."""
     if isinstance(source, str | os.PathLike):
-        file = locate(source)
-        with reading(file):
-            if file_format(file) == "text":
-                return sniff(file).names
-            if file_format(file) == "Parquet":
-                return ParquetSource(file).names
+        return read_names(source)
     return list(as_frame(source).columns)
 
 
@@ -75,14 +76,8 @@ def iter_chunks(
     A CSV's types are found chunk by chunk, so name the columns of codes in `text`.
     """
     if isinstance(source, str | os.PathLike):
-        file = locate(source)
-        with reading(file):
-            if file_format(file) == "text":
-                yield from read_chunks(sniff(file), columns, rows, text=text)
-                return
-            if file_format(file) == "Parquet":
-                yield from ParquetSource(file).chunks(columns, rows, text)
-                return
+        yield from read_in_chunks(source, Options(columns, text), rows)
+        return
     frame = as_frame(source)
     frame = frame[choose_columns(list(frame.columns), columns, "the table")]
     for start in range(0, len(frame), rows):

@@ -14,6 +14,7 @@ from pandas.api import types
 from saeglm.errors import DataWarning, InputError, listing, warn
 from saeglm.io import r_columns, readstat
 from saeglm.io.labelled import labelled_frame
+from saeglm.io.missing import MissingValues
 from saeglm.io.r_files import read_r_frame
 from saeglm.value_labels import Code
 
@@ -26,7 +27,7 @@ def read_package(
     wanted: Sequence[str] | None,
     encoding: str | None,
     labels: bool,
-    na_values: Sequence[object],
+    missing: MissingValues,
     text: Sequence[str],
 ) -> pd.DataFrame:
     """A file of Stata, SPSS, SAS or R. The columns that are not `wanted` are left empty."""
@@ -44,9 +45,9 @@ def read_package(
         if stray := _stray_text(values, book):
             guessed[name] = _mend(stray)
             values = _mend_column(values)
-        book = kept[name] = {_mend(code): _mend(label) for code, label in book.items()}
-        absent = [*na_values, *(code for code, label in book.items() if label in na_values)]
-        columns.append(_tidy(values.mask(values.isin(absent)) if absent else values).rename(name))
+        kept[name] = {_mend(code): _mend(label) for code, label in book.items()}
+        values = missing.mask(values.rename(name), books.get(values.name, {}))
+        columns.append(_tidy(values).rename(name))
     _report_guesses(path, encoding, guessed)
     return labelled_frame(columns, kept)
 

@@ -1,22 +1,21 @@
-"""Opens a text file, whatever its compression and encoding."""
+"""Opens a text file in any encoding, so that a bad byte spoils only its own cell."""
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import re
-import zipfile
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import IO
 
-from saeglm.errors import DataWarning, InputError, listing, warn
+from saeglm.errors import DataWarning, InputError, warn
+from saeglm.io.archives import DataFile
+from saeglm.io.cells import KEEP_STRAYS, PADDING
 
 _HEAD_BYTES = 1 << 20
-_BLOCK_BYTES = 1 << 22
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_CONTROLS = re.compile(rb"[\0-\x08\x0e-\x19\x1b-\x1f]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,52 +23,116 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_BYTES = "latin-1"  # A character for each byte, which can be undone.
 
 
-def first_lines(path: Path, encoding: str | None) -> tuple[list[str], str | None]:
-    """The lines of a file's beginning, and its encoding if that is given or the file marks it."""
-    with _open(path) as file:
-        head = file.read(_HEAD_BYTES)
-    encoding = encoding or _marked_encoding(head)
-    if encoding is None and b"\0" in head:
-        raise InputError(
-            f"{path.name} holds NUL bytes, so it is not plain text, and its extension is not that "
-            "of another known format. Save it as CSV, Excel, Parquet, Stata, SPSS, SAS or RDS."
-        )
-    tried = encoding or ("cp1252" if _is_code_page(head) else "utf-8")
+@dataclass
+class TextFile:
+    """A file's text. With no `encoding` it arrives undecoded, and each cell is decoded apart.
+
+    Such a cell is UTF-8 if it can be, and otherwise, with a warning, Windows' Western code page.
+    """
+
+    file: DataFile
+    encoding: str | None
+    _utf8_columns: set[str] = field(default_factory=set)
+    _guesses: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def detect(cls, file: DataFile, encoding: str | None) -> TextFile:
+        """The file in the encoding that is given, or else in any that it marks."""
+        with file.open() as stream:
+            head = stream.read(_HEAD_BYTES)
+        encoding = encoding or _marked_encoding(head)
+        body = head.rstrip(b"\0")
+        if encoding is None and b"\0" in body and len(_CONTROLS.findall(body)) > len(body) / 20:
+            raise InputError(
+                f"{file.name} holds NUL bytes, so it is not plain text, and it is not in another "
+                "known format. Save it as CSV, Excel, Parquet, Stata, SPSS, SAS or RDS."
+            )
+        try:
+            codecs.getincrementaldecoder(encoding or _BYTES)(KEEP_STRAYS).decode(head)
+        except (UnicodeError, LookupError) as error:
+            raise InputError(
+                f"{file.name} cannot be read as {encoding} ({error}). Name its encoding, as in "
+                "read_table(path, encoding='cp1250'), or save it as UTF-8."
+            ) from None
+        return cls(file, encoding)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[str]]:
+        """The text, with any kind of line end."""
+        with (
+            self.file.open() as stream,
+            _WithoutNul(stream, self.encoding or _BYTES, KEEP_STRAYS) as text,
+        ):
+            yield text
+
+    def first_lines(self) -> list[str]:
+        """The whole lines of the file's beginning."""
+        with self.open() as text:
+            head = text.read(_HEAD_BYTES)
+        lines = io.StringIO(head.lstrip("\ufeff")).readlines()
+        return lines[:-1] if len(head) == _HEAD_BYTES else lines
+
+    def glance(self, cell: str) -> str:
+        """A cell decoded as well as may be, with no word of any flaw."""
+        if self.encoding is None and not cell.isascii():
+            cell = _as_utf8(cell) or _as_code_page(cell)
+        return cell.strip(PADDING)
+
+    def decode(self, column: str, cells: list[str]) -> list[str]:
+        """Cells that will be used. Those of one column must all be in one encoding."""
+        if self.encoding is not None or "".join(cells).isascii():
+            return cells
+        found = list(map(_as_utf8, cells))
+        if any(cell and not cell.isascii() for cell in found):
+            self._utf8_columns.add(column)
+        if None not in found and column not in self._guesses:
+            return [cell or "" for cell in found]
+        is_first = not self._guesses
+        if column not in self._guesses:
+            self._guesses[column] = cells[found.index(None)]
+        example = self._guesses[column]
+        if column in self._utf8_columns:
+            raise InputError(
+                f"{self.file.name} mixes UTF-8 with another encoding in column {column!r}: see "
+                f"{_as_code_page(example)!r} in line {self._line_of(example):,}. Retype that "
+                "text, leave the column out with columns=, or name the encoding, as in "
+                "read_table(path, encoding='cp1252')."
+            )
+        if is_first:
+            warn(
+                f"{self.file.name} is not UTF-8, so it was read as Windows-1252, which gives text "
+                f"such as {_as_code_page(example)!r}. If that is wrong, name the code page: "
+                "read_table(path, encoding='cp1250').",
+                DataWarning,
+            )
+        return list(map(_as_code_page, cells))
+
+    def _line_of(self, cell: str) -> int:
+        piece = next(part for part in re.split('["\n]', cell) if _as_utf8(part) is None)
+        with self.open() as text:
+            found = (piece in line and _as_utf8(line) is None for line in text)
+            return next((number for number, has in enumerate(found, 1) if has), 1)
+
+
+class _WithoutNul(io.TextIOWrapper):
+    """pandas would silently end a cell at a NUL."""
+
+    def read(self, size: int | None = -1, /) -> str:
+        return super().read(size).replace("\0", PADDING)
+
+
+def _as_utf8(cell: str) -> str | None:
     try:
-        # Without an encoding, bad bytes are left for `open_text`, which sees the whole file.
-        text = codecs.getincrementaldecoder(tried)("strict" if encoding else "replace").decode(head)
-    except (UnicodeError, LookupError) as error:
-        raise InputError(
-            f"{path.name} cannot be read as {tried} ({error}). Name its encoding, as in "
-            "read_table(path, encoding='cp1250'), or save it as UTF-8."
-        ) from None
-    lines = io.StringIO(text.lstrip("\ufeff"), newline=None).readlines()
-    return lines[:-1] if len(head) == _HEAD_BYTES else lines, encoding
+        return cell.encode(_BYTES).decode("utf-8")
+    except UnicodeDecodeError:
+        return None
 
 
-def open_text(path: Path, encoding: str | None) -> IO[str]:
-    """The file as text, with any kind of line end."""
-    encoding = encoding or _checked_encoding(path)
-    return io.TextIOWrapper(_open(path), encoding=encoding, newline=None)
-
-
-def _open(path: Path) -> IO[bytes]:
-    """The file's bytes, decompressed if its first ones say so."""
-    with path.open("rb") as file:
-        start = file.read(8)
-    if start.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            members = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX", n)]
-            if len(members) != 1:
-                raise InputError(
-                    f"{path.name} is an archive of {len(members)} files ({listing(members)}). "
-                    "Extract the one that you need."
-                )
-            return archive.open(members[0])
-    opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), open)
-    return opener(path, "rb")
+def _as_code_page(cell: str) -> str:
+    return cell.encode(_BYTES).decode("cp1252", KEEP_STRAYS)
 
 
 def _marked_encoding(head: bytes) -> str | None:
@@ -81,41 +144,3 @@ def _marked_encoding(head: bytes) -> str | None:
     if max(even, odd) > 10 * min(even, odd) and max(even, odd) > len(head[:2000]) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
-
-
-def _is_code_page(block: bytes) -> bool:
-    """Whether the bytes that are not UTF-8 outnumber the letters beyond ASCII that are."""
-    text = codecs.getincrementaldecoder("utf-8")("replace").decode(block)
-    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    return 2 * text.count("\ufffd") > beyond_ascii
-
-
-def _checked_encoding(path: Path) -> str:
-    """UTF-8 if all of the file is; with a warning, Windows' Western code page if none of it is."""
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    line, has_utf8 = 1, False
-    with _open(path) as file:
-        try:
-            while block := file.read(_BLOCK_BYTES):
-                has_utf8 |= not decoder.decode(block).isascii()
-                line += block.count(b"\n")
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError as error:
-            before, after = error.object[: error.start], error.object[error.start :]
-            edge = rb"[,;\t|\r\n\"]"
-            word = re.split(edge, before[-20:])[-1] + re.split(edge, after[:20])[0]
-            if has_utf8 or not _is_code_page(error.object):
-                line += before.count(b"\n")
-                raise InputError(
-                    f"{path.name} mixes UTF-8 with another encoding: see "
-                    f"{word.decode(errors='replace')!r} in line {line:,}. Retype that text, or "
-                    "name the encoding, as in read_table(path, encoding='cp1250')."
-                ) from None
-            warn(
-                f"{path.name} is not UTF-8, so it was read as Windows-1252, which gives text such "
-                f"as {word.decode('cp1252', 'replace')!r}. If that is wrong, name the code page: "
-                "read_table(path, encoding='cp1250').",
-                DataWarning,
-            )
-            return "cp1252"
-    return "utf-8"

@@ -182,13 +182,13 @@ def test_row_names_from_r_do_not_shift_the_columns(write):
     assert table[["ward", "y"]].to_dict("list") == {"ward": ["a", "b"], "y": [5, 6]}
 
 
-def test_a_zip_archive_must_hold_one_file(tmp_path):
+def test_a_zip_archive_must_hold_one_table(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("survey.csv", TEXT)
     assert_frame_equal(read_table(tmp_path / "a.zip"), CLEAN)
     with zipfile.ZipFile(tmp_path / "a.zip", "a") as archive:
-        archive.writestr("notes.txt", "x")
-    with pytest.raises(InputError, match=r"2 files \('survey.csv', 'notes.txt'\)"):
+        archive.writestr("census.txt", TEXT)
+    with pytest.raises(InputError, match=r"2 files \('survey.csv', 'census.txt'\)"):
         read_table(tmp_path / "a.zip")
 
 
@@ -219,3 +219,15 @@ def test_section_codes_stay_text_in_a_short_last_chunk(write):
     path = write("id,ward\n1,9.1\n2,9.9\n3,9.10\n4,9.10\n")
     wards = [ward for chunk in iter_chunks(path, rows=3) for ward in chunk["ward"]]
     assert wards == ["9.1", "9.9", "9.10", "9.10"]
+
+
+@pytest.mark.parametrize("rows", [1, 2, 9])
+@pytest.mark.parametrize(
+    ("cells", "is_text"),
+    [("9.20 9.10 9.2 9.9 9.1", True), ("9.10 9.1 9.9 9.05", False), ("9.10 9.20 9.9", False)],
+)
+def test_section_codes_are_judged_on_the_whole_column(write, rows, cells, is_text):
+    path = write("id,ward\n" + "".join(f"1,{cell}\n" for cell in cells.split()))
+    wards = [ward for chunk in iter_chunks(path, rows=rows) for ward in chunk["ward"]]
+    assert wards == read_table(path)["ward"].tolist()
+    assert wards == [cell if is_text else float(cell) for cell in cells.split()]
