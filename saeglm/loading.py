@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from saeglm.area_level import FayHerriotResults
-from saeglm.design import resolve_priors
+from saeglm.design import reading_stored, resolve_priors
 from saeglm.engines.registry import METHODS
 from saeglm.errors import InputError, InputTypeError, SaeglmError
 from saeglm.model import SAEGLMM
@@ -42,10 +42,11 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
             "Upgrade saeglm."
         )
     try:
-        return _RESTORERS[kind](state, context or {})
+        with reading_stored(is_literal=bool(state.get("literal_formula", True))):
+            return _RESTORERS[kind](state, context or {})
     except SaeglmError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise storage.damaged(path, error) from error
 
 

@@ -16,7 +16,7 @@ from saeglm.area_level.prediction import Mixture
 from saeglm.area_level.predictive import predictive_check
 from saeglm.area_level.regression import quadratic_form
 from saeglm.areas import AreaEstimates
-from saeglm.design import CodeMatcher, require_columns
+from saeglm.design import CodeMatcher, formula_state, require_columns
 from saeglm.design.keys import column_names, number_keys
 from saeglm.engines.records import PointRecord, Record
 from saeglm.engines.schedule import check_count
@@ -297,6 +297,7 @@ class FayHerriotResults(Results):
     def _state(self, keep: list[str]) -> dict[str, Any]:
         return {
             "model": self._model._state(keep),
+            **formula_state(self._model._areas.fixed.expressions),
             "record": self._record,
             "seed": self.seed,
             "priors": self._given_priors,

@@ -9,8 +9,9 @@ from saeglm.design.fixed import FixedDesign, build_fixed
 from saeglm.design.outcome import Response
 from saeglm.design.prior_setup import check_separation, resolve_priors
 from saeglm.design.record import Design, Rows
-from saeglm.design.safety import check_stored_formula
+from saeglm.design.rules import reading_stored
 from saeglm.design.spellings import code_text
+from saeglm.design.stored import check_stored_formula, formula_state
 
 __all__ = [
     "CodeMatcher",
@@ -24,11 +25,13 @@ __all__ = [
     "check_separation",
     "check_stored_formula",
     "code_text",
+    "formula_state",
     "hash_codes",
     "is_missing",
     "numeric_column",
     "orthonormalise",
     "rank_codes",
+    "reading_stored",
     "require_columns",
     "resolve_priors",
 ]

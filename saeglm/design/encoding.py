@@ -8,9 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec, SimpleFormula
-from formulaic.materializers import FactorValues, PandasMaterializer
-from formulaic.parser.types import Factor
 
 from saeglm.design.columns import (
     as_category,
@@ -24,40 +21,15 @@ from saeglm.design.columns import (
     rows,
 )
 from saeglm.design.expressions import Expression
-from saeglm.design.formula import protect_keywords
+from saeglm.design.formulaic_adapter import MatrixBuilder, is_marked_category, marked_like, unwrap
 from saeglm.design.levels import conform, warn_of_twins
+from saeglm.design.rules import MOST_CELLS, MOST_COEFFICIENTS
+from saeglm.design.terms import read_terms
 from saeglm.design.uses import Codebooks, check_flags, evaluate
-from saeglm.errors import InputError, ModelError, SaeglmError, listing
+from saeglm.errors import InputError, ModelError, listing
 from saeglm.value_labels import codebooks
 
-MOST_COEFFICIENTS = 2_000
-MOST_CELLS = 500_000_000
-
 _Columns = Mapping[str, pd.Series]
-
-
-def read_terms(fixed: str) -> SimpleFormula:
-    """formulaic's reading of the fixed terms."""
-    if any(part.strip() == "." for part in fixed.replace("-", "+").split("+")):
-        raise InputError("The formula cannot use '.' for all other columns. Name the covariates.")
-    try:
-        return Formula(protect_keywords(fixed))
-    except Exception as error:  # formulaic lets SyntaxError and others through.
-        reason = str(error).split("\n")[0].removesuffix(" (<unknown>, line 1)").rstrip(".")
-        raise InputError(
-            f"Cannot read the terms {fixed!r}: {reason}. Join terms with '+', and put backticks "
-            "round a column name that has spaces or symbols."
-        ) from error
-
-
-def term_expressions(terms: SimpleFormula) -> dict[str, str]:
-    """For each factor that is not a constant, by formulaic's name for it, the text to evaluate."""
-    return {
-        factor.expr: f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
-        for term in terms
-        for factor in term.factors
-        if factor.eval_method.value != "literal"
-    }
 
 
 def evaluate_numbers(
@@ -69,7 +41,7 @@ def evaluate_numbers(
 
 def as_series(value: Any, expression: Expression, count: int) -> pd.Series:
     """The value of an expression, which must be a single column."""
-    value = getattr(value, "__wrapped__", value)
+    value = unwrap(value)
     if np.shape(value) != (count,):
         raise InputError(
             f"{expression.text!r} must give one value for each of the {rows(count)}, but its "
@@ -99,10 +71,11 @@ class Encoder:
         available: Collection[str],
         context: Mapping[str, Any],
     ) -> None:
-        self._spec = ModelSpec(read_terms(fixed), output="numpy", na_action="ignore")
+        expanded = read_terms(fixed)
+        self._terms = expanded.terms
+        self._builder = MatrixBuilder(self._terms.values())
         self._factors = {
-            name: Expression(text, available, context)
-            for name, text in term_expressions(self._spec.formula).items()
+            name: Expression(text, available, context) for name, text in expanded.factors.items()
         }
         self._offsets = [Expression(text, available, context) for text in offsets]
         self.expressions = [*self._factors.values(), *self._offsets]
@@ -172,20 +145,18 @@ class Encoder:
     def _encode(self, columns: _Columns, count: int) -> tuple[np.ndarray, np.ndarray]:
         # Text that enters a calculation must behave as text, which a category does not.
         columns = {k: v.astype(object) if k in self._text else v for k, v in columns.items()}
-        values = {name: self._evaluate(name, columns, count) for name in self._factors}
+        values, width = {}, 0
+        for name in self._factors:
+            values[name] = self._evaluate(name, columns, count)
+            width += _width(values[name])
+            if not self.names and (width > MOST_COEFFICIENTS or width * count > MOST_CELLS):
+                break  # The check below will fail, so take no more memory.
         if not self.names:
             self._check_size(values, count)
-        try:
-            matrix = _Materializer(values, count).get_model_matrix(self._spec)
-        except SaeglmError:
-            raise
-        except Exception as error:  # A contrast that does not suit the levels, for example.
-            raise InputError(f"Cannot encode the terms {self._spec.formula}: {error}") from error
+        x = self._builder.build(values, count)
         if not self.names:
-            self._spec = matrix.model_spec
-            self.names = tuple(self._spec.column_names)
-            self.term_columns = {str(t): list(i) for t, i in self._spec.term_indices.items()}
-        x = matrix.__wrapped__
+            self.names = self._builder.names
+            self.term_columns = dict(zip(self._terms, self._builder.positions, strict=True))
         if not np.isfinite(x).all():
             _refuse_undefined(x, self.names)
         offsets = [
@@ -197,11 +168,10 @@ class Encoder:
         """One factor: numbers, or a category with exactly the survey's levels."""
         expression = self._factors[name]
         value = evaluate(expression, columns, self._books)
-        metadata = getattr(value, "__formulaic_metadata__", None)
         if isinstance(value, dict | pd.DataFrame) or getattr(value, "ndim", 1) == 2:
             return value
         series = as_series(value, expression, count)
-        is_marked = metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
+        is_marked = is_marked_category(value)
         if series.dtype == np.float64 and not is_marked:
             return series.to_numpy()
         if not (expression.bare or expression.as_factor) and (missing := is_missing(series)).any():
@@ -214,7 +184,7 @@ class Encoder:
             self._levels[name] = series.dtype
         else:
             return numeric_column(series)
-        return FactorValues(series, metadata=metadata) if is_marked else series
+        return marked_like(series, value) if is_marked else series
 
     def _check_size(self, values: Mapping[str, Any], count: int) -> None:
         sizes = {name: len(dtype.categories) for name, dtype in self._levels.items()}
@@ -224,15 +194,15 @@ class Encoder:
                     f"{name!r} is constant (always {listing(self._levels[name].categories)}), so "
                     "it is redundant. Remove it from the formula."
                 )
-        sizes |= {name: len(value) for name, value in values.items() if isinstance(value, dict)}
-        sizes |= {k: v.shape[1] for k, v in values.items() if getattr(v, "ndim", 1) == 2}
+        sizes = {name: _width(value) for name, value in values.items()} | sizes
         widths = {
-            str(term): math.prod(sizes.get(factor.expr, 1) for factor in term.factors)
-            for term in self._spec.formula
+            name: math.prod(sizes.get(part, 1) for part in term if isinstance(part, str))
+            for name, term in self._terms.items()
         }
         if not widths:
             raise InputError("The model has no coefficients. Keep the intercept, or add a term.")
-        width, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+        widest = max(widths, key=widths.__getitem__)
+        width = max(sum(widths.values()), sum(map(_width, values.values())))
         is_identifier = count > 20 and widths[widest] > count / 2
         if width > MOST_COEFFICIENTS or width * count > MOST_CELLS or is_identifier:
             raise InputError(
@@ -266,26 +236,11 @@ class Encoder:
         self._probe = None
 
 
-class _Materializer(PandasMaterializer):
-    """formulaic's contrasts and interactions, applied to factors that are already evaluated."""
-
-    INTERFACE_EXPLICIT_OVERRIDES = False
-
-    def __init__(self, values: Mapping[str, Any], count: int) -> None:
-        super().__init__(pd.DataFrame(index=pd.RangeIndex(count)))
-        self._values = values
-
-    def _lookup(self, name: str) -> tuple[Any, set[Any]]:
-        return self._values[name], set()
-
-    def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Any, set[Any]]:
-        return self._values[expr], set()
-
-    def _combine_columns(
-        self, cols: Sequence[tuple[str, Any]], spec: ModelSpec, drop_rows: Sequence[int]
-    ) -> Any:
-        # Filling whole columns is several times faster than interleaving them.
-        return np.array([values for _, values in cols], dtype=np.float64).T
+def _width(value: Any) -> int:
+    """How many columns a factor holds before any contrasts."""
+    if isinstance(value, dict):
+        return len(value)
+    return value.shape[1] if getattr(value, "ndim", 1) == 2 else 1
 
 
 def _refuse_undefined(x: np.ndarray, names: Sequence[str]) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import builtins
 import importlib
-import re
 import sys
 import unicodedata
 from collections import ChainMap
@@ -16,16 +15,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
-from saeglm.design.formula import QUOTED, plain_name
-from saeglm.design.operands import with_levels_named
-from saeglm.errors import InputError, suggestion
+from saeglm.design.formula import plain_name
+from saeglm.design.formulaic_adapter import check_formulaic
+from saeglm.design.functions import CATEGORY_MAKERS, FUNCTIONS, LITERAL_FUNCTIONS, R_ADVICE
+from saeglm.design.interpreter import Interpreter
+from saeglm.design.rules import current_rules
+from saeglm.design.safety import Guard, first_fault
+from saeglm.design.syntax import dotted, parse
+from saeglm.errors import InputError, SaeglmWarning, suggestion
 
-# What a formula can use with no context: formulaic's transforms, and two spellings from R.
-FUNCTIONS = {**TRANSFORMS, "numpy": np, "pd": pd, "sqrt": np.sqrt}
-FUNCTIONS["C"] = FUNCTIONS["factor"] = with_levels_named(TRANSFORMS["C"])
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -52,22 +51,38 @@ class Expression:
         The column, if the expression is only ``C(column, ...)``.
     context : dict
         The caller's values that it uses.
+    objection : str or None
+        Why a saved file may not hold it. One that comes from a file raises instead.
     """
 
     def __init__(self, text: str, names: Collection[str], context: Mapping[str, Any]) -> None:
+        check_formulaic()
         self.text = text
         self.columns: list[str] = []
         self.context: dict[str, Any] = {}
-        self._state: dict[str, Any] = {}
-        name = plain_name(text)
-        is_name = name is not None and (name in names or not _is_number(name))
-        tree, quoted = parse(f"`{name}`" if is_name else text)
-        self.tree = _Resolver(self, quoted, names, context, tree).visit(tree)
+        self.rules = current_rules()
+        self.objection: str | None = None
+        self._state: dict[Any, dict[str, Any]] = {}
+        self._is_first = True
+        try:
+            self.tree = self._resolve(names, context)
+            own = {*self.context, *map(placeholder, range(len(self.columns)))}
+            fault = first_fault(self.tree, self._names({}), own)
+        except RecursionError:
+            raise InputError(
+                f"The term {text[:40]!r}... is too long. Compute it as a column."
+            ) from None
+        except InputError as error:
+            if not self.rules.is_stored:
+                raise
+            fault = str(error)
+        if fault:
+            self._object(fault)
         self.bare = self._column_at(self.tree)
-        is_factor = isinstance(self.tree, ast.Call) and dotted(self.tree.func) in ("C", "factor")
-        self.as_factor = (
-            self._column_at(self.tree.args[0]) if is_factor and self.tree.args else None
-        )
+        inner = self.tree
+        while isinstance(inner, ast.Call) and dotted(inner.func) in CATEGORY_MAKERS and inner.args:
+            inner = inner.args[0]
+        self.as_factor = None if inner is self.tree else self._column_at(inner)
 
     @property
     def numeric_columns(self) -> list[str]:
@@ -78,7 +93,7 @@ class Expression:
                 for part in ast.walk(node)
             )
             is_method = isinstance(node, ast.Attribute) and self._column_at(node.value) is not None
-            if is_text or is_method or dotted(node) in ("C", "factor"):
+            if is_text or is_method or dotted(node) in CATEGORY_MAKERS:
                 return []
             if isinstance(node, ast.Call) and dotted(node.func) in self.context:
                 return []
@@ -88,19 +103,44 @@ class Expression:
         """The value. The first call fixes the constants of ``center()``, splines and their like."""
         if self.bare is not None:
             return columns[self.bare]
-        values = {placeholder(i): columns[name] for i, name in enumerate(self.columns)}
-        names = {**FUNCTIONS, **self.context, **values}
+        is_watched = self.rules.is_stored or (self._is_first and not self.objection)
+        count = max((len(columns[name]) for name in self.columns), default=0)
+        report = self._object if is_watched else None
+        guard = Guard(report, self.context.values(), count, self._is_first)
+        names = self._names({placeholder(i): columns[c] for i, c in enumerate(self.columns)})
         try:
             with np.errstate(all="ignore"):  # The callers count and report what is not finite.
-                return stateful_eval(ast.unparse(self.tree), names, None, self._state, None)
+                value = Interpreter(names, self._state, self.rules, guard).value(self.tree)
+        except (InputError, SaeglmWarning):
+            raise
         except Exception as error:  # The user's own code can raise anything.
             raise InputError(
                 f"Cannot evaluate {self.text!r}: {type(error).__name__}: {error}{self._hint(error)}"
             ) from error
+        self._is_first = False
+        return value
+
+    def _names(self, operands: Mapping[str, Any]) -> dict[str, Any]:
+        earlier = LITERAL_FUNCTIONS if self.rules.is_literal else {}
+        return {**vars(builtins), **FUNCTIONS, **earlier, **self.context, **operands}
+
+    def _resolve(self, names: Collection[str], context: Mapping[str, Any]) -> ast.expr:
+        name = plain_name(self.text)
+        is_name = name is not None and (name in names or not _is_number(name))
+        tree, quoted = parse(f"`{name}`" if is_name else self.text)
+        return _Resolver(self, quoted, names, context, tree).visit(tree)
+
+    def _object(self, reason: str) -> None:
+        if self.rules.is_stored:
+            raise InputError(
+                f"The stored formula has the term {self.text!r}, which goes beyond columns and the "
+                f"standard transforms, and loading runs no other code. {reason} If it needs a "
+                "function or value of your own, pass it by name: "
+                "saeglm.load(path, context={'name': value})."
+            ) from None
+        self.objection = self.objection or reason
 
     def _hint(self, error: Exception) -> str:
-        if any(isinstance(node, ast.BitXor) for node in ast.walk(self.tree)):
-            return " For a power, write ** in place of ^."
         if "bounds" in str(error):
             return (
                 " To use a spline beyond the survey's range, give it lower_bound= and "
@@ -133,35 +173,6 @@ def placeholder(position: int) -> str:
     return f"_saeglm_column_{position}"
 
 
-def dotted(node: ast.AST) -> str:
-    """``a.b.c`` for a chain of names, and an empty string for anything else."""
-    if isinstance(node, ast.Attribute):
-        return f"{base}.{node.attr}" if (base := dotted(node.value)) else ""
-    return node.id if isinstance(node, ast.Name) else ""
-
-
-def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
-    """The syntax tree, and the names in backticks by the identifiers that replace them."""
-    quoted: dict[str, str] = {}
-
-    def replace(found: re.Match[str]) -> str:
-        if not found[0].startswith("`"):
-            return found[0]
-        quoted[f"_saeglm_quoted_{len(quoted)}"] = found[0][1:-1]
-        return f" {next(reversed(quoted))} "
-
-    source = QUOTED.sub(replace, text).strip()
-    if source.startswith("{") and source.endswith("}"):
-        source = source[1:-1].strip()
-    try:
-        return ast.parse(source, mode="eval").body, quoted
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise InputError(
-            f"Cannot read {text!r} in the formula. Put backticks round a column name that has "
-            "spaces or symbols, and write calculations as Python, as in I(age**2)."
-        ) from error
-
-
 def _is_number(text: str) -> bool:
     return text.replace(".", "", 1).isdigit()
 
@@ -191,6 +202,8 @@ class _Resolver(ast.NodeTransformer):
         name = dotted(node.func)
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
+        if name in R_ADVICE and name.split(".")[0] not in {*self.context, *self.bound}:
+            raise InputError(f"R's {name}() is not defined here. Use {R_ADVICE[name]}.")
         if not isinstance(node.func, ast.Name):
             return self.generic_visit(node)
         if callable(self.context.get(name)):
@@ -202,6 +215,13 @@ class _Resolver(ast.NodeTransformer):
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
+
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        # R's T and F, only as the value of an option: elsewhere they are likelier a lost column.
+        name = dotted(node.value)
+        if name in ("T", "F") and name not in self.names and name not in self.context:
+            return ast.keyword(node.arg, ast.Constant(name == "T"))
+        return self.generic_visit(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if dotted(node) in self.names:

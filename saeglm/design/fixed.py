@@ -41,6 +41,7 @@ class FixedDesign:
     offset: np.ndarray
     encoder: Encoder
     columns: tuple[str, ...]
+    expressions: tuple[Expression, ...]
 
     @property
     def coef_names(self) -> tuple[str, ...]:
@@ -76,4 +77,5 @@ def build_fixed(
     response[inputs.index] = evaluate_numbers(outcome, dict(inputs.items()), len(inputs), {})
     check_uses([outcome, *encoder.expressions], data)
     x, offset = encoder.learn(data)
-    return FixedDesign(response, outcome.bare or outcome.text, x, offset, encoder, columns)
+    name, expressions = outcome.bare or outcome.text, (outcome, *encoder.expressions)
+    return FixedDesign(response, name, x, offset, encoder, columns, expressions)

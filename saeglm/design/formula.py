@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import keyword
 import re
 from dataclasses import dataclass
 
@@ -14,6 +13,7 @@ _NAME = re.compile(r"`([^`]+)`|([^\s`'\"()\[\]{}~|+*/:,^=<>-]+)")
 _AS_FACTOR = re.compile(rf"({QUOTED.pattern})|\bas\.factor\(")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _LONGEST = 20_000
+_DEEPEST = 50
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class ParsedFormula:
     response : tuple of str
         One expression, or the successes and failures of ``cbind``.
     fixed : str
-        The fixed terms, in formulaic's language.
+        The fixed terms, for `read_terms`.
     offsets : tuple of str
         The expressions inside ``offset(...)``.
     groups : tuple of tuple of str
@@ -90,13 +90,13 @@ def parse_formula(formula: str) -> ParsedFormula:
 
 def split(text: str, separator: str) -> list[str]:
     """Split at a character wherever it stands outside brackets, quotes and backticks."""
-    cuts = [-1, *(i for i, char in enumerate(_outline(text)) if char == separator), len(text)]
+    cuts = [-1, *(i for i, char in enumerate(outline(text)) if char == separator), len(text)]
     return [text[cuts[i] + 1 : cuts[i + 1]].strip() for i in range(len(cuts) - 1)]
 
 
 def call_argument(text: str, function: str = "") -> str | None:
     """What stands between the brackets, if all of `text` is ``function(...)``."""
-    found = re.fullmatch(rf"{re.escape(function)}\s*\((_*)\)", _outline(text))
+    found = re.fullmatch(rf"{re.escape(function)}\s*\((_*)\)", outline(text))
     return text[found.start(1) : found.end(1)].strip() if found else None
 
 
@@ -106,34 +106,29 @@ def plain_name(text: str) -> str | None:
     return (found[1] or found[2]) if found else None
 
 
-def protect_keywords(text: str) -> str:
-    """Rewrite a backticked keyword in brackets as ``Q('class')``, which formulaic can read."""
-
-    def replace(found: re.Match[str]) -> str:
-        name, before = found[0][1:-1], QUOTED.sub("", text[: found.start()])
-        depth = sum(before.count(left) - before.count(right) for left, right in _CLOSERS.items())
-        is_keyword = found[0].startswith("`") and keyword.iskeyword(name)
-        return f"Q({name!r})" if is_keyword and depth else found[0]
-
-    return QUOTED.sub(replace, text)
+def has_comparison(text: str) -> bool:
+    """Whether `text` compares two things, outside any brackets."""
+    return re.search(r"[<>]|[=!]=", outline(text)) is not None
 
 
-def _outline(text: str) -> str:
+def outline(text: str) -> str:
     """`text` with everything quoted, or inside brackets, replaced by underscores."""
     bare = QUOTED.sub(lambda found: "_" * len(found[0]), text)
     expected: list[str] = []
-    outline = []
+    kept = []
     for char in bare:
         if char in "`'\"":
             raise InputError(f"The formula has an unclosed {char} in {text!r}.")
         if char in _CLOSERS.values() and (not expected or expected.pop() != char):
             raise InputError(f"The formula has an unmatched {char!r} in {text!r}.")
-        outline.append("_" if expected else char)
+        kept.append("_" if expected else char)
         if char in _CLOSERS:
             expected.append(_CLOSERS[char])
+        if len(expected) > _DEEPEST:
+            raise InputError(f"The formula has brackets over {_DEEPEST} deep. Simplify it.")
     if expected:
         raise InputError(f"The formula lacks a closing {expected[-1]!r} in {text!r}.")
-    return "".join(outline)
+    return "".join(kept)
 
 
 def _read_response(text: str) -> tuple[str, ...]:
@@ -162,14 +157,8 @@ def _read_terms(text: str) -> tuple[str, tuple[str, ...], list[tuple[str, ...]]]
         if text and not piece:
             raise InputError(f"The formula has a '+' with no term beside it in {text!r}.")
         term, *removed = split(piece, "-")
-        power = re.fullmatch(r"(.+?)\s*(?:\*\*|\^)\s*(\d+)", term)
-        if power and plain_name(power[1]):
-            raise InputError(
-                f"In a formula, {term} means {power[1]} crossed with itself, which is only "
-                f"{power[1]}. For a power, write I({power[1]}**{power[2]})."
-            )
         bracketed, offset = call_argument(term), call_argument(term, "offset")
-        if bracketed and len(split(bracketed, "|")) > 1:
+        if bracketed and len(split(bracketed, "|")) > 1 and not has_comparison(bracketed):
             groups += _read_random_term(bracketed)
             term = ""
         elif offset:

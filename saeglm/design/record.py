@@ -111,10 +111,14 @@ class Design:
         return tuple(dict.fromkeys([*self.encoder.columns, *exposure]))
 
     @property
+    def expressions(self) -> list[Expression]:
+        """Everything that the formula evaluates."""
+        return [self._outcome, *self.encoder.expressions, *filter(None, [self._trials])]
+
+    @property
     def context(self) -> dict[str, Any]:
         """The caller's functions and values that the formula uses."""
-        expressions = [self._outcome, *self.encoder.expressions, self._trials or self._outcome]
-        return {name: value for e in expressions for name, value in e.context.items()}
+        return {name: value for e in self.expressions for name, value in e.context.items()}
 
     def index(self, level: int) -> pd.Index:
         """The labels of one level's groups. Below the top, they carry their parents' codes."""

@@ -11,8 +11,9 @@ import pandas as pd
 from pandas.api import types
 
 from saeglm.design.columns import factorize, rows
-from saeglm.design.expressions import Expression, dotted, placeholder
+from saeglm.design.expressions import Expression, placeholder
 from saeglm.design.operands import Operand, as_numbers, is_labelled
+from saeglm.design.syntax import dotted
 from saeglm.errors import DataWarning, listing, warn
 from saeglm.value_labels import Code, code_of, codebooks, find_flags, label_of, plain_code
 
@@ -95,7 +96,7 @@ def _uses(expression: Expression, column: str) -> list[ast.AST]:
 
 def _is_equality(use: ast.AST) -> bool:
     if isinstance(use, ast.Compare):
-        return all(isinstance(op, ast.Eq | ast.NotEq) for op in use.ops)
+        return all(isinstance(op, ast.Eq | ast.NotEq | ast.In | ast.NotIn) for op in use.ops)
     return getattr(getattr(use, "func", None), "attr", "") in ("eq", "isin", "ne")
 
 

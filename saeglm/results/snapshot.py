@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.areas.linearisation import Sampling
-from saeglm.design import Design, build_design, check_stored_formula, require_columns
+from saeglm.design import Design, build_design, check_stored_formula, formula_state, require_columns
 from saeglm.engines.records import PointRecord, Record
 from saeglm.errors import InputError, listing
 from saeglm.results.request import Request
@@ -29,6 +29,7 @@ def take(
     in_users_order = np.argsort(design.order)
     return {
         "formula": design.formula,
+        **formula_state(design.expressions),
         "family": design.problem.family,
         "options": design.options,
         "data": design.data[columns],
