@@ -17,6 +17,7 @@ __all__ = [
     "DataWarning",
     "InputError",
     "InputTypeError",
+    "MisfitWarning",
     "MissingDependencyError",
     "ModelError",
     "SaeglmError",
@@ -60,6 +61,10 @@ class ConvergenceWarning(SaeglmWarning):
 
 class ApproximationWarning(SaeglmWarning):
     """The method's approximation is poor for these data."""
+
+
+class MisfitWarning(SaeglmWarning):
+    """The survey contradicts the model, in a way that matters for the estimates."""
 
 
 def warn(message: str, category: type[SaeglmWarning] = SaeglmWarning) -> None:

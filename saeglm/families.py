@@ -77,6 +77,16 @@ class Family:
             return -special.gammaln(y + 1)
         return np.full_like(y, -np.log(2 * np.pi) / 2)
 
+    def deviance(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Twice each row's log-likelihood short of a perfect fit; Gaussian at unit variance."""
+        if self.has_scale:
+            return (y - eta) ** 2
+        mean = trials * np.maximum(self.mean(eta), np.finfo(float).tiny)
+        if self.name == "poisson":
+            return 2 * special.kl_div(y, mean)
+        failures = np.maximum(trials - mean, trials * np.finfo(float).eps)
+        return 2 * (special.rel_entr(y, mean) + special.rel_entr(trials - y, failures))
+
     def simulate(
         self, rng: np.random.Generator, eta: np.ndarray, trials: np.ndarray, residual_sd: float
     ) -> np.ndarray:

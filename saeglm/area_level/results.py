@@ -13,17 +13,18 @@ from saeglm.area_level import eblup, hb, prediction
 from saeglm.area_level.inputs import Areas
 from saeglm.area_level.model import FayHerriot
 from saeglm.area_level.prediction import Mixture
-from saeglm.area_level.predictive import predictive_check
+from saeglm.area_level.predictive import may_have_outliers, predictive_check
 from saeglm.area_level.regression import quadratic_form
 from saeglm.areas import AreaEstimates
 from saeglm.design import CodeMatcher, formula_state, require_columns
 from saeglm.design.keys import column_names, number_keys
 from saeglm.engines.records import PointRecord, Record
 from saeglm.engines.schedule import check_count
-from saeglm.errors import ApproximationWarning, listing, warn
+from saeglm.errors import ApproximationWarning, MisfitWarning, listing, warn
 from saeglm.io import as_frame
-from saeglm.results import sensitivity
+from saeglm.results import misfit, sensitivity
 from saeglm.results.base import Results, Run, check_alpha
+from saeglm.results.outliers import Evidence, Outliers, find_outliers
 from saeglm.results.parameters import Parameters
 from saeglm.results.summary import Description
 
@@ -81,7 +82,32 @@ class FayHerriotResults(Results):
             The intervals' error rate.
         seed : int, optional
             For the draws. By default it is derived from the fit's.
+
+        Warns
+        -----
+        MisfitWarning
+            If some areas lie far from the rest. The text is also in the estimates' `details`.
         """
+        estimates = self._estimate(alpha, seed, {"Misfit": self._misfit} if self._misfit else {})
+        if self._misfit:
+            warn(self._misfit, MisfitWarning)
+        return estimates
+
+    def outlying_areas(self) -> pd.DataFrame:
+        """Compare each direct estimate with what the other areas predict for it.
+
+        Returns
+        -------
+        DataFrame
+            As for a unit-level fit, but without `n`. `distance` is on the scale of the model.
+        """
+        areas = self._areas
+        table = self._outliers.table().set_axis(np.flatnonzero(areas.sampled))
+        shown = areas.sampled[areas.rank]
+        return table.loc[areas.rank[shown]].set_axis(areas.index[shown])
+
+    def _estimate(self, alpha: float, seed: int | None, found: dict[str, str]) -> AreaEstimates:
+        """`estimate`, with what the checks of the model `found` for its details."""
         check_alpha(alpha)
         if seed is not None:
             check_count("seed", seed, 0)
@@ -112,7 +138,7 @@ class FayHerriotResults(Results):
         return AreaEstimates(
             table,
             draws=None if draws is None else draws[areas.rank],
-            details=details,
+            details=details | found,
             target=self._model._columns.target or "mean",
             alpha=alpha,
             bounds=tuple(areas.transform.back(np.array([-np.inf, np.inf]))),
@@ -178,7 +204,9 @@ class FayHerriotResults(Results):
             require_columns(self._model.data, names)
             fitted = self._model.data.iloc[np.argsort(areas.rank)[areas.sampled]]
             partitions[" by ".join(names)] = number_keys(fitted, names)[0]
-        return predictive_check(areas.problem, self._sample, partitions, self.seed or 0)
+        return predictive_check(
+            areas.problem, self._sample, partitions, self.seed or 0, self._outliers
+        )
 
     def prior_sensitivity(self, *, priors: Any = None) -> pd.DataFrame:
         """Refit by "hb" under other priors on the variance, and measure how far the estimates move.
@@ -197,7 +225,7 @@ class FayHerriotResults(Results):
             given["prior"],
             priors,
             refit=lambda prior, seed: self._integrate(self._model, given | {"prior": prior}, seed),
-            estimate=lambda fit: fit.estimate().to_frame(),
+            estimate=lambda fit: fit._estimate(0.05, None, {}).to_frame(),
         )
 
     def predict(self, exog: Any = None) -> pd.Series:
@@ -251,6 +279,19 @@ class FayHerriotResults(Results):
     def _effects(self) -> np.ndarray:
         return self._mixture.moments(self._areas, effect=True)
 
+    @cached_property
+    def _outliers(self) -> Outliers:
+        problem = self._areas.problem
+        residual = problem.least_squares()[0]  # Taking a regression off first spares rounding.
+        return find_outliers([Evidence(residual, residual, problem.sampling_variance, problem.x)])
+
+    @cached_property
+    def _misfit(self) -> str | None:
+        areas = self._areas
+        if not may_have_outliers(areas.problem, float(self._parameters.variances[0])):
+            return None
+        return misfit.far_areas(self._outliers, areas.index[np.argsort(areas.rank)[areas.sampled]])
+
     @property
     def _synthetic(self) -> np.ndarray:
         return self._areas.fixed.x @ self._parameters.coef + self._areas.offset
@@ -292,6 +333,7 @@ class FayHerriotResults(Results):
                 "Every estimate is then synthetic, and the errors of areas with no direct estimate "
                 "may be too small; method='hb' allows for a variance that is not zero."
             )
+        notes += filter(None, [self._misfit])
         return Description("Fay-Herriot model", facts, notes)
 
     def _state(self, keep: list[str]) -> dict[str, Any]:

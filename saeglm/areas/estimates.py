@@ -20,7 +20,7 @@ from saeglm.areas.labels import align, recode
 from saeglm.errors import InputError, InputTypeError, listing
 
 _ORDER = ("estimate", "se", "lower", "upper", "median", "cv", "n", "N", "sampled")
-_SHOWN = ("Predictor", "Linked", "Failed refits", "Benchmarked")
+_SHOWN = ("Predictor", "Linked", "Failed refits", "Benchmarked", "Misfit")
 _STAND_IN_DRAWS = 2000
 
 
@@ -95,10 +95,15 @@ class AreaEstimates:
         return self._table.copy()
 
     def summary(self) -> pd.DataFrame:
-        """Five-number summaries, across the areas, of the estimates, their errors and their CVs."""
+        """Five-number summaries, across the areas, of the estimates, their errors and their CVs.
+
+        Any misfit of the model is printed below them.
+        """
         figures = self._table[["estimate", "se", "cv"]].replace(np.inf, np.nan)
         five = figures.quantile([0, 0.25, 0.5, 0.75, 1])
-        return five.set_axis(["min", "25%", "50%", "75%", "max"])
+        five = five.set_axis(["min", "25%", "50%", "75%", "max"])
+        misfit = self._details.get("Misfit")
+        return export.NotedFrame.of(five, f"Misfit: {misfit}") if misfit else five
 
     def exceedance(self, threshold: float | pd.Series) -> pd.Series:
         """The probability that each area's value is above `threshold`, one number or one each."""
@@ -243,7 +248,11 @@ class AreaEstimates:
         kind = f" ({details['Interval']})" if "Interval" in details else ""
         rows = "1 row" if len(self) == 1 else f"{len(self):,} rows"
         level = f"{100 * (1 - self._alpha):g}% intervals{kind}"
-        facts = [f"{name}: {details[name]}." for name in _SHOWN if details.get(name)]
+        facts = [
+            f"{name}: {str(details[name]).removesuffix('.')}."
+            for name in _SHOWN
+            if details.get(name)
+        ]
         return "\n".join([f"{self._target.capitalize()}s with {level}, {rows}.", *facts])
 
     @cached_property

@@ -49,10 +49,12 @@ def estimate(
     fit_seed: int,
     progress: bool | None = None,
     sampling: Sampling | None = None,
+    misfit: str | None = None,
 ) -> AreaEstimates:
     """Estimates by domain. The results' `estimate` method documents the arguments.
 
     `sampling` describes the fitted rows, in the problem's order, for the direct estimates.
+    `misfit` is what the checks of the model found, for the details.
     """
     check_choice("target", target, ("mean", "total"))
     check_alpha(alpha)
@@ -101,6 +103,7 @@ def estimate(
         **({} if population is None else {"Linked": design.groupings[layout.link - 1]}),
         "Seed": fit_seed,
         **({} if seed is None else {"Seed of the estimates": own_seed}),
+        **({"Misfit": misfit} if misfit else {}),
     }
     is_signed = problem.family.has_scale and design.response.transform == "identity"
     is_share = problem.family.name == "binomial" and not (target == "total" and rows.varies)

@@ -92,6 +92,23 @@ def write_excel(
         path.write(content.getvalue())
 
 
+class NotedFrame(pd.DataFrame):
+    """A frame that prints with a note below it. Frames computed from it are plain ones."""
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, note: str) -> NotedFrame:
+        """`table` with `note`."""
+        noted = cls(table)
+        noted.attrs["note"] = note
+        return noted
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.attrs['note']}"
+
+    def _repr_html_(self) -> str:
+        return f"{self.to_html()}<p>{escape(self.attrs['note'])}</p>"
+
+
 def text(table: pd.DataFrame, caption: str) -> str:
     """The table for a terminal, with every column."""
     rows = {name: pd.get_option(f"display.{name}") for name in ("max_rows", "min_rows")}

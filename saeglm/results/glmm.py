@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,12 +13,16 @@ import pandas as pd
 from saeglm import areas
 from saeglm.design import Design
 from saeglm.engines.records import Draws, PointRecord, Record
-from saeglm.errors import ApproximationWarning, ConvergenceWarning, warn
+from saeglm.errors import ApproximationWarning, ConvergenceWarning, MisfitWarning, warn
+from saeglm.kernels.blas import single_threaded_blas
 from saeglm.problem import Priors
-from saeglm.results import sensitivity, snapshot
+from saeglm.results import misfit, sensitivity, snapshot
+from saeglm.results.area_evidence import area_evidence
 from saeglm.results.base import Results, Run
 from saeglm.results.description import describe
 from saeglm.results.effects import effect_moments
+from saeglm.results.fitted_rows import FittedRows
+from saeglm.results.outliers import Outliers, find_outliers
 from saeglm.results.parameters import Parameters
 from saeglm.results.predictive import predictive_check
 from saeglm.results.request import Request
@@ -129,10 +134,14 @@ class SAEGLMMResults(Results):
         seed : int, optional
             By default it is derived from the fit's.
         progress : bool, optional
+
+        Warns
+        -----
+        MisfitWarning
+            If counts are overdispersed, a transformed outcome's mean is missed, or some areas lie
+            far from the rest. The text is also in the estimates' `details`.
         """
-        return areas.estimate(
-            self._design,
-            self._record,
+        estimates = self._estimate(
             population,
             by=by,
             linked=linked,
@@ -141,10 +150,31 @@ class SAEGLMMResults(Results):
             interval=interval,
             replicates=replicates,
             seed=seed,
-            fit_seed=self._request.seed,
             progress=progress,
-            sampling=self.model._sampling,
+            misfit=self._misfit,
         )
+        if self._misfit:
+            warn(self._misfit, MisfitWarning)
+        return estimates
+
+    def outlying_areas(self) -> pd.DataFrame:
+        """Compare each sampled area's data with what the other areas predict for it.
+
+        This is the mixed predictive check of Marshall and Spiegelhalter (2007), for the top
+        grouping. Areas that stand out are left out of the others' predictions.
+
+        Returns
+        -------
+        DataFrame
+            By area: its sample size `n`; its `distance` from the prediction, on the scale of the
+            link; the two-sided `p_value`, and its normal score `z`; and whether it is `flagged`,
+            for a p-value below 0.05 over the number of areas. The figures are missing where the
+            other areas cannot predict it, as when it has a coefficient to itself.
+        """
+        rows = FittedRows.of(self._design, self._record)
+        table = self._outliers.table().set_axis(self._design.index(0).copy())
+        table.insert(0, "n", np.bincount(rows.groups[0], rows.trials).astype(np.int64))
+        return table
 
     def check_population(self, population: Any, *, linked: str | None = None) -> Any:
         """A short report on how a census matches the survey: areas, levels, covariate means."""
@@ -167,7 +197,7 @@ class SAEGLMMResults(Results):
             whether that is `flagged`, for being below 0.01 or above 0.99.
         """
         self._posterior_array("posterior_predictive_check()")
-        return predictive_check(self._design, self._draws(), by, self._request.seed)
+        return predictive_check(self._design, self._draws(), by, self._request.seed, self._outliers)
 
     def prior_sensitivity(
         self, population: Any = None, *, priors: Any = None, **estimate_options: Any
@@ -198,7 +228,7 @@ class SAEGLMMResults(Results):
             self._request.prior,
             sensitivity.usual_priors(current, spread) if priors is None else priors,
             refit=lambda *changes: self.model._fit(self._request.with_prior(*changes), progress),
-            estimate=lambda fit: fit.estimate(population, **estimate_options).to_frame(),
+            estimate=lambda fit: fit._estimate(population, **estimate_options).to_frame(),
         )
 
     def _with_warnings(self) -> Self:
@@ -210,7 +240,13 @@ class SAEGLMMResults(Results):
         return self
 
     def _describe(self) -> Description:
-        return describe(self._design, self._request, self._priors, self._record)
+        description = describe(self._design, self._request, self._priors, self._record)
+        return replace(description, notes=[*description.notes, *filter(None, [self._misfit])])
+
+    def _estimate(self, population: Any, **options: Any) -> areas.AreaEstimates:
+        """`estimate` without the checks of the model."""
+        own = {"fit_seed": self._request.seed, "sampling": self.model._sampling}
+        return areas.estimate(self._design, self._record, population, **own, **options)
 
     def _state(self, keep: list[str]) -> Mapping[str, Any]:
         return snapshot.take(self._design, self.model._sampling, self._request, self._record, keep)
@@ -229,6 +265,23 @@ class SAEGLMMResults(Results):
         if isinstance(self._record, PointRecord):
             return self._record.effect, self._record.effect_sd
         return effect_moments(self._design.problem.tree, self._draws())
+
+    @cached_property
+    @single_threaded_blas
+    def _outliers(self) -> Outliers:
+        return find_outliers(area_evidence(FittedRows.of(self._design, self._record)))
+
+    @cached_property
+    @single_threaded_blas
+    def _misfit(self) -> str | None:
+        """How the survey contradicts the model and what to do, or None."""
+        design, rows = self._design, FittedRows.of(self._design, self._record)
+        # Rows that vary too much also make their areas look far out, so they are mended first.
+        return (
+            misfit.overdispersion(design, rows)
+            or misfit.biased_mean(design, rows)
+            or misfit.far_areas(self._outliers, design.index(0))
+        )
 
     @cached_property
     def _fittedvalues(self) -> pd.Series:

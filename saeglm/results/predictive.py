@@ -12,13 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from saeglm.design import Design, require_columns
 from saeglm.design.keys import column_names, number_keys
 from saeglm.engines.records import Draws
 from saeglm.errors import InputError, listing
 from saeglm.problem import Problem
+from saeglm.results.dispersion import row_weights
 from saeglm.results.effects import leaf_blocks
+from saeglm.results.outliers import Outliers
 
 _FEWEST_REPLICATES, _MOST_REPLICATES = 200, 1000
 _STORED_EFFECTS = 50_000_000
@@ -27,7 +30,7 @@ _STREAM = 0x707063  # Sets these random numbers apart from others that come from
 
 
 def predictive_check(
-    design: Design, draws: Draws, by: str | Sequence[str] | None, seed: int
+    design: Design, draws: Draws, by: str | Sequence[str] | None, seed: int, outliers: Outliers
 ) -> pd.DataFrame:
     """The table behind ``fit.posterior_predictive_check(by)``."""
     problem = design.problem
@@ -48,11 +51,15 @@ def predictive_check(
     for coef, sd, effect in zip(draws.coef[chosen], draws.sd[chosen], effects, strict=True):
         eta = x @ coef + offset + effect[leaf]
         mean = problem.family.mean(eta)
-        moments = survey.moments(mean, problem.family.variance(mean, sd[-1]))
-        observed.append(survey.statistics(y, moments))
+        variance = problem.family.variance(mean, sd[-1])
+        moments = survey.moments(mean, variance)
         replicate = problem.family.simulate(rng, eta, survey.trials, sd[-1])
-        replicated.append(survey.statistics(replicate, moments))
-    return check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
+        for found, outcomes in (observed, y), (replicated, replicate):
+            by_row = survey.row_statistics(outcomes, mean, variance)
+            found.append(by_row | survey.statistics(outcomes, moments))
+    table = check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
+    top = design.groupings[0]
+    return with_farthest_area(table, top, outliers) if top in partitions else table
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +77,17 @@ class _Survey:
         trials, weight = self.trials, self.weight
         by_row = weight * self.size, weight * trials * mean, weight**2 * trials * variance
         return [tuple(np.bincount(cell, v) for v in by_row) for cell in self.partitions.values()]
+
+    def row_statistics(
+        self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> dict[tuple[str, str], float]:
+        """The dispersion of counts about their own rows' means. Other outcomes cannot show any."""
+        if self.family == "gaussian" or self._is_binary:
+            return {}
+        variance = self.trials * variance
+        weight = self.weight * row_weights(variance)
+        squares = weight @ (y - self.trials * mean) ** 2
+        return {("overall", "dispersion"): squares / (weight @ variance)}
 
     def statistics(
         self, y: np.ndarray, moments: list[tuple[np.ndarray, ...]]
@@ -89,9 +107,13 @@ class _Survey:
                 found[label, "share with all"] = np.mean(total >= size * (1 - 1e-12))
         return found
 
+    @property
+    def _is_binary(self) -> bool:
+        return self.family == "binomial" and self.trials.max() == 1
+
     def _overall(self, y: np.ndarray) -> dict[str, float]:
         mean = self.weight @ y / (self.weight @ self.size)
-        if self.family == "binomial" and self.trials.max() == 1:
+        if self._is_binary:
             return {"mean": mean}  # It is all there is to know of binary outcomes.
         deviation = y - mean * self.size
         sd = np.sqrt(np.average(deviation**2, weights=self.weight))
@@ -153,6 +175,25 @@ def _leaf_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarra
     for block in leaf_blocks(problem.tree, total):
         effects[:, block - problem.tree.leaf[0]] = draws.effects(block)[:, chosen].T
     return chosen, effects
+
+
+def with_farthest_area(table: pd.DataFrame, groups: str, outliers: Outliers) -> pd.DataFrame:
+    """A `check_table` with one more row for `groups`: the largest of the areas' normal scores.
+
+    Their replicates have new effects, so they are standard normal, and need no simulation.
+    """
+    if not outliers.count:
+        return table
+    farthest = np.nanmax(np.abs(outliers.z))
+    p_value = -np.expm1(outliers.count * np.log1p(-2 * special.ndtr(-max(farthest, 1e-9))))
+    levels = (np.arange(_MOST_REPLICATES) + 0.5) / _MOST_REPLICATES
+    replicated = special.ndtri((1 + levels ** (1 / outliers.count)) / 2)
+    limits = np.quantile(replicated, [0.025, 0.975])
+    # Few events make the scores small, so only a large one is a symptom.
+    row = [farthest, replicated.mean(), *limits, p_value, p_value < _FLAG_BEYOND]
+    index = pd.MultiIndex.from_tuples([(groups, "farthest area")], names=table.index.names)
+    end = np.flatnonzero(table.index.get_level_values(0) == groups)[-1] + 1
+    return pd.concat([table[:end], pd.DataFrame([row], index, table.columns), table[end:]])
 
 
 def check_table(observed: pd.DataFrame, replicated: pd.DataFrame) -> pd.DataFrame:
