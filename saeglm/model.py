@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from saeglm.areas.linearisation import Sampling, pair_codes
-from saeglm.design import Design, build_design, caller_context, check_separation, resolve_priors
+from saeglm.design import (
+    Design,
+    build_design,
+    caller_context,
+    check_separation,
+    resolve_priors,
+    settle_weights,
+)
 from saeglm.engines.registry import METHODS, Method, choose_method
 from saeglm.errors import DataWarning, InputError, InputTypeError, listing, suggestion, warn
 from saeglm.io import as_frame
@@ -146,10 +153,10 @@ class SAEGLMM:
             context=caller_context(),
         )
         if not is_survey:
-            return cls(design)
+            return cls(settle_weights(design))
         sampling = source._sampling.take(design.kept[design.order])
         _check_clusters(design, source.cluster, sampling)
-        return cls(design, sampling)
+        return cls(settle_weights(design, *_first_draw(sampling)), sampling)
 
     def fit(
         self,
@@ -248,6 +255,13 @@ def _refuse_unused_priors(method: Method, **priors: Any) -> None:
                 f"method={method.name!r} uses no priors. Leave out {name}=, or choose a Bayesian "
                 f"method: {listing(bayesian)}."
             )
+
+
+def _first_draw(sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's smallest unit that was certain to be taken, and the unit drawn from that one."""
+    certain = int((sampling.fraction == 1).all(axis=1).cumprod().sum())
+    units = [sampling.stratum[0], *sampling.cluster, np.arange(len(sampling.weight))]
+    return units[certain], units[certain + 1]
 
 
 def _check_clusters(design: Design, names: tuple[str, ...], sampling: Sampling) -> None:

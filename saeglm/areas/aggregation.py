@@ -74,6 +74,7 @@ class Aggregator:
     def __init__(self, population: Population, target: str, seed: int) -> None:
         self._population, self._target, self._seed = population, target, seed
         self._curve = outcome_curve(population.layout.design)
+        self._shift = population.layout.design.response.shift
         self._most_draws = 0
 
     def __call__(self, draws: Draws, stream: int = 0, integrate: bool = False) -> DomainDraws:
@@ -107,6 +108,9 @@ class Aggregator:
             )
             scale = whole if self._target == "mean" else np.ones((1, 1))
             total = draw_totals(self._curve, mean[block], variance[block], size[block], keys[block])
+            if self._shift:  # The kernels predict the outcome plus its shift.
+                total -= self._shift * size[block]
+                mean[block] -= self._shift * size[block]
             outcome[block] = (total + observed) / scale
             expected[block] = (mean[block].mean(axis=1) + observed[:, 0]) / scale.mean(axis=1)
             mean[block] = (mean[block] + observed) / scale

@@ -59,7 +59,7 @@ def estimate(
     check_choice("target", target, ("mean", "total"))
     check_alpha(alpha)
     _check_options(record, interval, replicates, seed)
-    curve, problem = outcome_curve(design), design.problem
+    curve, problem, shift = outcome_curve(design), design.problem, design.response.shift
     own_seed = fit_seed if seed is None else int(seed)
     with ExitStack() as stack:
         spool = stack if isinstance(record, PointRecord) else None
@@ -78,7 +78,9 @@ def estimate(
             draws = predict(record_draws(problem, record, own_seed))
             summary = summarise(draws.expected, draws.outcome, alpha)
             if curve in (POISSON, LOGNORMAL):
-                summary = _steadied(summary, is_unstable(draws.mean), predict.rows.index)
+                units = predict.rows.size[:, None] if target == "total" else 1
+                positive = draws.mean + shift * units if shift else draws.mean
+                summary = _steadied(summary, is_unstable(positive), predict.rows.index)
 
     if interval != "naive" and alpha / 2 * (summary.draws.shape[1] + 1) < 1:
         warn(
@@ -107,10 +109,10 @@ def estimate(
     }
     is_signed = problem.family.has_scale and design.response.transform == "identity"
     is_share = problem.family.name == "binomial" and not (target == "total" and rows.varies)
-    bounds = -np.inf if is_signed else 0, 1 if is_share else np.inf
+    bounds = -np.inf if is_signed else 0 - shift, 1 if is_share else np.inf
     # Limits from a normal approximation may have left the range.
-    highest = bounds[1] * (rows.size if target == "total" else 1)
-    columns |= {name: columns[name].clip(bounds[0], highest) for name in ("lower", "upper")}
+    lowest, highest = (bound * (rows.size if target == "total" else 1) for bound in bounds)
+    columns |= {name: columns[name].clip(lowest, highest) for name in ("lower", "upper")}
     table = pd.DataFrame(columns, index=rows.index)
     return AreaEstimates(
         table, draws=summary.draws, details=details, target=target, alpha=alpha, bounds=bounds

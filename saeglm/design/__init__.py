@@ -6,6 +6,7 @@ from saeglm.design.codes import CodeMatcher, hash_codes, rank_codes
 from saeglm.design.columns import is_missing, numeric_column, require_columns
 from saeglm.design.expressions import caller_context
 from saeglm.design.fixed import FixedDesign, build_fixed
+from saeglm.design.group_weights import settle_weights, with_weight_powers
 from saeglm.design.outcome import Response
 from saeglm.design.prior_setup import check_separation, resolve_priors
 from saeglm.design.record import Design, Rows
@@ -34,4 +35,6 @@ __all__ = [
     "reading_stored",
     "require_columns",
     "resolve_priors",
+    "settle_weights",
+    "with_weight_powers",
 ]

@@ -81,7 +81,7 @@ def build_design(
     for name in filter(None, [is_coded and outcome.bare, exposure, *weighting]):
         warn_of_flags(kept[name])
     sizes = np.ones(len(y)) if sizes is None else sizes
-    response = describe_response(parsed.response[0], family, success)
+    response = describe_response(parsed.response[0], family, success, y, kept[outcome.columns])
     check_varies(y, sizes, response.name, family)
 
     x, shift = encoder.learn(kept)

@@ -29,13 +29,13 @@ def check_levels(problem: Problem) -> None:
                 "written from the top down."
             )
         size, width = tree.sizes[level], problem.x.shape[1]
-        if size <= width and size <= _constant_directions(problem, level, np.eye(width)):
+        if size <= width and size <= constant_directions(problem, level, np.eye(width)):
             raise ModelError(
                 f"The fixed terms alone can give each of the {size} groups of "
                 f"{name!r} its own mean, which leaves nothing for its variance. Remove {name!r} "
                 "from the fixed terms or from the groupings, or use fewer of its covariates."
             )
-        if family.name == "binomial" and not _informative_groups(problem, level):
+        if family.name == "binomial" and not _informative_groups(problem, level).any():
             raise ModelError(
                 f"The outcome never varies within a {name!r}, so the variance of {name!r} cannot "
                 f"be estimated. Drop that grouping. If all members share the outcome, as with "
@@ -79,31 +79,37 @@ def check_unseparated(problem: Problem, names: Sequence[str], is_flat: np.ndarra
 
 
 def check_proper(
-    problem: Problem, variances: Sequence[_VariancePrior], is_flat: np.ndarray
+    problem: Problem, variances: Sequence[_VariancePrior], is_flat: np.ndarray, weighted: bool
 ) -> None:
     """Refuse priors under which the posterior of a variance does not integrate.
 
     As a level's sd s grows, each of its m informative groups costs the likelihood a factor 1/s,
     and each of the q flat coefficient directions that are constant within groups returns one. So
     the posterior falls as ``s**(q - m + tail)``, and the levels above may grow along with it.
+    With `weighted`, a group counts for its survey weight.
     """
     tree = problem.tree
     span = _flat_span(problem, is_flat)
     above = 0.0
     for level, prior in enumerate(variances):
         is_residual = level == tree.depth
-        groups = len(problem.y) if is_residual else _informative_groups(problem, level)
+        if is_residual:
+            counted = problem.total_weight
+        else:
+            counted = tree.reach[tree.level(level)][_informative_groups(problem, level)]
+        groups = counted.sum() if weighted else len(counted)
         needed = 1 + prior._tail + above
         above += max(prior._tail + 1, 0)
         if groups - span.shape[1] > needed:
             continue
-        flat = span.shape[1] if is_residual else _constant_directions(problem, level, span)
+        flat = span.shape[1] if is_residual else constant_directions(problem, level, span)
         if groups - flat <= needed:
             name = "residual" if is_residual else tree.names[level]
             which = {"binomial": " with both outcomes", "poisson": " with a count above zero"}
             raise ModelError(
                 f"The posterior of the {name!r} variance is improper under {prior!r}: there are "
-                f"{groups} {'rows' if is_residual else 'groups'}"
+                f"{round(groups, 1):g} {'rows' if is_residual else 'groups'}"
+                f"{' (as weighted)' * int(groups != len(counted))}"
                 f"{which.get(problem.family.name, '')}, and with {flat} coefficient"
                 f"{'s' * (flat != 1)} at that level it takes {int(needed + flat) + 1}. Use a "
                 "prior that falls faster, such as prior=priors.HalfStudentT(3, scale), set "
@@ -111,14 +117,14 @@ def check_proper(
             )
 
 
-def _informative_groups(problem: Problem, level: int) -> int:
-    """The number of groups whose likelihood falls as their effect goes to either infinity."""
+def _informative_groups(problem: Problem, level: int) -> np.ndarray:
+    """Flags the groups whose likelihood falls as their effect goes to either infinity."""
     if problem.family.has_scale:
-        return int(problem.tree.sizes[level])
+        return np.ones(problem.tree.sizes[level], dtype=bool)
     starts = run_starts(problem.tree.row_groups[level])
     total = np.add.reduceat(problem.y, starts)
     most = np.add.reduceat(problem.trials, starts) if problem.family.name == "binomial" else np.inf
-    return int(((total > 0) & (total < most)).sum())
+    return (total > 0) & (total < most)
 
 
 def _within(problem: Problem, level: int, values: np.ndarray) -> np.ndarray:
@@ -127,7 +133,8 @@ def _within(problem: Problem, level: int, values: np.ndarray) -> np.ndarray:
     return values - values[run_starts(groups)[groups - groups[0]]]
 
 
-def _constant_directions(problem: Problem, level: int, span: np.ndarray) -> int:
+def constant_directions(problem: Problem, level: int, span: np.ndarray) -> int:
+    """How many of the coefficient directions in `span` are constant within a level's groups."""
     within = _within(problem, level, problem.x @ span)
     return int((np.linalg.eigvalsh(within.T @ within / len(within)) < 1e-12).sum())
 

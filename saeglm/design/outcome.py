@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from saeglm.value_labels import code_of, has_labels, label_of
 
 _TRANSFORMS = {"np.log": "log", "numpy.log": "log", "log": "log"}
 _TRANSFORMS |= {"np.sqrt": "sqrt", "numpy.sqrt": "sqrt", "sqrt": "sqrt"}
+_TRANSFORMS |= {"np.log1p": "log", "numpy.log1p": "log", "log1p": "log"}
 _NEGATION = re.compile(
     r"\b(not|no|never|without|pas|sans|sin|sem|não|nicht)\b|\bnon|n['\u2019]t\b", re.IGNORECASE
 )
@@ -39,34 +40,62 @@ class Response:
         For a binary outcome, the value that counts as a success.
     transform : {"identity", "log", "sqrt", None}
         None if there is a transform that cannot be undone.
+    shift : float
+        What is added to the outcome before the transform: 1 for ``np.log(income + 1)``.
     """
 
     name: str
     outcome: str
     success: str | None
     transform: str | None
+    shift: float = 0.0
 
     def invert(self, values: np.ndarray) -> np.ndarray:
         """From the scale of the model back to that of the outcome."""
         if self.transform is None:
             raise InputError(
                 f"Estimates are on the outcome's own scale, and the response {self.name!r} cannot "
-                "be transformed back. Use np.log(y) or np.sqrt(y), or store the transformed "
-                "values in a column to estimate their mean."
+                "be transformed back. Use np.log(y), np.log(y + constant) or np.sqrt(y), or store "
+                "the transformed values in a column to estimate their mean."
             )
         if self.transform == "identity":
             return values
-        return np.exp(values) if self.transform == "log" else np.square(values)
+        return (np.exp(values) if self.transform == "log" else np.square(values)) - self.shift
 
 
-def describe_response(text: str, family: Family, success: str | None) -> Response:
-    """The `Response` for an expression. Only a Gaussian response counts as transformed."""
+def describe_response(
+    text: str, family: Family, success: str | None, y: np.ndarray, inputs: pd.DataFrame
+) -> Response:
+    """The `Response` for an expression that turns the columns `inputs` into `y`.
+
+    Only a Gaussian response counts as transformed.
+    """
     if (name := _column(text)) is not None or not family.has_scale:
         return Response(name or text, name or text, success, "identity")
     for function, transform in _TRANSFORMS.items():
-        if name := _column(call_argument(text, function) or ""):
-            return Response(text, name, None, transform)
+        if (argument := call_argument(text, function)) is None or inputs.shape[1] != 1:
+            continue
+        response = Response(text, str(inputs.columns[0]), None, transform)
+        if _column(argument):
+            return replace(response, shift=float(function.endswith("log1p")))
+        if (shift := _shift(response.invert(y), inputs.iloc[:, 0])) is not None:
+            return replace(response, shift=shift)
     return Response(text, text, None, "identity" if success else None)
+
+
+def _shift(shifted: np.ndarray, column: pd.Series) -> float | None:
+    """The constant that was added to `column`, or None if something else was done to it.
+
+    Reading it from the values serves every spelling, and a constant that is the caller's variable.
+    """
+    try:
+        outcome = numeric_column(column)
+    except InputError:
+        return None
+    scale = shifted + np.abs(outcome)
+    row = scale.argmin()  # It has the least rounding error.
+    shift = round(shifted[row] - outcome[row], 13 - int(np.ceil(np.log10(scale[row] or 1))))
+    return float(shift) if (np.abs(shifted - outcome - shift) <= 1e-11 * scale).all() else None
 
 
 def read_outcome(

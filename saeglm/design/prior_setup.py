@@ -32,7 +32,8 @@ def resolve_priors(design: Design, prior: object = None, coef_prior: object = No
     variances = variance_priors(prior, design.groupings, has_scale, default)
     mean, precision = coef_priors(coef_prior, design.encoder)
     check_unseparated(problem, design.coef_names, precision == 0)
-    check_proper(problem, variances, precision == 0)
+    # A fit of format 1 must open with the weights that it had, whatever they were.
+    check_proper(problem, variances, precision == 0, weighted=design.weight_powers is not None)
     weighted = problem.basis.T * precision
     return Priors(variances, np.ascontiguousarray(weighted @ problem.basis), weighted @ mean)
 

@@ -66,6 +66,8 @@ class Design:
         The keywords of `build_design`, bar the family and the context, as they were given.
     model_columns : tuple of str
         Every column that the model reads.
+    weight_powers : tuple of float, or None
+        For each level, the power to which `settle_weights` raised its weights; None before that.
     """
 
     formula: str
@@ -83,6 +85,7 @@ class Design:
     model_columns: tuple[str, ...]
     _trials: Expression | None
     _outcome: Expression
+    weight_powers: tuple[float, ...] | None = None
 
     @property
     def coef_names(self) -> tuple[str, ...]:

@@ -76,7 +76,7 @@ def split_weights(
     else:
         # Dividing by the parent's mean is left to the rescaling, which removes any such factor.
         sets = [np.bincount(groups, weights) / np.bincount(groups) for groups in levels] + [weights]
-    *of_groups, of_rows = map(_rescale, sets, parents)
+    *of_groups, of_rows = map(rescale, sets, parents)
     return np.concatenate(of_groups), of_rows
 
 
@@ -91,7 +91,8 @@ def _by_group(weights: np.ndarray, name: str, groups: np.ndarray, first: np.ndar
     return weights[first]
 
 
-def _rescale(weights: np.ndarray, parent: np.ndarray) -> np.ndarray:
+def rescale(weights: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """Weights that add up, within each run of `parent`, to their effective number."""
     weights = weights / np.maximum.reduceat(weights, run_starts(parent))[parent]
     scaled = weights * (np.bincount(parent, weights) / np.bincount(parent, weights**2))[parent]
     # Equal weights must give exactly the unweighted problem, whatever the rounding in a mean.

@@ -11,7 +11,12 @@ from saeglm.engines.registry import METHODS
 from saeglm.problem import Priors
 from saeglm.results.request import Request
 from saeglm.results.summary import Description
-from saeglm.results.verdicts import approximation_name, approximation_problem, engine_problem
+from saeglm.results.verdicts import (
+    approximation_name,
+    approximation_problem,
+    engine_problem,
+    weights_problem,
+)
 
 _CORRECTED = (
     "The draws are corrected to the exact posterior by importance weights. That correction is "
@@ -76,6 +81,14 @@ def _notes(design: Design, request: Request, record: Record) -> list[str]:
         notes.append(_CORRECTED)
     if design.problem.is_weighted:
         notes.append(_WEIGHTED)
+    for name, power in zip(design.groupings, design.weight_powers or (), strict=False):
+        if power == 0:
+            notes.append(
+                f"The groups of {name!r} count equally, although their survey weights differ: the "
+                "design took them all, or it does not say and their weights show no relation to "
+                "their outcomes."
+            )
+    notes.append(weights_problem(design))
     return [note for note in notes if note]
 
 

@@ -27,7 +27,7 @@ from saeglm.results.parameters import Parameters
 from saeglm.results.predictive import predictive_check
 from saeglm.results.request import Request
 from saeglm.results.summary import Description
-from saeglm.results.verdicts import approximation_problem, engine_problem
+from saeglm.results.verdicts import approximation_problem, engine_problem, weights_problem
 
 
 class SAEGLMMResults(Results):
@@ -236,6 +236,8 @@ class SAEGLMMResults(Results):
         if problem := engine_problem(self._record) or self._chain_problem:
             warn(problem, ConvergenceWarning)
         if problem := approximation_problem(self._design, self._request, self._record):
+            warn(problem, ApproximationWarning)
+        if problem := weights_problem(self._design):
             warn(problem, ApproximationWarning)
         return self
 

@@ -14,7 +14,14 @@ import numpy as np
 import pandas as pd
 
 from saeglm.areas.linearisation import Sampling
-from saeglm.design import Design, build_design, check_stored_formula, formula_state, require_columns
+from saeglm.design import (
+    Design,
+    build_design,
+    check_stored_formula,
+    formula_state,
+    require_columns,
+    with_weight_powers,
+)
 from saeglm.engines.records import PointRecord, Record
 from saeglm.errors import InputError, listing
 from saeglm.results.request import Request
@@ -32,6 +39,7 @@ def take(
         **formula_state(design.expressions),
         "family": design.problem.family,
         "options": design.options,
+        "weight_powers": design.weight_powers,
         "data": design.data[columns],
         "dropped": design.dropped[columns],
         "sampling": None if sampling is None else asdict(sampling.take(in_users_order)),
@@ -51,6 +59,7 @@ def restore(
     design = build_design(
         formula, data, family=state["family"], context=context, **state["options"]
     )
+    design = with_weight_powers(design, state.get("weight_powers"))
     _check_same(design, state["fingerprint"])
     sampling = state["sampling"] and Sampling(**state["sampling"]).take(design.order)
     record = _rebased(state["record"], state["basis"], design.problem.basis)

@@ -77,6 +77,25 @@ def approximation_problem(design: Design, request: Request, record: Record) -> s
     )
 
 
+def weights_problem(design: Design) -> str | None:
+    """A warning that a few groups carried nearly all the survey weight, or None."""
+    tree = design.problem.tree
+    evened = [
+        f"A few groups of {tree.names[level]!r} carry most of the survey weight, too few to "
+        f"estimate their variance. Their weights were raised to the power {power:.2f}, so that the "
+        f"{tree.sizes[level]:,} groups count as {tree.weight[tree.level(level)].sum():.0f}, and "
+        "only part of any bias from their selection is removed."
+        for level, power in enumerate(design.weight_powers or ())
+        if 0 < power < 1
+    ]
+    remedy = (
+        "If every group was taken, say so with SurveyDesign(strata=...). If they were drawn, give "
+        "the weights of that stage alone, with survey_weights={grouping: column, 'unit': column}, "
+        "or add what decided their chances, such as their size, as a covariate."
+    )
+    return " ".join([*evened, remedy]) if evened else None
+
+
 def _typical_information(design: Design, record: PointRecord) -> float:
     """The median, over the last level, of the Fisher information at the fitted effects."""
     problem = design.problem

@@ -273,7 +273,7 @@ def test_what_is_no_table_is_refused(population):
 
 
 def test_a_response_that_cannot_be_inverted_is_refused(people):
-    fit = quick_fit(people, "np.log1p(income) ~ age | ward", family="gaussian")
+    fit = quick_fit(people, "np.cbrt(income) ~ age | ward", family="gaussian")
     with pytest.raises(InputError, match="cannot be transformed back"):
         fit.estimate(people)
 
