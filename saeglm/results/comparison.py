@@ -51,7 +51,8 @@ def compare_with_direct(estimates: Any) -> pd.DataFrame:
     Parameters
     ----------
     estimates : AreaEstimates, or its frame
-        Areas count if they have a direct estimate with a positive standard error.
+        Every area with a direct estimate counts. Only the rows on intervals and CVs leave out
+        those whose direct estimate has no positive standard error.
 
     Returns
     -------
@@ -68,23 +69,26 @@ def compare_with_direct(estimates: Any) -> pd.DataFrame:
             f"These estimates have no {listing(lacking)}. Use a model's estimates, with by= "
             "columns that the survey has too."
         )
-    frame = frame.loc[frame["direct_se"] > 0, _NEEDED].dropna()
-    if len(frame) < _FEWEST_AREAS or frame["estimate"].nunique() < 2:
+    # A sample with no event has no standard error, but to drop it would raise the direct mean.
+    frame = frame.dropna(subset=_NEEDED[:3])
+    has_error = (frame["direct_se"] > 0).to_numpy()
+    if has_error.sum() < _FEWEST_AREAS or frame["estimate"].nunique() < 2:
         raise InputError(
             f"The comparison needs {_FEWEST_AREAS} or more areas with different estimates and "
-            f"with a direct standard error, and there are {len(frame)}. Estimate for more areas."
+            f"with a direct standard error, and there are {has_error.sum()}. Estimate for more "
+            "areas."
         )
-    model, se, direct, direct_se = frame.to_numpy(float).T
-    count, gap = len(frame), direct - model
+    model, se, direct, direct_se = frame[_NEEDED].to_numpy(float).T
+    gap = direct - model
     # Two independent estimates' intervals meet 95% of the time at this width.
     overlap = np.abs(gap) <= _Z_95 * np.hypot(se, direct_se)
     with np.errstate(divide="ignore", invalid="ignore"):
-        cv, direct_cv = se / np.abs(model), direct_se / np.abs(direct)
+        cv, direct_cv = np.abs([se / model, direct_se / direct])[:, has_error]
     rows = {
-        "areas": [count],
-        "mean of direct less model": [gap.mean(), gap.std(ddof=1) / np.sqrt(count), 0.0],
-        **_bias_regression(model, se, direct),
-        "share of intervals that overlap": [overlap.mean(), np.nan, 0.95],
+        "areas": [len(frame)],
+        **_bias(model, se, gap, _noise(frame, getattr(estimates, "target", "mean"))),
+        "areas with a direct se": [has_error.sum()],
+        "share of intervals that overlap": [overlap[has_error].mean(), np.nan, 0.95],
         "median cv, direct": [np.median(direct_cv)],
         "median cv, model": [np.median(cv)],
         "share with a smaller cv": [np.mean(cv < direct_cv)],
@@ -94,23 +98,38 @@ def compare_with_direct(estimates: Any) -> pd.DataFrame:
     return table.set_axis(pd.Index(list(rows), name="check"))
 
 
-def _bias_regression(model: np.ndarray, se: np.ndarray, direct: np.ndarray) -> dict[str, list]:
-    """Direct on model-based estimates, with errors that allow for unequal variances (HC1)."""
-    centred = model - model.mean()
-    for_slope = centred / (centred @ centred)
-    for_intercept = 1 / len(model) - model.mean() * for_slope
-    intercept, slope = for_intercept @ direct, for_slope @ direct
-    residual = (direct - intercept - slope * model) * np.sqrt(len(model) / (len(model) - 2))
+def _noise(frame: pd.DataFrame, target: str) -> np.ndarray:
+    """The direct estimates' variances up to a factor, as far as the samples' sizes tell them."""
+    sizes = frame.reindex(columns=["n", "N"]).astype(float)
+    noise = (sizes["N"] ** 2 if target == "total" else 1) / sizes["n"]
+    return noise.to_numpy() if (np.isfinite(noise) & (noise > 0)).all() else np.ones(len(frame))
+
+
+def _bias(model: np.ndarray, se: np.ndarray, gap: np.ndarray, noise: np.ndarray) -> dict[str, list]:
+    """The mean gap, and the regression of direct on model-based estimates."""
+    count, centred = len(model), model - model.mean()
+    for_mean, for_slope = np.full(count, 1 / count), centred / (centred @ centred)
+    for_intercept = for_mean - model.mean() * for_slope
+    # The regression's own residuals would not do: a model's estimate is largely a function of the
+    # direct one, so they can be near zero however noisy the survey is.
+    squares = (gap - gap.mean()) ** 2 * count / (count - 1)
+    # Small samples of a rare outcome may all be zeros, and so hide their noise. Pooling shows it.
+    pooled = noise * np.mean(squares / noise)
+
+    def error(weight: np.ndarray) -> float:
+        return np.sqrt(max(weight**2 @ squares, weight**2 @ pooled))
+
     # A model's estimate follows part of its own direct estimate's error, and their covariance is
     # the posterior variance. So the slope of a sound model is above the textbook's 1.
     excess = (se @ se) / (centred @ centred)
     return {
+        "mean of direct less model": [gap.mean(), error(for_mean), 0.0],
         "bias regression intercept": [
-            intercept,
-            np.linalg.norm(for_intercept * residual),
+            for_intercept @ gap,
+            error(for_intercept),
             -excess * model.mean(),
         ],
-        "bias regression slope": [slope, np.linalg.norm(for_slope * residual), 1 + excess],
+        "bias regression slope": [1 + for_slope @ gap, error(for_slope), 1 + excess],
     }
 
 
