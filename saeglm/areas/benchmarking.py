@@ -9,13 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtri
 
 from saeglm.areas.labels import align, positions, take
 from saeglm.errors import InputError, InputTypeError, listing, suggestion
 
+_FIGURES = ["estimate", "se", "lower", "upper"]
 _LARGEST_SHIFT = 64.0
 _BISECTIONS = 70
+
+# A map of the areas' values; its slope at the estimates; and how a further change would be shared.
+_Move = tuple[Callable[[np.ndarray], np.ndarray], np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +35,27 @@ class Regions:
         The weight with which an area's estimate enters its region's figure.
     scale : (areas,) float
         What turns a mean into the estimate: ``N`` for totals, or one.
+    control_se : (regions,) float or None
+        The controls' standard errors, if they are estimates.
     """
 
     control: pd.Series
     region: np.ndarray
     share: np.ndarray
     scale: np.ndarray
+    control_se: np.ndarray | None
 
     @property
     def description(self) -> str:
         """The controls, in a few words."""
+        errors = self.control_se
         if len(self.control) == 1:
-            return f"to {self.control.iloc[0]:g}"
-        return f"to {len(self.control):,} control figures"
+            return f"to {self.control.iloc[0]:g}" + (
+                "" if errors is None else f" (se {errors[0]:.3g})"
+            )
+        return f"to {len(self.control):,} control figures" + ", with their errors" * (
+            errors is not None
+        )
 
     def add_up(self, values: np.ndarray) -> np.ndarray:
         """Each region's figure from its areas' `values`."""
@@ -54,13 +66,17 @@ class Regions:
         return (self.control / self.add_up(estimate)).rename("raking_factor")
 
     def adjust(
-        self, table: pd.DataFrame, draws: np.ndarray | None, bounds: tuple[float, float]
+        self,
+        table: pd.DataFrame,
+        draws: np.ndarray | None,
+        bounds: tuple[float, float],
+        alpha: float,
     ) -> tuple[pd.DataFrame, np.ndarray | None]:
         """The table and draws, moved by the map that takes the estimates to the controls."""
         estimate, se = (table[name].to_numpy(dtype=float) for name in ("estimate", "se"))
         free = se != 0
         is_share = bounds == (0, 1) and np.isfinite(self.scale).all()
-        move, slope = (self._on_logit_scale if is_share else self._linear)(estimate, free)
+        move, slope, pull = (self._on_logit_scale if is_share else self._linear)(estimate, free)
         missed = np.abs(self.add_up(move(estimate[:, None])[:, 0]) - self.control.to_numpy())
         unmet = ~(missed <= 1e-9 * (self.add_up(np.abs(estimate)) + self.control.abs().to_numpy()))
         if unmet.any():
@@ -72,18 +88,40 @@ class Regions:
                 "estimates: means for means, totals for totals."
             )
         moved = [name for name in ("estimate", "lower", "upper", "median") if name in table.columns]
+        new_draws = None
         if draws is not None:
-            draws, before = move(draws), draws
+            new_draws = move(draws)
             if is_share:  # The map is curved, so its slope at the estimate is only a rough guide.
-                spread = before.std(axis=1)
-                slope = np.divide(draws.std(axis=1), spread, out=slope, where=spread > 0)
-        table = table.assign(se=se * slope)
-        table[moved] = move(table[moved].to_numpy(dtype=float))
-        return table, draws
+                spread = draws.std(axis=1)
+                slope = np.divide(new_draws.std(axis=1), spread, out=slope, where=spread > 0)
+        new = table.assign(se=se * slope)
+        new[moved] = move(table[moved].to_numpy(dtype=float))
+        if self.control_se is None:
+            return new, new_draws
+        reach = self.add_up(pull)[self.region]
+        response = np.divide(pull, reach, out=np.zeros(len(pull)), where=reach > 0)
+        added = response * self._excess_error(se, draws)[self.region]
+        low, high = (bound * self.scale if bound else 0.0 for bound in bounds)
+        limits = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+        return _widened(table, new, new_draws, added, self.region, limits, alpha)
 
-    def _on_logit_scale(
-        self, estimate: np.ndarray, free: np.ndarray
-    ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    def _excess_error(self, se: np.ndarray, draws: np.ndarray | None) -> np.ndarray:
+        """By region, the sd that the control's error has beyond that of the estimates' own sum.
+
+        An independent control's error replaces the sum's. One from the same survey has the sum's
+        error and an uncorrelated part, since the model's figure is the efficient one. Either way
+        the areas gain the difference of the two variances.
+        """
+        assert self.control_se is not None
+        if draws is None:
+            own = self.add_up(self.share * np.nan_to_num(se) ** 2)
+        else:
+            sums = np.zeros((len(self.control), draws.shape[1]))
+            np.add.at(sums, self.region, self.share[:, None] * draws)
+            own = sums.var(axis=1)
+        return np.sqrt(np.fmax(self.control_se**2 - own, 0))
+
+    def _on_logit_scale(self, estimate: np.ndarray, free: np.ndarray) -> _Move:
         def shifted(values: np.ndarray, shift: np.ndarray) -> np.ndarray:
             scale = self.scale[:, None]
             moved = scale * expit(logit((values / scale).clip(0, 1)) + shift[self.region, None])
@@ -94,11 +132,10 @@ class Regions:
             reached = self.add_up(shifted(estimate[:, None], shift)[:, 0])
             shift += step * np.sign(self.control.to_numpy() - reached)
         odds, share = np.exp(shift[self.region]), estimate / self.scale
-        return lambda values: shifted(values, shift), odds / (1 - share + odds * share) ** 2
+        slope = odds / (1 - share + odds * share) ** 2
+        return lambda values: shifted(values, shift), slope, free * slope * estimate * (1 - share)
 
-    def _linear(
-        self, estimate: np.ndarray, free: np.ndarray
-    ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    def _linear(self, estimate: np.ndarray, free: np.ndarray) -> _Move:
         gap = self.control.to_numpy() - self.add_up(estimate)
         scale = np.nan_to_num(self.scale, nan=1.0)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -108,22 +145,59 @@ class Regions:
         # A control that would take positive estimates below zero is left unmet, and so refused.
         factor = np.where(free & ~mixed & np.isfinite(factor) & (factor >= 0), factor, 1.0)
         shift = np.where(free & mixed, shift, 0.0)
-        return lambda values: values * factor[:, None] + shift[:, None], factor
+        pull = free * np.where(mixed, scale, estimate)
+        return lambda values: values * factor[:, None] + shift[:, None], factor, pull
 
 
-def regions(table: pd.DataFrame, target: str, controls: Any, by: Any, weights: Any) -> Regions:
-    """Check the arguments of `AreaEstimates.benchmark`, and put each area in its region."""
+def _widened(
+    before: pd.DataFrame,
+    after: pd.DataFrame,
+    draws: np.ndarray | None,
+    added: np.ndarray,
+    region: np.ndarray,
+    limits: tuple[Any, Any],
+    alpha: float,
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """The moved table and draws, no narrower than before, and with an error of sd `added` more."""
+
+    def figures(table: pd.DataFrame) -> np.ndarray:
+        estimate, se, lower, upper = table[_FIGURES].to_numpy(dtype=float).T
+        return np.array([se, estimate - lower, upper - estimate])
+
+    centre, moved = after["estimate"].to_numpy(dtype=float), figures(after)
+    se, *sides = np.maximum(figures(before), moved)
+    below, above = np.hypot(sides, ndtri(1 - alpha / 2) * added)
+    # What a limit cuts from one side goes to the other, as a skewed error has it.
+    cut = np.fmax(limits[0] - (centre - below), 0) - np.fmax(centre + above - limits[1], 0)
+    lower, upper = np.clip([centre - below + cut, centre + above + cut], *limits)
+    table = after.assign(se=np.hypot(se, added), lower=lower, upper=upper)
+    if draws is None:
+        return table, None
+    stretch = np.divide(se, moved[0], out=np.ones(len(se)), where=moved[0] > 0)
+    noise = np.random.default_rng(0).standard_normal((region.max() + 1, draws.shape[1]))
+    draws = centre + stretch * (draws.T - centre) + added * noise[region].T
+    return table, draws.clip(*limits).T
+
+
+def regions(
+    table: pd.DataFrame, target: str, controls: Any, by: Any, weights: Any, errors: pd.Series | None
+) -> Regions:
+    """Check the arguments of `AreaEstimates.benchmark`, and put each area in its region.
+
+    `errors` are the standard errors of `controls`, if those are estimates.
+    """
     if (unknown := table["estimate"].isna()).any():
         raise InputError(
             f"There is no estimate for {listing(table.index[unknown])}, so the areas cannot be "
             "added up. Use a model that gives one for every area."
         )
     control, region = _assign(table.index, controls, by)
+    se = None if errors is None else align(errors, control.index, "controls")
     size = table["N"].to_numpy(dtype=float) if "N" in table.columns else np.full(len(table), np.nan)
     if target == "total":
         if weights is not None:
             raise InputError("Totals are added as they are, so leave out weights=.")
-        return Regions(control, region, np.ones(len(table)), size)
+        return Regions(control, region, np.ones(len(table)), size, se)
     if weights is not None:
         size = align(weights, table.index, "weights")
     elif np.isnan(size).any():
@@ -134,7 +208,7 @@ def regions(table: pd.DataFrame, target: str, controls: Any, by: Any, weights: A
     region_size = np.bincount(region, size)
     if (size < 0).any() or not region_size.all():
         raise InputError("weights must not be negative, nor all zero within a region.")
-    return Regions(control, region, size / region_size[region], np.ones(len(table)))
+    return Regions(control, region, size / region_size[region], np.ones(len(table)), se)
 
 
 def _assign(index: pd.Index, controls: Any, by: Any) -> tuple[pd.Series, np.ndarray]:

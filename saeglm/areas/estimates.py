@@ -159,7 +159,7 @@ class AreaEstimates:
 
         The arguments are those of `benchmark`.
         """
-        regions = benchmarking.regions(self._table, self._target, controls, by, weights)
+        regions = self._regions(controls, by, weights)
         return regions.factors(self._table["estimate"].to_numpy(dtype=float))
 
     def benchmark(self, controls: Any, by: Any = None, *, weights: Any = None) -> AreaEstimates:
@@ -171,16 +171,18 @@ class AreaEstimates:
 
         Parameters
         ----------
-        controls : float or Series
+        controls : float, Series or AreaEstimates
             A national figure, or one for each region: means or totals, as the estimates are.
+            Numbers are taken as exact. Give survey figures as the output of `direct`: their
+            errors then widen the intervals, and none becomes shorter.
         by : str, list of str or Series, optional
             The keys that make a region (by default, the names of the index of `controls`), or a
             Series that gives each area's region.
         weights : Series, optional
             Each area's weight in a mean. By default ``N``.
         """
-        regions = benchmarking.regions(self._table, self._target, controls, by, weights)
-        table, draws = regions.adjust(self._table, self._draws, self._bounds)
+        regions = self._regions(controls, by, weights)
+        table, draws = regions.adjust(self._table, self._draws, self._bounds, self._alpha)
         return AreaEstimates(
             table,
             draws=draws,
@@ -242,6 +244,25 @@ class AreaEstimates:
 
     def _repr_html_(self) -> str:
         return export.html(self._table, self._caption())
+
+    def _regions(self, controls: Any, by: Any, weights: Any) -> benchmarking.Regions:
+        errors = None
+        if isinstance(controls, AreaEstimates):
+            if controls.target != self._target:
+                raise InputError(
+                    f"The controls are {controls.target}s and the estimates are {self._target}s. "
+                    f"Estimate the controls with target={self._target!r}."
+                )
+            controls, errors = controls._table["estimate"], controls._table["se"]
+            if errors.isna().any():
+                raise InputError(
+                    "The controls have no standard error for "
+                    f"{listing(errors.index[errors.isna()])}. Use larger regions, or pass their "
+                    "figures as a Series, to take them as exact."
+                )
+            if by is None and errors.index.tolist() == ["all"]:  # One figure for all the areas
+                controls = controls.item()
+        return benchmarking.regions(self._table, self._target, controls, by, weights, errors)
 
     def _caption(self) -> str:
         details = self._details
