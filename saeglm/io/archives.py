@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from saeglm.errors import InputError, listing
 
@@ -173,11 +173,14 @@ def _next_layer(stream: IO[bytes], name: str, stack: ExitStack) -> tuple[IO[byte
     else:
         return None
     member = _data_member(sizes, open_member, name)
-    return open_member(member), member
+    return cast("IO[bytes]", open_member(member)), member
 
 
 def _data_member(sizes: Mapping[str, int], open_member: Callable[[str], Any], archive: str) -> str:
     """The one member of an archive that is not there to describe another."""
+
+    def is_about(member: str) -> bool:
+        return bool(_ABOUT.search(PurePosixPath(member).name.lower()))
 
     def is_prose(member: str) -> bool:
         if sizes[member] > _NOTE_BYTES or PurePosixPath(member).suffix.lower() not in ("", ".txt"):
@@ -189,8 +192,8 @@ def _data_member(sizes: Mapping[str, int], open_member: Callable[[str], Any], ar
     for is_aside in (
         _HIDDEN.search,
         lambda member: _DOCUMENT.search(member.strip().lower()),
-        is_prose,
-        lambda member: _ABOUT.search(PurePosixPath(member).name.lower()),
+        lambda member: is_about(member) and is_prose(member),
+        lambda member: is_about(member) or is_prose(member),
     ):
         if len(members) > 1:
             members = [member for member in members if not is_aside(member)] or members

@@ -146,7 +146,9 @@ class CellReader:
 
     def _numbers(self, name: str, cells: np.ndarray, is_given: np.ndarray) -> pd.Series | None:
         """The numbers that the given cells spell; None if one does not, or they look like codes."""
-        joined = "\n".join([*cells[is_given].tolist(), ""]).replace("\u2212", "-")
+        joined = "\n".join([*cells[is_given].tolist(), ""])
+        if not joined.isascii():
+            joined = joined.translate(_plain_digits(joined))
         if joined.count("\n") != is_given.sum():
             return None
         if self.decimal is None and _all(rf"[\d.,+\-eE'\u2019{_SPACES}]+", joined):
@@ -182,6 +184,12 @@ class CellReader:
             batches = self.look_ahead(name) if self.look_ahead else [joined.split()]
             self._is_sections[name] = _are_sections(batches)
         return self._is_sections.get(name, False)
+
+
+def _plain_digits(text: str) -> dict[int, str]:
+    """A translation of other scripts' digits, and of full-width signs, into ASCII."""
+    digits = {ord(c): str(unicodedata.decimal(c)) for c in set(text) if c.isdecimal()}
+    return digits | {0x2212: "-", 0xFF0D: "-", 0xFF0B: "+", 0xFF0E: ".", 0xFF0C: ","}
 
 
 def _are_sections(batches: Iterable[Iterable[str]]) -> bool:

@@ -15,6 +15,7 @@ Row = Sequence[str]
 
 _NUMBER = re.compile(r"[+\-\u2212]?[\d.,]*\d[\d.,\s'\u2019]*([eE][+-]?\d+)?")
 _YEAR = re.compile(r"(19|20)\d\d")
+_DASHES = re.compile(r"[\-=\u2013\u2014]+")
 _MOST_ROWS = 3
 
 
@@ -65,7 +66,8 @@ def count_subheadings(
     """How many rows below the header hold units or descriptions.
 
     Such a row has no numbers and nothing that recurs below. It has words above two columns of
-    numbers, or above one if it also repeats a column's name or has nothing else.
+    numbers, or above one if it also repeats a column's name or has nothing else. A row of
+    nothing but dashes counts too.
     """
     columns = []
     for name, cells in zip(names, itertools.zip_longest(*first_rows, fillvalue=""), strict=False):
@@ -79,13 +81,15 @@ def count_subheadings(
         headings = [cells[i] for _, cells in filled if _heads_numbers(cells[i], cells[worded:])]
         is_telling = len(headings) > 1 or sum(bool(cell.strip()) for cell in first_rows[i]) == 1
         is_telling |= any(_describes(cells[i], name, cells[worded:]) for name, cells in filled)
+        if filled and all(_DASHES.fullmatch(cells[i]) for _, cells in filled):
+            headings, is_telling = [cells[i] for _, cells in filled], True
         if not (headings and is_telling) or any(c.count(c[i]) > 1 for _, c in filled):
             break
         found.append(headings)
     if found:
         warn(
             f"{'The row' if len(found) == 1 else f'Each of {len(found)} rows'} below the header of "
-            f"{file} has words such as {listing(found[0])} above columns of numbers. It was taken "
+            f"{file} has {listing(found[0])} above columns of numbers. It was taken "
             "for units or descriptions, and left out. If they mean missing, name them in "
             "na_values=.",
             DataWarning,

@@ -10,6 +10,7 @@ import pandas as pd
 from saeglm.errors import DataWarning, InputError, listing, suggestion, warn
 
 _TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
+_NOTE = re.compile(r"(source|note)s? ?:|```", re.IGNORECASE)
 
 LAST_ROWS = 200  # How many rows `count_notes` should be shown.
 
@@ -33,7 +34,9 @@ def count_notes(last_rows: Sequence[Sequence[str]], file: str) -> int:
     notes: list[str] = []
     for first, *rest in reversed(last_rows):
         is_sentence = len(first.split()) > 2 or ":" in first or first.startswith(("#", "```"))
-        is_note = is_sentence and len(rest) > 1 and not any(cell.strip() for cell in rest)
+        # Beside one other column, a long name with no value is as likely as a note.
+        is_apart = len(rest) > 1 or _NOTE.match(first) is not None
+        is_note = is_sentence and is_apart and not any(cell.strip() for cell in rest)
         # Where the word recurs, it is a category of the table.
         is_total = _TOTAL.fullmatch(first.strip()) and sum(r[0] == first for r in last_rows) == 1
         if not (is_note or is_total):

@@ -93,11 +93,12 @@ def test_a_space_after_a_name_is_forgiven_on_either_side(tmp_path):
     [
         (zipped({"a.csv": "a,b\n1,2", "b.dta": "?", **ASIDES}), r"2 files \('a.csv', 'b.dta'\)"),
         (zipped({"a.csv": "a,b\n1,2"})[:-30], "file is complete"),
+        (zipped({"people.txt": "0071\n0082", "codebook.csv": "a,b\n1,2"}), "2 files"),
         (b"**COMPRESSED** **COMPRESSED**", "PROC CIMPORT"),
         (b"7z\xbc\xaf\x27\x1c", "Extract it"),
         (zipped({"mimetype": "", "content.xml": ""}), "Save it as .xlsx"),
     ],
-    ids=["two tables", "cut short", "CPORT", "7z", "ods"],
+    ids=["two tables", "cut short", "no clear table", "CPORT", "7z", "ods"],
 )
 def test_what_cannot_be_unwrapped_is_refused_with_the_remedy(tmp_path, content, message):
     (tmp_path / "shipped").write_bytes(content)

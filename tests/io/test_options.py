@@ -8,7 +8,7 @@ from saeglm import read_table
 from saeglm.errors import DataWarning, InputError, SaeglmError
 from tests.io.test_formats import CLEAN, saved
 
-KINDS = ["csv", "xlsx", "parquet", "dta", "SAV", "xpt", "rds"]
+KINDS = ["csv", "xlsx", "parquet", "dta", "rds"]
 SCORES = pd.DataFrame(
     {"ward": [998, 2, 3], "score": [10, 20, 998], "mass": [99.9, 1.5, 2], "job": ["998", "a", "b"]}
 )

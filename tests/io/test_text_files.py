@@ -56,6 +56,8 @@ SAVED = {
     "separate accents, once": TEXT.replace("São", unicodedata.normalize("NFD", "São"), 1),
     "no-break space": TEXT.replace("São ", "São\u00a0", 1),
     "typographic minus": TEXT.replace("-", "\u2212"),
+    "full-width digits": TEXT.replace("1250.5", "\uff11\uff12\uff15\uff10\uff0e\uff15"),
+    "Devanagari digits": TEXT.replace("1250", "\u0967\u0968\u096b\u0966"),
     "bars": TEXT.replace(",", "|"),
     "semicolons": TEXT.replace(",", ";"),
     "decimal commas": EUROPEAN,
@@ -98,6 +100,7 @@ def test_every_way_of_saving_gives_the_clean_frame(write, how):
         (TEXT + "\nSource: Bureau of Statistics\n", "left out: 'Source: Bureau"),
         (TEXT + "Total,,122,24341,,\n", "left out: 'Total'"),
         ("\n".join([HEADER, ",,years,dollars,,", *LINES]), "'years', 'dollars' above"),
+        ("\n".join([HEADER, ",,-,-,,", *LINES]), "'-', '-' above"),
     ],
 )
 @pytest.mark.parametrize("columns", [None, ["district", "income"]])
@@ -106,6 +109,12 @@ def test_what_takes_a_judgement_gives_the_clean_frame_and_says_so(write, content
         table = read_table(write(content), columns=columns)
     assert len(caught) == 1
     assert_frame_equal(table, CLEAN[columns or list(CLEAN)])
+
+
+def test_a_note_below_a_table_of_two_columns(write):
+    with pytest.warns(DataWarning, match="left out: 'Source: census'"):
+        table = read_table(write("ward,n\nHill,3\nUpper West Bay,\nSource: census\n"))
+    assert table["ward"].tolist() == ["Hill", "Upper West Bay"]
 
 
 def test_total_as_a_category_is_kept(write):
