@@ -62,7 +62,9 @@ def has_labels(levels: pd.Index) -> bool:
 
 
 def code_of(level: Any) -> Any:
-    """The code of a `Label`; any other value is its own."""
+    """The code of a `Label`; 1 or 0 for a boolean; and any other value itself."""
+    if isinstance(level, bool | np.bool_):
+        return int(level)
     return level.code if isinstance(level, Label) else level
 
 

@@ -16,6 +16,7 @@ from saeglm.design.columns import rows
 from saeglm.design.spellings import code_text
 from saeglm.errors import InputError, InputTypeError, listing
 from saeglm.io import as_frame
+from saeglm.value_labels import code_of
 
 CHUNK_ROWS = 1 << 20
 _CHUNK_CELLS = 1 << 24
@@ -126,12 +127,15 @@ def resized(
 def uniform_codes(keys: pd.DataFrame) -> pd.DataFrame:
     """Codes gathered from chunks, as text in any column that some chunk held as text.
 
-    A file's types are found chunk by chunk, so "099" may be followed by 100.
+    A file's types are found chunk by chunk, so "099" may be followed by 100. Labels that
+    stand beside numbers, from a survey and a census that differ so, give way to their codes.
     """
     keys = keys.copy()
     for name, codes in keys.items():
         if codes.dtype == object and len({isinstance(code, str) for code in codes}) > 1:
-            keys[name] = pd.Series([code_text(code) for code in codes], keys.index)
+            plain = [code_of(code) for code in codes]
+            is_text = any(isinstance(code, str) for code in plain)
+            keys[name] = pd.Series(list(map(code_text, plain)) if is_text else plain, keys.index)
     return keys
 
 

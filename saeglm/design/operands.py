@@ -107,7 +107,7 @@ class Operand(pd.Series):
         is_category = isinstance(self.dtype, pd.CategoricalDtype)
         levels = self.dtype.categories if is_category else factorize(self.plain)[1]
         sides = [None, label_of, code_of] if isinstance(given, str) else [code_of, None]
-        text = code_text(int(given) if isinstance(given, bool | np.bool_) else given)
+        text = code_text(given if isinstance(given, str) else code_of(given))
         found = (levels[spell(levels, side) == text].tolist() for side in sides)
         return next(filter(None, found), [])
 

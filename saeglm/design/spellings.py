@@ -56,9 +56,8 @@ def common_side(name: object, first: pd.Index, second: pd.Index) -> Side:
     if has_labels(first) and has_labels(second):
         return _side_of_two_codebooks(name, first, second)
     labelled, plain = (first, second) if has_labels(first) else (second, first)
-    given = set(_loose(plain, None))
     sides: list[Side] = [None, label_of, code_of]
-    hits = [len(given.intersection(_loose(labelled, side))) for side in sides]
+    hits = [len(set(_loose(plain, side)) & set(_loose(labelled, side))) for side in sides]
     best = sides[int(np.argmax(hits))]
     if best is code_of and _labels_look_like_codes(labelled):
         warn(

@@ -122,6 +122,7 @@ def _check_comparisons(expression: Expression, values: pd.Series) -> None:
     if not uses or is_labelled(values):
         return
     book, distinct = codebooks(values).get(str(values.name), {}), factorize(values)[1]
+    strange: list[object]
     for use in uses:
         parts = use.args if isinstance(use, ast.Call) else ast.iter_child_nodes(use)
         cells = [cell for part in parts for cell in getattr(part, "elts", [part])]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,7 +60,9 @@ def _column(vector: RVector, count: int) -> Any:
         return _compound(vector, count)
     is_missing = _is_declared_missing(vector)
     if vector.kind == "character":
-        return _as_text(np.where(is_missing, None, np.array(vector.values, dtype=object)))
+        return _as_text(
+            [None if gap else v for v, gap in zip(vector.values, is_missing, strict=True)]
+        )
     values = np.asarray(vector.values)
     if "integer64" in classes:
         return pd.arrays.IntegerArray(values.view(np.int64), values.view(np.int64) == _NA_INTEGER64)
@@ -79,9 +81,9 @@ def _column(vector: RVector, count: int) -> Any:
     return pd.arrays.IntegerArray(values, is_missing) if is_missing.any() else values
 
 
-def _as_text(cells: Any) -> pd.Index:
+def _as_text(cells: Sequence[str | None]) -> pd.Index:
     try:
-        return pd.Index(list(cells))
+        return pd.Index(cells)
     except UnicodeError:  # Arrow, in which pandas keeps text, takes no stray bytes.
         return pd.Index(cells, dtype=object)
 

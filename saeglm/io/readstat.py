@@ -43,7 +43,7 @@ def read_columns(
     function = READSTAT[path.suffix.lower()]
     read = partial(getattr(pyreadstat, function), str(path))
     is_old = function == "read_dta" and _is_old_stata(path)
-    table, about, decode = None, None, None
+    table, decode = None, None
     if function == "read_por":  # It has a character set of its own.
         table, about = _read_with_dates(read, function)
     elif not (encoding or is_old):

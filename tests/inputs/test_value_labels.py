@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from saeglm import Census, SurveyDesign, direct, fay_herriot, load, read_table, sae_glmm
 from saeglm.design import CodeMatcher, build_design
 from saeglm.errors import DataWarning, InputError
+from saeglm.io import iter_chunks
+from saeglm.value_labels import codebooks
 from tests.io.rds import labelled, save_rds, vector
 
 pytestmark = pytest.mark.filterwarnings("ignore::saeglm.errors.ApproximationWarning")
@@ -85,6 +87,8 @@ def matrix(terms, data, other=None):
         ("C(water, Treatment(5))", None),
         ('C(water, Treatment("well"))', "C(water, Treatment(2))"),
         ("C(water, Sum)", None),
+        ("relevel(water, ref=5)", "C(water, Treatment(5))"),
+        ('I((water == 1) + (water != "well"))', "I((water == 1) + (water != 2))"),
         ('C(water, levels=[5, "piped", 2])', "C(water, levels=[5, 1, 2])"),
         ("rooms", None),
         ('I(rooms == "none")', "I(rooms == 0)"),
@@ -150,6 +154,14 @@ def test_areas_and_covariates_match_a_census_on_either_side(read, survey, census
     assert_allclose(found["estimate"], expected["estimate"], atol=1e-4)
 
 
+def test_a_census_file_is_read_in_chunks_with_both_sides(read, tmp_path):
+    read(people())
+    chunks = list(iter_chunks(tmp_path / "a.dta", ["water", "rooms"], rows=100))
+    found = [matrix('I(water == 5) + I(rooms == "none")', read(people()), c) for c in chunks]
+    assert_array_equal(np.vstack(found), matrix("I(water == 5) + I(rooms == 0)", people()))
+    assert codebooks(chunks[1]) == {"rooms": LABELS["rooms"]}
+
+
 def test_a_fit_keeps_both_sides_when_saved(read, tmp_path):
     formula = 'y ~ C(water, Treatment(2)) + I(rooms == "none") | ward'
     model = fit(formula, read(people()))
@@ -174,6 +186,11 @@ def test_two_files_that_number_or_word_their_areas_differently(read):
     assert matches(survey, read(codes, {"ward": {1: "Hill", 2: "Port"}})) == [0, 1, 2]
     with pytest.warns(DataWarning, match="by its codes.*3 is 'Vale' and 'Val'"):
         assert matches(survey, read(codes, {"ward": {1: "Hill", 2: "Port", 3: "Val"}})) == [0, 1, 2]
+
+
+def test_a_labelled_dummy_matches_booleans(read):
+    dummy = read(pd.DataFrame({"urban": [0, 1]}), {"urban": {1: "town"}})
+    assert matches(dummy, pd.DataFrame({"urban": [True, False]})) == [1, 0]
 
 
 def test_a_name_that_two_provinces_use(read):
