@@ -59,9 +59,12 @@ def fit(formula, data, **options):
     return sae_glmm(formula, data, method="ml", nagq=1, **options)
 
 
+def encoder(terms, data):
+    return build_design(f"y ~ {terms} | ward", data).encoder
+
+
 def matrix(terms, data, other=None):
-    design = build_design(f"y ~ {terms} | ward", data)
-    return design.encoder.matrix(data if other is None else other)
+    return encoder(terms, data).matrix(data if other is None else other)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +90,7 @@ def matrix(terms, data, other=None):
         ("C(water, Treatment(5))", None),
         ('C(water, Treatment("well"))', "C(water, Treatment(2))"),
         ("C(water, Sum)", None),
-        ("relevel(water, ref=5)", "C(water, Treatment(5))"),
+        ('relevel(water, ref="river")', "C(water, Treatment(5))"),
         ('I((water == 1) + (water != "well"))', "I((water == 1) + (water != 2))"),
         ('C(water, levels=[5, "piped", 2])', "C(water, levels=[5, 1, 2])"),
         ("rooms", None),
@@ -97,10 +100,11 @@ def matrix(terms, data, other=None):
 )
 def test_a_term_takes_codes_and_labels_in_both_tables(read, term, plain):
     codes = people()
-    survey, expected = read(codes), matrix(plain or term, codes)
+    survey, reference = read(codes), encoder(plain or term, codes)
+    learnt, expected = encoder(term, survey), reference.matrix(codes)
     for census in (survey, codes, as_text(codes)):
-        assert_allclose(matrix(term, survey, census), expected, atol=1e-12)
-    assert_allclose(matrix(plain or term, codes, survey), expected, atol=1e-12)
+        assert_allclose(learnt.matrix(census), expected, atol=1e-12)
+    assert_allclose(reference.matrix(survey), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", ["dta", "sav", "rds"])
@@ -132,21 +136,27 @@ def test_a_column_that_has_lost_its_other_side_says_so(read):
         matrix('I(water.isin(["well", 1]))', people())
 
 
+def estimates(survey, census):
+    model = fit("y ~ C(water) + x | ward", survey)
+    assert not model.check_population(census).problems
+    return model.estimate(census, interval="naive", seed=1).to_frame()
+
+
+@pytest.fixture(scope="module")
+def from_codes():
+    return estimates(people(), people(500, wards=10))
+
+
 @pytest.mark.parametrize(
     ("survey", "census"),
     [("file", "codes"), ("file", "text"), ("file", "file"), ("codes", "file"), ("text", "file")],
 )
-def test_areas_and_covariates_match_a_census_on_either_side(read, survey, census):
+def test_areas_and_covariates_match_a_census_on_either_side(read, from_codes, survey, census):
     forms = {"file": read, "codes": lambda table: table, "text": as_text}
     sample, population = people(), people(500, wards=10).drop(columns="y")
 
-    def estimates(survey, census):
-        model = fit("y ~ C(water) + x | ward", survey.assign(y=sample["y"]))
-        assert not model.check_population(census).problems
-        return model.estimate(census, interval="naive", seed=1).to_frame()
-
-    found = estimates(forms[survey](sample), forms[census](population))
-    expected = estimates(sample, population)
+    found = estimates(forms[survey](sample).assign(y=sample["y"]), forms[census](population))
+    expected = from_codes
     if census != "codes":
         expected = expected.rename(LABELS["ward"])
     found = found.loc[expected.index]
