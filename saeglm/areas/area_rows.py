@@ -9,9 +9,10 @@ import pandas as pd
 
 from saeglm.areas import respondents
 from saeglm.areas.cells import OBSERVED, OBSERVED_TOTAL, PREDICTED, Domains
+from saeglm.areas.counts import refuse_shares, refuse_shortfall
 from saeglm.areas.layout import Layout, Places
 from saeglm.areas.respondents import Placement, Respondents
-from saeglm.areas.sources import name_rows
+from saeglm.areas.sources import name_rows, read_amounts
 from saeglm.errors import InputError
 
 
@@ -60,16 +61,28 @@ class AreaRows:
         """(A,): the sum of the respondents' `values` in each area."""
         return np.bincount(self.area + 1, values, len(self.frame) + 1)[1:]
 
-    def unsurveyed(self, sizes: np.ndarray, surveyed: np.ndarray, column: str) -> np.ndarray:
-        """Each area's size less the part that was surveyed, which cannot be the larger."""
+    def sizes(self, column: str) -> np.ndarray:
+        """(A,): a column of sizes, which cannot be shares."""
+        sizes = read_amounts(self.frame, column, self.layout.groupings)
+        if (sizes != sizes.round()).any():
+            refuse_shares(column, sizes.sum())
+        return sizes
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """(G + 1,): the areas' `values`, summed by deepest surveyed group, and then for none."""
+        slots = self.layout.survey_groups[-1, -1] + 2
+        return np.bincount(self.places.known % slots, values, slots)
+
+    def unsurveyed(self, sizes: np.ndarray, amount: np.ndarray, subject: str) -> np.ndarray:
+        """Each area's size less its respondents' `amount`, which cannot be the larger."""
+        layout = self.layout
+        surveyed = self.total(amount)
+        refuse_shortfall(subject, self.frame[layout.groupings], sizes, surveyed)
+        if layout.link < layout.depth:  # The respondents can be placed only in the areas' parents.
+            sample = np.bincount(self.kept.places.group[0], amount)
+            whole = np.bincount(self.places.group[0] + 1, sizes, len(sample) + 1)[1:]
+            refuse_shortfall(subject, layout.design.keys[0], whole, sample * (whole > 0))
         rest = sizes - surveyed
-        if len(short := np.flatnonzero(rest < -1e-9 * surveyed)):
-            raise InputError(
-                f"Column {column!r} is below the survey's own count at "
-                f"{name_rows(self.frame[self.layout.groupings].iloc[short])}: the first has "
-                f"{sizes[short[0]]:g}, and the survey {surveyed[short[0]]:g}. An area's size must "
-                "include its sample."
-            )
         return np.where(rest > 1e-9 * surveyed, rest, 0.0)
 
     def domains(self, predicted: np.ndarray) -> tuple[Domains, np.ndarray]:

@@ -94,11 +94,8 @@ def make_cells(
     x: np.ndarray, offset: np.ndarray, multiplier: np.ndarray, places: Places, domain: np.ndarray
 ) -> Cells:
     """Sort rows into runs, and merge those that are alike. `multiplier` is (3, rows)."""
-    run_identity = combine(places.identity[-1], domain)
-    # One generic combination of the columns tells unlike rows apart.
-    content = x @ np.cos(np.arange(1, x.shape[1] + 1))
-    content = combine(content.view(np.uint64), np.ascontiguousarray(offset).view(np.uint64))
-    cell, cell_row = distinct(combine(run_identity, content))
+    identity, run_identity, content = cell_identity(x, offset, places, domain)
+    cell, cell_row = distinct(identity)
     run, run_cell = distinct(run_identity[cell_row])
 
     run_order = np.argsort(places.group[0, cell_row[run_cell]], kind="stable")
@@ -122,6 +119,17 @@ def make_cells(
         new=runs.new,
         domain=domain[run_row],
     )
+
+
+def cell_identity(
+    x: np.ndarray, offset: np.ndarray, places: Places, domain: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The identity of each row's cell, and those of its two parts: its run and its covariates."""
+    run = combine(places.identity[-1], domain)
+    # One generic combination of the columns tells unlike rows apart.
+    content = x @ np.cos(np.arange(1, x.shape[1] + 1))
+    content = combine(content.view(np.uint64), np.ascontiguousarray(offset).view(np.uint64))
+    return combine(run, content), run, content
 
 
 def multipliers(count: np.ndarray, size: np.ndarray, trials: np.ndarray) -> np.ndarray:

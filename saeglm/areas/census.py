@@ -1,83 +1,39 @@
-"""Sums over a `Census`, chunk by chunk, here or on a Dask cluster. Private."""
+"""Sums over a `Census`, and finds the survey in it. Private."""
 
 from __future__ import annotations
 
-import pickle
-import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import reduce
-from typing import IO, Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from saeglm.areas import respondents
-from saeglm.areas.cells import FLAGGED, PREDICTED, Cells, Domains, make_cells, multipliers
-from saeglm.areas.layout import Layout, resolve_layout
+from saeglm.areas.cells import FLAGGED, Domains
+from saeglm.areas.census_reader import Piece, Reader, add_pieces, on_cluster, scan
+from saeglm.areas.hidden import HiddenGroups, warn_of_few_groups
+from saeglm.areas.layout import resolve_layout
 from saeglm.areas.populations import Census
 from saeglm.areas.remembered import RememberedDraws
 from saeglm.areas.respondents import Placement, Respondents
 from saeglm.areas.simulator import Simulator, Sums
-from saeglm.areas.sources import (
-    Source,
-    chunk_rows,
-    is_dask,
-    name_rows,
-    read_amounts,
-    resized,
-    uniform_codes,
-)
+from saeglm.areas.sources import Source, Spool, chunk_rows, is_dask, name_rows, uniform_codes
 from saeglm.areas.tally import Tally
+from saeglm.areas.tally_sizes import (
+    check_sizes,
+    has_summed_rows,
+    people_by_group,
+    refuse_census_shares,
+    unlisted,
+)
 from saeglm.design import CodeMatcher, Design, is_missing, require_columns
-from saeglm.design.levels import read_truths
-from saeglm.errors import DataWarning, InputError, require, warn
+from saeglm.errors import DataWarning, InputError, warn
 from saeglm.progress import progress_bar
-
-# Encoded chunks that later passes need stay in memory up to this size, and then go to a file.
-_SPOOL_BYTES = 1 << 28
-_PARTS_PER_MERGE = 4
-_NOT_FLAGS = "must flag the surveyed rows as true or false, or 1 or 0, but it has"
-
-_Piece = tuple[Domains, Cells | None]
-
-
-@dataclass(frozen=True, eq=False)
-class Reader:
-    """Encodes chunks of a census. Unlike the census, it is small enough to send to a worker."""
-
-    layout: Layout
-    columns: list[str]
-    sampled: str | None
-    count: str | None
-    size: str | None
-
-    def read(self, frame: pd.DataFrame, matcher: CodeMatcher) -> tuple[_Piece, Tally]:
-        """One chunk's domains and cells, and its tally."""
-        layout, design = self.layout, self.layout.design
-        places = layout.locate(frame, matcher)
-        identity = layout.domains(places, frame)
-        count, size = (read_amounts(frame, c, layout.groupings) for c in (self.count, self.size))
-        trials = design.read_trials(frame)
-        flag = None if self.sampled is None else read_truths(frame[self.sampled], _NOT_FLAGS)
-        units = count * trials
-        active = units * size > 0 if flag is None else (units * size > 0) & ~flag
-
-        rows = slice(None) if active.all() else np.flatnonzero(active)
-        encoded = design.encode(frame.iloc[rows])
-        amount = units * size * active
-        if encoded.exposure is not None:
-            amount[rows] *= encoded.exposure
-        figures = {PREDICTED: amount} | ({} if flag is None else {FLAGGED: units * flag})
-        domains, domain = Domains.of_rows(identity, frame[list(layout.keys)], figures)
-        multiplier = multipliers(count[rows], size[rows], trials[rows])
-        cells = make_cells(encoded.x, encoded.offset, multiplier, places.take(rows), domain[rows])
-        return (domains, cells), Tally.of_rows(layout, frame, places, identity, units, flag)
 
 
 class CensusPopulation:
-    """An `aggregation.Population`. With `spool`, it keeps its cells there for further passes."""
+    """An `aggregation.Population`. If `repeats`, it keeps its cells for further passes."""
 
     sample: Placement
 
@@ -88,50 +44,68 @@ class CensusPopulation:
         by: object,
         linked: str | None,
         progress: bool | None,
-        spool: ExitStack | None,
+        files: ExitStack,
+        repeats: bool,
     ) -> None:
         self._census, self._source, self._progress = census, Source(census.data), progress
         header = self._source.header
-        self.layout = resolve_layout(design, header, by, linked, proven=census.sampled is not None)
-        self.size = census.size
+        layout = resolve_layout(design, header, by, linked, proven=census.sampled is not None)
+        self.layout, self.size = layout, census.size
         has_trials = all(name in header.columns for name in design.trials_columns)
-        self.group_sizes = self.layout.group_sizes(in_trials=not has_trials)
+        self.group_sizes = layout.group_sizes(None if has_trials else design.problem.trials)
+        self._is_observed = census.sampled is not None or census.lacks_sample
         self.predictor = "census, every row predicted"
-        if census.sampled is not None or not census.includes_sample:
+        if self._is_observed:
             self.predictor = "census, observed outcomes plus predictions for the rest"
         if not has_trials:
             self.predictor += ", one trial a row"
 
-        named = [name for name in (census.sampled, census.count, census.size) if name is not None]
-        columns = [*self.layout.groupings, *self.layout.keys, *design.population_columns, *named]
+        options = census.sampled, census.count, census.size, census.groups
+        named = [name for name in options if isinstance(name, str)]
+        columns = [*layout.groupings, *layout.keys, *design.population_columns, *named]
         columns = list(dict.fromkeys([*columns, *(design.trials_columns if has_trials else ())]))
         require_columns(header, columns, "the population")
-        self._reader = Reader(self.layout, columns, census.sampled, census.count, census.size)
-        self._surveyed: list[_Piece] | None = None
-        self._spool: IO[bytes] | None = None
-        self._spooled = 0
-        if spool is not None:
-            self._spool = spool.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_BYTES))  # noqa: SIM115
+        hidden = None if census.groups is None else HiddenGroups.of(layout)
+        self._reader = Reader(layout, columns, *options, hidden, only_counts=hidden is not None)
+        self._has_bulk = has_trials and bool((layout.bulk() != 1).any())
+        self._has_hidden = layout.depth < len(design.groupings)
+        if hidden is not None or (self._has_hidden and self._has_bulk and census.count is None):
+            self._source.allow_rereading(files)
+        self._surveyed: list[Piece] | None = None
+        self._spool = Spool(files) if repeats else None
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
-        linked = self.layout.design.problem.tree.level_start[self.layout.link]
+        deepest = self.layout.link + (self._reader.hidden is not None)
+        linked = self.layout.design.problem.tree.level_start[deepest]
         simulator = replace(simulator, draws=RememberedDraws(simulator.draws, int(linked)))
-        if is_dask(self._census.data):
-            sums, tally = _on_cluster(self._census.data, self._reader, simulator)
-        elif self._surveyed is not None:
-            sums, tally = _add_pieces(Sums(simulator.width), self._replayed(), simulator), None
+        if self._surveyed is not None and self._spool:
+            sums = self._labelled(add_pieces(Sums(simulator.width), self._spool, simulator))
         else:
-            sums, tally = _scan(
-                self._chunks(), self._reader, simulator, self._keep, self._matcher()
-            )
-        if sums.domains is not None and self._source.frame is None:
-            sums.domains = replace(sums.domains, keys=uniform_codes(sums.domains.keys))
+            sums, tally = self._read(simulator)
         if self._surveyed is None:
             if tally is None or sums.domains is None:
                 raise InputError("The population has no rows. Check the file, and any filter.")
+            first = self._reader
             self._surveyed = self._place_survey(sums.domains, tally)
-        return _add_pieces(sums, self._surveyed, simulator)
+            self._size_hidden_groups(tally, simulator.sd)
+            if self._reader is not first:
+                del sums
+                sums, _ = self._read(replace(simulator, group_sizes=self.group_sizes))
+        return add_pieces(sums, self._surveyed, replace(simulator, group_sizes=self.group_sizes))
+
+    def _read(self, simulator: Simulator) -> tuple[Sums, Tally | None]:
+        if is_dask(self._census.data):
+            sums, tally = on_cluster(self._census.data, self._reader, simulator)
+        else:
+            keep = iter if self._spool is None else self._spool.cleared().keep
+            sums, tally = scan(self._chunks(), self._reader, simulator, self._matcher(), keep)
+        return self._labelled(sums), tally
+
+    def _labelled(self, sums: Sums) -> Sums:
+        if sums.domains is not None and self._source.frame is None:
+            sums.domains = replace(sums.domains, keys=uniform_codes(sums.domains.keys))
+        return sums
 
     def _matcher(self) -> CodeMatcher:
         matcher, frame = self.layout.design.matcher(self.layout.link), self._source.frame
@@ -148,30 +122,38 @@ class CensusPopulation:
                 yield chunk
                 bar.update(len(chunk))
 
-    def _keep(self, piece: _Piece) -> None:
-        if self._spool is not None:
-            pickle.dump(piece, self._spool)
-            self._spooled += 1
+    def _size_hidden_groups(self, tally: Tally, sd: np.ndarray) -> None:
+        """Change the reader, if the census's size shows that it shares effects wrongly."""
+        layout, census, hidden = self.layout, self._census, self._reader.hidden
+        if self._has_bulk and has_summed_rows(layout, tally, census.count) and self._has_hidden:
+            self._reader = replace(self._reader, is_summed=True)
+            self.group_sizes = layout.group_sizes(layout.bulk())
+            self.predictor += ", each row a sum over many people"
+        if hidden is None:
+            remedy = "Census(data, groups=...)"
+            warn_of_few_groups(layout, sd, people_by_group(layout, tally), remedy)
+            return
+        if self._is_observed:
+            sample = layout.bulk() * respondents.fitted(layout).members(self.size)
+            surveyed = np.bincount(layout.survey_groups[layout.depth - 1], sample, len(tally.bulk))
+            hidden = replace(hidden, rest=tally.bulk, surveyed=surveyed)
+        self._reader = replace(self._reader, hidden=hidden, only_counts=False)
+        self.group_sizes[layout.depth] = 0
+        self.predictor += f", in a given number of {layout.design.groupings[layout.depth]} groups"
 
-    def _replayed(self) -> Iterator[_Piece]:
-        assert self._spool is not None
-        self._spool.seek(0)
-        for _ in range(self._spooled):
-            yield pickle.load(self._spool)  # From the unnamed file that this object wrote.
-
-    def _place_survey(self, domains: Domains, tally: Tally) -> list[_Piece]:
+    def _place_survey(self, domains: Domains, tally: Tally) -> list[Piece]:
         """Check the census against the survey, and give what the respondents add to it."""
         layout, census = self.layout, self._census
         pairs = np.column_stack([tally.pairs[:, 0].astype(int), domains.find(tally.pairs[:, 1])])
         kept = respondents.fitted(layout)
-        if not census.includes_sample:
-            # Households that were surveyed in full are rightly absent.
-            depth = max(1, min(layout.link, len(layout.design.groupings) - 1))
-            tally.check_codes(layout, depth, "They are taken to have been surveyed in full.")
-            _warn_of_strays(layout.design)
+        refuse_census_shares(layout, tally, census.count)
+        if census.lacks_sample:
             people = [kept, respondents.left_out(layout, incomplete_only=True)]
+            absent = unlisted(layout, tally, people)
+            _warn_of_strays(layout.design)
+            people = [p.take(np.flatnonzero(~a)) for p, a in zip(people, absent, strict=True)]
             placed = [respondents.place(layout, part, domains, pairs) for part in people]
-            self.sample = placed[0]
+            self.sample = placed[0].among(~absent[0])
             return self._contributions(people, placed)
 
         depth = layout.link if census.sampled is None else 1
@@ -181,7 +163,8 @@ class CensusPopulation:
         placed = [respondents.place(layout, kept_here, domains, pairs)]
         self.sample = placed[0].among(present)
         if census.sampled is None:
-            tally.warn_of_large_shares(layout, kept)
+            if census.includes_sample:
+                check_sizes(layout, tally, self._has_bulk)
             return []
         dropped = respondents.left_out(layout, incomplete_only=False)
         flagged = tally.check_flags(layout, kept, dropped, census.sampled)
@@ -191,70 +174,12 @@ class CensusPopulation:
         _check_domains(domains, people, placed, census.sampled)
         return pieces
 
-    def _contributions(self, people: list[Respondents], placed: list[Placement]) -> list[_Piece]:
+    def _contributions(self, people: list[Respondents], placed: list[Placement]) -> list[Piece]:
         return [
             respondents.contribution(self.layout, part, placement, self.size)
             for part, placement in zip(people, placed, strict=True)
             if len(part.frame)
         ]
-
-
-def _add_pieces(sums: Sums, pieces: Iterable[_Piece], simulator: Simulator) -> Sums:
-    for domains, cells in pieces:
-        rows = sums.include(domains)
-        if cells is not None:
-            simulator.add(cells, rows, sums.mean, sums.variance)
-    return sums
-
-
-def _scan(
-    chunks: Iterable[pd.DataFrame],
-    reader: Reader,
-    simulator: Simulator,
-    keep: Any,
-    matcher: CodeMatcher,
-) -> tuple[Sums, Tally | None]:
-    sums, tally = Sums(simulator.width), None
-    for chunk in chunks:
-        piece, part = reader.read(chunk, matcher)
-        tally = part if tally is None else tally.joined(part, reader.layout)
-        keep(piece)
-        _add_pieces(sums, [piece], simulator)
-    return sums, tally
-
-
-def _on_cluster(data: Any, reader: Reader, simulator: Simulator) -> tuple[Sums, Tally | None]:
-    """Partitions give partial sums, which are merged in a tree. A lost task is simply rerun."""
-    dask = require("dask", "dask", "A Dask DataFrame")
-    shared = dask.delayed((reader, simulator), traverse=False)
-    # Dask fuses a mapped function with the reading of its partition, so no row has to travel.
-    mapped = data[reader.columns].map_partitions(
-        _partition, shared, meta=("sums", object), enforce_metadata=False, transform_divisions=False
-    )
-    parts = mapped.to_delayed()
-    while len(parts) > 1:
-        starts = range(0, len(parts), _PARTS_PER_MERGE)
-        parts = [dask.delayed(_merged)(parts[i : i + _PARTS_PER_MERGE], shared) for i in starts]
-    return _merged([parts[0].compute()], (reader, simulator))
-
-
-def _partition(frame: pd.DataFrame, shared: tuple[Reader, Simulator]) -> tuple[Sums, Tally | None]:
-    reader, simulator = shared
-    design = reader.layout.design
-    chunks = resized([frame], reader.columns, chunk_rows(len(design.coef_names)))
-    return _scan(chunks, reader, simulator, lambda _: None, design.matcher(reader.layout.link))
-
-
-def _merged(
-    parts: list[tuple[Sums, Tally | None]], shared: tuple[Reader, Simulator]
-) -> tuple[Sums, Tally | None]:
-    """The parts' sums in new tables, as Dask may need the parts again."""
-    reader, simulator = shared
-    sums = Sums(simulator.width)
-    for part, _ in parts:
-        sums.add(part)
-    tallies = [tally for _, tally in parts if tally is not None]
-    return sums, reduce(lambda a, b: a.joined(b, reader.layout), tallies) if tallies else None
 
 
 def _check_domains(

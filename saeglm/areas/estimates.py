@@ -20,7 +20,7 @@ from saeglm.areas.labels import align, recode
 from saeglm.errors import InputError, InputTypeError, listing
 
 _ORDER = ("estimate", "se", "lower", "upper", "median", "cv", "n", "N", "sampled")
-_SHOWN = ("Predictor", "Linked", "Failed refits", "Benchmarked", "Misfit")
+_SHOWN = ("Describes", "Predictor", "Linked", "Failed refits", "Benchmarked", "Misfit")
 _STAND_IN_DRAWS = 2000
 
 
@@ -97,13 +97,13 @@ class AreaEstimates:
     def summary(self) -> pd.DataFrame:
         """Five-number summaries, across the areas, of the estimates, their errors and their CVs.
 
-        Any misfit of the model is printed below them.
+        Any misfit of the model is printed below them, and so is a limit on whom they describe.
         """
         figures = self._table[["estimate", "se", "cv"]].replace(np.inf, np.nan)
         five = figures.quantile([0, 0.25, 0.5, 0.75, 1])
         five = five.set_axis(["min", "25%", "50%", "75%", "max"])
-        misfit = self._details.get("Misfit")
-        return export.NotedFrame.of(five, f"Misfit: {misfit}") if misfit else five
+        notes = [f"{k}: {self._details[k]}" for k in ("Describes", "Misfit") if k in self._details]
+        return export.NotedFrame.of(five, "\n".join(notes)) if notes else five
 
     def exceedance(self, threshold: float | pd.Series) -> pd.Series:
         """The probability that each area's value is above `threshold`, one number or one each."""
@@ -223,7 +223,7 @@ class AreaEstimates:
         and "unreliable" beyond. A label that a spreadsheet would run as a formula gets a leading
         apostrophe. `options` go to ``DataFrame.to_csv``.
         """
-        return export.write_csv(export.published(self._table, cv_thresholds), path, options)
+        return export.write_csv(self._published(cv_thresholds), path, options)
 
     def to_excel(
         self,
@@ -232,7 +232,7 @@ class AreaEstimates:
         cv_thresholds: Sequence[float] = export.CV_THRESHOLDS,
     ) -> None:
         """Write a workbook: the table, flagged as by `to_csv`, and a sheet on how it was made."""
-        table = export.published(self._table, cv_thresholds)
+        table = self._published(cv_thresholds)
         facts = self._details | {"Target": self._target, "Interval level": 1 - self._alpha}
         export.write_excel(table, facts, cv_thresholds, path)
 
@@ -263,6 +263,11 @@ class AreaEstimates:
             if by is None and errors.index.tolist() == ["all"]:  # One figure for all the areas
                 controls = controls.item()
         return benchmarking.regions(self._table, self._target, controls, by, weights, errors)
+
+    def _published(self, cv_thresholds: Sequence[float]) -> pd.DataFrame:
+        """The table for a file, which must say in itself if it is not about whole areas."""
+        whom = {"describes": self._details["Describes"]} if "Describes" in self._details else {}
+        return export.published(self._table.assign(**whom), cv_thresholds)
 
     def _caption(self) -> str:
         details = self._details

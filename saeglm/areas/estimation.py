@@ -32,6 +32,8 @@ from saeglm.kernels.blas import single_threaded_blas
 from saeglm.kernels.census import LOGNORMAL
 from saeglm.kernels.links import POISSON
 
+_SAMPLE_ONLY = {"Describes": "the sampled people only, not the areas' populations"}
+
 
 @single_threaded_blas
 def estimate(
@@ -62,8 +64,8 @@ def estimate(
     curve, problem, shift = outcome_curve(design), design.problem, design.response.shift
     own_seed = fit_seed if seed is None else int(seed)
     with ExitStack() as stack:
-        spool = stack if isinstance(record, PointRecord) else None
-        source = open_population(design, population, by, linked, progress, spool)
+        repeats = isinstance(record, PointRecord)
+        source = open_population(design, population, by, linked, progress, stack, repeats)
         predict = Aggregator(source, target, derived_seed(own_seed, 1))
         if isinstance(record, PointRecord):
             summary = intervals.point_intervals(
@@ -102,7 +104,7 @@ def estimate(
         "Interval": "posterior",
         **summary.details,
         "Predictor": source.predictor,
-        **({} if population is None else {"Linked": design.groupings[layout.link - 1]}),
+        **(_SAMPLE_ONLY if population is None else {"Linked": design.groupings[layout.link - 1]}),
         "Seed": fit_seed,
         **({} if seed is None else {"Seed of the estimates": own_seed}),
         **({"Misfit": misfit} if misfit else {}),
@@ -125,7 +127,8 @@ def open_population(
     by: object,
     linked: str | None,
     progress: bool | None,
-    spool: ExitStack | None,
+    files: ExitStack,
+    repeats: bool,
 ) -> Population:
     """The reader for each kind of population."""
     if population is None:
@@ -135,7 +138,7 @@ def open_population(
     if isinstance(population, AreaSizes):
         return SizesPopulation(design, population, by, linked)
     census = population if isinstance(population, Census) else Census(population)
-    return CensusPopulation(design, census, by, linked, progress, spool)
+    return CensusPopulation(design, census, by, linked, progress, files, repeats)
 
 
 def _check_options(record: Record, interval: object, replicates: object, seed: object) -> None:

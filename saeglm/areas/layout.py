@@ -97,6 +97,21 @@ class Layout:
         """The keys that are not groupings."""
         return [name for name in self.keys if name not in self.design.groupings]
 
+    @property
+    def survey_groups(self) -> np.ndarray:
+        """(L, n): each fitted row's group in every level. Rows are in the order of their groups."""
+        return self.design.problem.tree.row_groups
+
+    def bulk(self) -> np.ndarray:
+        """(n,): `bulk_of` the fitted rows."""
+        return self.bulk_of(self.design.problem.trials, self.design.problem.offset)
+
+    def bulk_of(self, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """What adds up when rows are merged: trials, or a count's exposure, however it is given."""
+        if self.design.problem.family.name != "poisson":
+            return trials
+        return np.exp(offset.clip(-200, 200))
+
     def locate(self, frame: pd.DataFrame, matcher: CodeMatcher) -> Places:
         """The groups of a population's rows."""
         group = np.full((self.depth, len(frame)), -1)
@@ -126,14 +141,12 @@ class Layout:
             identity = combine(identity, hash_codes(labels[name]))
         return identity
 
-    def group_sizes(self, in_trials: bool) -> np.ndarray:
-        """(L,): how many rows or trials of one domain share the average one's group, in the survey.
+    def group_sizes(self, amount: np.ndarray | None) -> np.ndarray:
+        """(L,): the rows (or `amount`) of one domain in the average one's group, in the survey.
 
         The population does not give this for its hidden groupings, and their variance needs it.
         """
-        design = self.design
-        groups = design.problem.tree.row_groups
-        amount = design.problem.trials if in_trials else np.ones(groups.shape[1])
+        design, groups = self.design, self.survey_groups
         part = np.zeros(groups.shape[1], dtype=np.uint64)
         for name in set(self.other_keys) & set(design.data.columns):
             part = combine(part, factorize(design.data[name])[0][design.order])

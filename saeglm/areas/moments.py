@@ -6,7 +6,8 @@ kernel gives h, with lower groupings integrated over, at m and a small step to e
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,11 @@ import pandas as pd
 from saeglm.areas.area_rows import AreaRows
 from saeglm.areas.cells import Cells, make_cells, multipliers
 from saeglm.areas.census_moments import design_columns, divisor, moment_columns, scatter
+from saeglm.areas.hidden import HiddenGroups, warn_of_few_groups
 from saeglm.areas.layout import resolve_layout
 from saeglm.areas.populations import AreaMoments
 from saeglm.areas.simulator import Simulator, Sums
-from saeglm.areas.sources import area_table, name_rows, read_amounts
+from saeglm.areas.sources import area_table, name_rows
 from saeglm.design import CodeMatcher, Design, numeric_column
 from saeglm.errors import ApproximationWarning, InputError, listing, suggestion, warn
 from saeglm.kernels.links import CLOGLOG, GAUSSIAN
@@ -40,16 +42,23 @@ class MomentsPopulation:
     ) -> None:
         frame = area_table(moments.means)
         self.layout = resolve_layout(design, frame, by, linked)
-        self.group_sizes = self.layout.group_sizes(in_trials=True)
+        self.group_sizes = self.layout.group_sizes(design.problem.trials)
         order = "means alone" if moments.covariances is None else "second-order expansion"
         self.predictor = f"area moments ({order}), observed outcomes plus predictions for the rest"
         self._areas = areas = AreaRows.read(self.layout, frame)
 
         weight = areas.kept.trials * areas.kept.exposure
-        size = read_amounts(areas.frame, moments.units, self.layout.groupings)
-        self._rest = areas.unsurveyed(size, areas.total(weight), moments.units)
+        size = areas.sizes(moments.units)
+        self._rest = areas.unsurveyed(size, weight, f"Column {moments.units!r}")
         self._domains, self._domain = areas.domains(self._rest)
         self.sample = areas.sample(self._domains, self._domain)
+
+        self._people, self._hidden = areas.by_group(size / areas.kept.exposure.mean()), None
+        if moments.groups is not None:
+            rest, surveyed = areas.by_group(self._rest), areas.by_group(areas.total(weight))
+            self._hidden = replace(HiddenGroups.of(self.layout), rest=rest, surveyed=surveyed)
+            self._numbers = self._hidden.read_numbers(moments.groups, areas.frame, areas.places)
+            self.group_sizes[self.layout.depth] = 0
 
         survey = design_columns(design, design.data)[design.order]
         names = moment_columns(design, survey)
@@ -82,7 +91,8 @@ class MomentsPopulation:
         for start in range(0, len(self._rest), size):
             block = np.arange(start, min(start + size, len(self._rest)))
             tables = np.zeros((2, len(shifts) * len(block), simulator.width))
-            simulator.add(self._cells(block, shifts), np.arange(tables.shape[1]), *tables)
+            for cells in self._cells(block, shifts):
+                simulator.add(cells, np.arange(tables.shape[1]), *tables)
             centre, *sides = np.split(tables, len(shifts), axis=1)
             if self._covariance is not None and is_curved:
                 spread = np.array(
@@ -96,22 +106,30 @@ class MomentsPopulation:
             for row, mean, variance in zip(self._domain[block], *centre, strict=True):
                 sums.mean[row] += mean
                 sums.variance[row] += variance
-        if design.response.transform != "sqrt":  # The expansion of a square is exact.
-            self._check_spread(typical)
+        if not self._was_checked:
+            if design.response.transform != "sqrt":  # The expansion of a square is exact.
+                self._check_spread(typical)
+            if self._hidden is None:
+                remedy = "AreaMoments(means, covariances, groups=...)"
+                warn_of_few_groups(self.layout, simulator.sd, self._people, remedy)
+        self._was_checked = True
         return sums
 
-    def _cells(self, block: np.ndarray, shifts: np.ndarray) -> Cells:
+    def _cells(self, block: np.ndarray, shifts: np.ndarray) -> Iterable[Cells]:
         """For each shift, a row for each area at the mean of its unsurveyed people."""
         design, rows = self.layout.design, np.tile(block, len(shifts))
         exposure = self._areas.kept.exposure.mean()
         offset = self._mean[rows, -1] + shifts.repeat(len(block)) + np.log(exposure)
         multiplier = multipliers(self._rest[rows] / exposure, *np.ones((2, len(rows))))
         x, places = self._mean[rows, :-1] @ design.problem.basis, self._areas.places.take(rows)
-        return make_cells(x, offset, multiplier, places, np.arange(len(rows)))
+        parts = x, offset, multiplier, places, np.arange(len(rows))
+        if self._hidden is None:
+            return [make_cells(*parts)]
+        return self._hidden.split(*parts, self._numbers[rows])
 
     def _check_spread(self, variance: np.ndarray) -> None:
         wide = np.flatnonzero(variance > _LARGE_VARIANCE)
-        if len(wide) and not self._was_checked:
+        if len(wide):
             warn(
                 "The second-order expansion is rough where covariates vary this much within an "
                 f"area: the linear predictor's variance is up to {variance.max():.1f}, and over "
@@ -120,7 +138,6 @@ class MomentsPopulation:
                 "cells, as Census(data, count=...), avoids it.",
                 ApproximationWarning,
             )
-        self._was_checked = True
 
 
 def _read_means(frame: pd.DataFrame, names: list[str]) -> np.ndarray:

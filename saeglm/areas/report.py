@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saeglm.areas.cells import Domains
+from saeglm.areas.cells import PREDICTED, Domains
 from saeglm.areas.census_moments import design_columns, moment_columns
+from saeglm.areas.counts import refuse_shares, refuse_shortfall, refuse_small_census
 from saeglm.areas.layout import Layout, identified_depth, resolve_link
 from saeglm.areas.populations import AreaMoments, AreaSizes, Census
 from saeglm.areas.sources import Source, area_table, name_rows, read_amounts, uniform_codes
@@ -40,6 +41,8 @@ class PopulationReport:
     covariates : DataFrame
         The ``survey`` and ``population`` mean of each covariate, or share of each level; their
         ``difference`` in the survey's standard deviations; and whether that is ``far``, over 0.25.
+    impossible_counts : list of str
+        Why the counts cannot be a population's, if they are shares or are below the sample's.
     """
 
     matched: pd.Index
@@ -49,11 +52,12 @@ class PopulationReport:
     missing_values: pd.Series
     unseen_levels: pd.Series
     covariates: pd.DataFrame
+    impossible_counts: list[str] = field(default_factory=list)
 
     @property
     def problems(self) -> list[str]:
         """What would stop `estimate`, or should be looked into first."""
-        found = []
+        found = list(self.impossible_counts)
         if not len(self.matched):
             found.append("No surveyed area is in the population. Give both the same codes.")
         if len(self.absent):
@@ -156,22 +160,34 @@ def check_population(
     columns = [*keys, *present, *trials, *filter(None, amounts)]
 
     areas, is_matched, gaps = None, np.zeros(0, dtype=bool), Counter[str]()
+    sizes, has_fractions = np.zeros((2, len(design.keys[0]) + 1)), False
     for chunk in source.chunks(columns, len(columns)):
         needed = [*keys, *trials, *filter(None, amounts)]
         unknown = {name: is_missing(chunk[name]) for name in needed}
         gaps.update({name: int(gap.sum()) for name, gap in unknown.items()})
         chunk = chunk[~np.any(list(unknown.values()), axis=0)]
-        weight = np.prod([read_amounts(chunk, name, keys) for name in amounts], axis=0)
-        weight = weight * design.read_trials(chunk)
+        counts, members, exposure = (read_amounts(chunk, name, keys) for name in amounts)
+        people = counts * members * design.read_trials(chunk)
+        weight, has_fractions = people * exposure, has_fractions or (counts % 1).any()
         for covariate in covariates:
             covariate.add(chunk[covariate.name][weight > 0], weight[weight > 0])
         places = layout.locate(chunk, matcher)
-        here, area = Domains.of_rows(places.identity[-1], chunk[keys], {})
+        here, area = Domains.of_rows(places.identity[-1], chunk[keys], {PREDICTED: counts})
+        sizes += [np.bincount(places.group[0] + 1, v, sizes.shape[1]) for v in (people, weight)]
         areas, rows = (here, np.arange(len(here.keys))) if areas is None else areas.joined(here)
         is_matched = np.pad(is_matched, (0, len(areas.keys) - len(is_matched)))
         is_matched[rows[area]] = places.group[-1] >= 0
     if areas is None:
         raise InputError("The population has no rows. Check the file, and any filter.")
+
+    impossible = []
+    try:
+        if count is not None and has_fractions:
+            by_area = areas.figures[:, PREDICTED]
+            refuse_shares(count, by_area.sum(), by_area)
+        _refuse_too_few(layout, population, *sizes[:, 1:], has_trials=bool(trials))
+    except InputError as error:
+        impossible.append(str(error))
 
     order = number_keys(areas.keys, keys)[0].argsort()
     index, is_matched = key_index(uniform_codes(areas.keys).iloc[order]), is_matched[order]
@@ -190,7 +206,25 @@ def check_population(
             ["column", "level"]
         )["rows"],
         covariates=pd.concat([c.table() for c in covariates]) if covariates else empty,
+        impossible_counts=impossible,
     )
+
+
+def _refuse_too_few(
+    layout: Layout, population: Any, people: np.ndarray, amount: np.ndarray, has_trials: bool
+) -> None:
+    """Set each surveyed area's `people`, and their `amount` of exposure, against its sample."""
+    design, groups, keys = layout.design, layout.survey_groups, layout.design.keys[0]
+    trials = design.problem.trials
+    exposure = np.ones(len(trials)) if design.exposure is None else design.exposure
+    if isinstance(population, AreaSizes | AreaMoments):
+        own = np.diff(groups[-1], prepend=-1) if population.units is None else trials * exposure
+        refuse_shortfall("The size", keys, people, np.bincount(groups[0], own) * (people > 0))
+    elif not isinstance(population, Census) or population.includes_sample:
+        has_bulk = design.exposure is not None or has_trials
+        if has_bulk or (layout.bulk() == trials).all():  # A bare offset is not added up here.
+            people = np.maximum(people, amount / exposure.mean())
+            refuse_small_census(keys, people, np.bincount(groups[0], trials), has_bulk)
 
 
 def _open(design: Design, population: Any) -> tuple[Source, str | None, str | None, list[str]]:

@@ -1,191 +1,172 @@
-"""Sums over `AreaSizes`, by Chen and Nandram's Bayesian bootstrap. Private.
-
-A donor is a surveyed group of the last level, such as a household; or a surveyed row, where the
-areas are themselves the last level.
-"""
+"""Sums over `AreaSizes`, whose unsurveyed people are copies of surveyed ones. Private."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from saeglm.areas import respondents
 from saeglm.areas.area_rows import AreaRows
 from saeglm.areas.cells import OBSERVED, OBSERVED_TOTAL, PREDICTED, Domains, join_labels
+from saeglm.areas.donor_bootstrap import Filling, enough_copies
+from saeglm.areas.donor_covariates import DonorCovariates, area_covariates, constant_columns
+from saeglm.areas.donors import Donors
+from saeglm.areas.expansion import expansion
+from saeglm.areas.hidden import read_per_area, warn_of_few_groups
 from saeglm.areas.layout import Layout, combine, identified_depth, resolve_keys, resolve_link
 from saeglm.areas.populations import AreaSizes
 from saeglm.areas.respondents import Placement
 from saeglm.areas.simulator import Simulator, Sums, check_table_size
-from saeglm.areas.sources import area_table, read_amounts
+from saeglm.areas.sources import area_table
 from saeglm.design import Design, require_columns
 from saeglm.design.outcome import whole_numbers
 from saeglm.errors import InputError
-from saeglm.kernels.census_bootstrap import add_households
 from saeglm.kernels.lanes import WIDTH
-from saeglm.kernels.threads import run_tasks
-
-# A larger area is scaled up from this many new households, or from this many for each surveyed
-# one. That adds at most about a twenty-fifth to its variance.
-_ENOUGH, _ENOUGH_PER_DONOR = 1000, 25
 
 
 class SizesPopulation:
-    """An `aggregation.Population`."""
+    """An `aggregation.Population`. A household, here, is any group of the last level."""
 
     size: str | None = None
 
     def __init__(self, design: Design, sizes: AreaSizes, by: object, linked: str | None) -> None:
-        frame, problem = area_table(sizes.data), design.problem
+        frame = area_table(sizes.data)
         self.layout, self._by_household = _resolve(design, frame, sizes, by, linked)
-        self.group_sizes = np.ones(problem.tree.depth)
+        self.group_sizes = np.ones(len(design.groupings))
         self.predictor = "area sizes, observed outcomes plus a Bayesian bootstrap of the rest"
         keys = self.layout.keys
         if self._by_household:
             keys = tuple(name for name in keys if name != design.groupings[-1])
-        self._areas = areas = AreaRows.read(replace(self.layout, keys=keys), frame)
+        self._areas = AreaRows.read(replace(self.layout, keys=keys), frame)
+        table = area_covariates(self._areas)
+        if len(table.columns):
+            self.predictor += f", with each area's own {', '.join(table.columns)}"
+        self._covariates = DonorCovariates.of(design, table)
+        self._donors = self._donors_for(self.layout.depth)
+        self._surveyed = self._areas.total(np.diff(self._donors.number, prepend=-1))
 
-        self._has_households = self.layout.depth < problem.tree.depth
-        donor = np.arange(len(problem.y))
-        if self._has_households:
-            donor = problem.tree.leaf - problem.tree.leaf[0]
-        self._donor_start = donor.searchsorted(np.arange(donor[-1] + 2))
-        amount = areas.kept.trials * areas.kept.exposure
-        self._donor_size = np.bincount(donor, amount)
-        weight = np.ones(len(donor)) if design.survey_weight is None else design.survey_weight
-        weight = np.bincount(donor, weight / weight.mean()) / np.bincount(donor)
-        self._pool = self._pools()
-        self._cumulative = _running(weight)
-        total, squares, size = (
-            np.diff(_running(values)[self._pool])[:, 0]
-            for values in (weight, weight**2, weight * self._donor_size)
-        )
-        self._pool_size, typical = total**2 / squares, size / total
-
-        given = read_amounts(areas.frame, sizes.column, self.layout.groupings)
-        surveyed = areas.total(np.diff(donor, prepend=-1))
-        self._counts_units = sizes.units is not None
-        if self._counts_units:
-            self._rest = areas.unsurveyed(given, areas.total(amount), sizes.column)
-            wanted = np.ceil(self._rest / typical - 1e-9)
+        given, subject = self._areas.sizes(sizes.column), f"Column {sizes.column!r}"
+        self._people: np.ndarray | None = None
+        if sizes.units is None:
+            given = whole_numbers(given, subject, "Round them.")
+            self._fillings = self._fill_groups(given, subject, sizes.group_size)
         else:
-            given = whole_numbers(given, f"Column {sizes.column!r}", "Round them.")
-            wanted = self._rest = areas.unsurveyed(given, surveyed, sizes.column)
-        most = np.inf if self._by_household else np.maximum(_ENOUGH, _ENOUGH_PER_DONOR * surveyed)
-        self._households = np.minimum(wanted, most).astype(np.int64)
-
-        if self._by_household:
-            check_table_size(int(given.sum()), WIDTH)
-            self._domains, self.sample = self._household_domains(donor, typical)
-        else:
-            self._domains, self._domain = areas.domains(
-                self._rest * (1 if self._counts_units else typical)
-            )
-            self.sample = areas.sample(self._domains, self._domain)
+            self._fillings = [self._fill_units(given, subject)]
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
-        sums, places = Sums(simulator.width), self._areas.places
+        if self._people is not None:
+            remedy = "AreaSizes(data, groups=..., group_size=...)"
+            warn_of_few_groups(self.layout, simulator.sd, self._people, remedy)
+            self._people = None
+        sums = Sums(simulator.width)
         sums.include(self._domains)
         sums.size = np.zeros_like(sums.mean)
-        spreads = simulator.integration(len(self.group_sizes))[0]
-        for batch, known, effects in simulator.batches(places.known, places.group[0]):
-            work = partial(self._add, simulator, sums, spreads, batch, known, effects)
-            run_tasks(work, range(0, simulator.width, WIDTH))
+        for filling in self._fillings:
+            filling.add(simulator, sums)
         return sums
 
-    def _add(
-        self,
-        simulator: Simulator,
-        sums: Sums,
-        spreads: np.ndarray,
-        batch: slice,
-        known: np.ndarray,
-        effects: np.ndarray,
-        first_draw: int,
-    ) -> None:
-        """Fill a batch of areas in `WIDTH` draws."""
-        problem, places = self.layout.design.problem, self._areas.places
-        draws, households = slice(first_draw, first_draw + WIDTH), self._households[batch]
-        fixed = np.zeros((WIDTH, len(problem.y) + WIDTH))
-        fixed[:, :-WIDTH] = np.einsum("pd,np->dn", simulator.coef[:, draws], problem.x)
-        fixed[:, :-WIDTH] += problem.offset
-        rows = households if self._by_household else np.ones_like(households)
-        added, longest = np.zeros((3, rows.sum(), WIDTH)), households.max() + WIDTH
-        add_households(
-            simulator.curve,
-            fixed,
-            np.pad(problem.trials, (0, WIDTH)),
-            self._donor_start,
-            self._donor_size,
-            self._cumulative,
-            self._pool[batch],
-            self._pool_size[batch],
-            households,
-            simulator.keyed(combine(places.identity[-1, batch], 0)),
-            known,
-            simulator.keyed(places.take(batch).new),
-            rows.cumsum() - rows,
-            int(self._by_household),
-            simulator.sd,
-            simulator.sd[problem.tree.depth - 1] * self._has_households,
-            effects,
-            spreads,
-            first_draw,
-            np.empty(longest, dtype=np.int64),
-            np.empty((3, longest)),
-            added,
-        )
-        tables = sums.mean, sums.variance, sums.size
-        if self._by_household:
-            start = self._households[: batch.start].sum()
-            for table, values in zip(tables, added, strict=True):
-                assert table is not None
-                table[start : start + len(values), draws] = values
-            return
-        size = self._rest[batch, None]
-        if not self._counts_units:
-            size = added[2] * (size / np.maximum(households, 1)[:, None])
-            size = size if self.layout.design.exposure is not None else np.rint(size)
-        added[:2] *= size / np.maximum(added[2], 1e-300)
-        added[2] = size
-        for table, values in zip(tables, added, strict=True):
-            assert table is not None
-            np.add.at(table[:, draws], self._domain[batch], values)
+    def _donors_for(self, depth: int, within: np.ndarray | float = 1.0) -> Donors:
+        """The donors, each of whose rows stands for `within` people of its household."""
+        kept, weight = self._areas.kept, self.layout.design.survey_weight
+        weight = (np.ones(len(kept.y)) if weight is None else weight) / within
+        groups = self.layout.survey_groups
+        return Donors.of(groups, depth, kept.trials * within, kept.exposure, weight)
 
-    def _pools(self) -> np.ndarray:
-        """(A, 2): the donors under each area's deepest surveyed group, or else all of them."""
-        groups = self.layout.design.problem.tree.row_groups[:, self._donor_start[:-1]]
-        pool = np.tile([0, groups.shape[1]], (len(self._areas.frame), 1))
-        for donors, own in zip(groups, self._areas.places.group, strict=False):
-            pool[own >= 0] = donors.searchsorted(own[own >= 0, None] + [0, 1])
-        return pool
+    def _fill_units(self, given: np.ndarray, subject: str) -> Filling:
+        areas, donors = self._areas, self._donors
+        rest = areas.unsurveyed(given, donors.amount, subject)
+        self._people = areas.by_group(given / areas.kept.exposure.mean())
+        self._domains, domain = areas.domains(rest)
+        self.sample = areas.sample(self._domains, domain)
+        copies = enough_copies(rest / donors.typical_size(areas.places.group), self._surveyed)
+        return Filling(self.layout, donors, self._covariates, areas.places, copies, domain, rest)
+
+    def _fill_groups(self, given: np.ndarray, subject: str, group_size: object) -> list[Filling]:
+        """The new households, and the rest of the surveyed ones if those were subsampled."""
+        areas, sample = self._areas, self._donors
+        new = areas.unsurveyed(given, np.diff(sample.number, prepend=-1), subject)
+        area, name = areas.area[sample.start[:-1]], self.layout.design.groupings[-1]
+        donors, size_varies = sample, group_size is None
+        if size_varies:
+            if (within := expansion(areas, given)) is not None:
+                donors = self._donors_for(self.layout.depth, within)
+                self.predictor += f", with the size of each {name} from the weights"
+            each, lacking = donors.typical_size(areas.places.group), donors.size - sample.size
+        else:
+            each = read_per_area(group_size, "group_size", self.layout, areas.frame)
+            rest = areas.unsurveyed(given * each, sample.amount, f"{subject} times group_size=")
+            observed = np.maximum(areas.total(sample.amount), 1e-300)
+            lacking = sample.size * (self._surveyed * each / observed - 1).clip(0)[area]
+        lacking = lacking * (area >= 0)
+        if self.layout.design.exposure is None:
+            lacking = _whole_within(lacking, area)
+        in_surveyed = np.bincount(area + 1, lacking, len(new) + 1)[1:]
+        if not size_varies:
+            each = (rest - in_surveyed).clip(0) / np.maximum(new, 1)
+
+        if self._by_household:
+            check_table_size(int(given.sum()), WIDTH)
+            copies = new.astype(np.int64)
+            self._domains, self.sample = self._household_domains(copies, each, lacking)
+            domain = np.arange(copies.sum())
+            size = np.ones(len(domain)) if size_varies else each.repeat(copies)
+            own_domain = len(domain) + (area >= 0).cumsum() - 1
+        else:
+            copies = enough_copies(new, self._surveyed)
+            self._domains, domain = areas.domains(new * each + in_surveyed)
+            self.sample = areas.sample(self._domains, domain)
+            size = new / np.maximum(copies, 1) if size_varies else new * each
+            own_domain = domain[area]
+        parts = self._covariates, areas.places, copies, domain, size
+        fillings = [Filling(self.layout, donors, *parts, size_varies, self._by_household)]
+        return [*fillings, self._fill_surveyed(lacking, own_domain)] if lacking.any() else fillings
+
+    def _fill_surveyed(self, lacking: np.ndarray, domain: np.ndarray) -> Filling:
+        """Copies of people, for the part of each surveyed household that was not surveyed."""
+        design, depth = self.layout.design, len(self.group_sizes)
+        layout, short = Layout(design, depth, depth, ()), np.flatnonzero(lacking)
+        first, people = self._donors.start[short], self._donors_for(depth)
+        places = respondents.fitted_places(layout).take(first)
+        table = self._areas.kept.frame[constant_columns(layout, depth - 1)].iloc[first]
+        wanted = lacking[short] / people.typical_size(places.group)
+        copies = enough_copies(wanted, np.diff(self._donors.start)[short])
+        parts = DonorCovariates.of(design, table), places, copies, domain[short], lacking[short]
+        return Filling(layout, people, *parts)
 
     def _household_domains(
-        self, donor: np.ndarray, typical: np.ndarray
+        self, copies: np.ndarray, each: np.ndarray, lacking: np.ndarray
     ) -> tuple[Domains, Placement]:
         """The new households, area by area, and then the surveyed ones."""
         areas, name = self._areas, self.layout.design.groupings[-1]
-        first = self._donor_start[:-1]
+        donor, first = self._donors.number, self._donors.start[:-1]
         listed = np.flatnonzero(areas.area[first] >= 0)
-        new_area = np.arange(len(areas.frame)).repeat(self._households)
-        number = np.arange(len(new_area)) - (self._households.cumsum() - self._households)[new_area]
+        new_area = np.arange(len(areas.frame)).repeat(copies)
+        number = np.arange(len(new_area)) - (copies.cumsum() - copies)[new_area]
         area = np.append(new_area, areas.area[first[listed]])
         identity = combine(areas.domain[area], np.append(2 * number, 2 * listed + 1))
 
-        digits = len(str(self._households.max()))
-        labels = np.array([f"new {k + 1:0{digits}}" for k in range(self._households.max())], object)
+        digits = len(str(copies.max()))
+        labels = np.array([f"new {k + 1:0{digits}}" for k in range(copies.max())], object)
         codes = [pd.DataFrame({name: labels[number]}), areas.kept.frame[[name]].iloc[first[listed]]]
         keys = areas.frame[list(areas.layout.keys)].iloc[area].reset_index(drop=True)
         keys[name] = join_labels(codes)[name]
         figures = np.zeros((len(area), 4))
-        figures[: len(new_area), PREDICTED] = typical[new_area]
-        figures[len(new_area) :, OBSERVED] = self._donor_size[listed]
+        figures[: len(new_area), PREDICTED] = each[new_area]
+        figures[len(new_area) :, PREDICTED] = lacking[listed]
+        figures[len(new_area) :, OBSERVED] = self._donors.size[listed]
         figures[len(new_area) :, OBSERVED_TOTAL] = np.bincount(donor, areas.kept.y)[listed]
         found = areas.area >= 0
         sample = Placement(combine(areas.domain[areas.area[found]], 2 * donor[found] + 1), keys)
         return Domains(identity, keys[list(self.layout.keys)], figures), sample.among(found)
+
+
+def _whole_within(amounts: np.ndarray, area: np.ndarray) -> np.ndarray:
+    """Whole numbers near the `amounts`, whose sum in each area is the nearest to theirs."""
+    running = pd.Series(amounts).groupby(area).cumsum().round()
+    return running.groupby(area).diff().fillna(running).to_numpy()
 
 
 def _resolve(
@@ -212,7 +193,3 @@ def _resolve(
         )
     require_columns(frame, [k for k in keys if k != names[-1]], "the population")
     return Layout(design, depth, resolve_link(design, depth, linked), keys), by_household
-
-
-def _running(values: np.ndarray) -> np.ndarray:
-    return np.append(0.0, values.cumsum())

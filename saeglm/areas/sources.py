@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import os
+import pickle
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from itertools import chain
 from typing import Any
 
@@ -20,6 +23,8 @@ from saeglm.value_labels import code_of
 
 CHUNK_ROWS = 1 << 20
 _CHUNK_CELLS = 1 << 24
+# What later passes need stays in memory up to this size, and then goes to a file.
+_SPOOL_BYTES = 1 << 28
 _POPULATION = "the population"
 
 # Iterators that a failed call left part read. Going on with one would silently lose its first rows.
@@ -42,6 +47,35 @@ def is_dask(data: object) -> bool:
     return hasattr(data, "to_delayed") and hasattr(data, "columns")
 
 
+class Spool:
+    """Keeps objects for later passes, until `files` closes."""
+
+    def __init__(self, files: ExitStack) -> None:
+        self._file = files.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_BYTES))  # noqa: SIM115
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Any]:
+        self._file.seek(0)
+        for _ in range(self._count):
+            yield pickle.load(self._file)  # From the unnamed file that this object wrote.
+
+    def keep(self, items: Iterable[Any]) -> Iterator[Any]:
+        """The items, each kept as it passes."""
+        for item in items:
+            pickle.dump(item, self._file)
+            self._count += 1
+            yield item
+
+    def cleared(self) -> Spool:
+        """This spool, emptied."""
+        self._file.seek(0)
+        self._count = 0
+        return self
+
+
 class Source:
     """A population's rows.
 
@@ -57,6 +91,7 @@ class Source:
         self.data = data
         self.frame: pd.DataFrame | None = None
         self._stream: Iterator[Any] | None = None
+        self._spool: Spool | None = None
         if is_dask(data):
             columns = data.columns
         elif isinstance(data, str | os.PathLike):
@@ -68,10 +103,18 @@ class Source:
             columns = self.frame.columns
         self.header = pd.DataFrame(columns=columns) if self.frame is None else self.frame.iloc[:0]
 
+    def allow_rereading(self, files: ExitStack) -> None:
+        """Let `chunks` be called again for the same columns, even if the rows are a stream."""
+        if self._stream is not None:
+            self._spool = Spool(files)
+
     def chunks(self, columns: Sequence[str], width: int) -> Iterator[pd.DataFrame]:
         """The `columns`, in chunks that can be encoded into `width` numbers a row."""
         require_columns(self.header, columns, _POPULATION)
         columns, limit = list(dict.fromkeys(columns)), chunk_rows(width)
+        if self._spool:
+            yield from self._spool
+            return
         if self.frame is not None:
             frames: Iterable[pd.DataFrame] = [self.frame]
         elif self._stream is not None:
@@ -80,7 +123,8 @@ class Source:
             frames = (part.compute() for part in self.data[columns].to_delayed())
         else:
             frames = io.iter_chunks(self.data, columns=columns, rows=limit)
-        yield from resized(frames, columns, limit)
+        chunks = resized(frames, columns, limit)
+        yield from chunks if self._spool is None else self._spool.keep(chunks)
         _part_read[:] = [stream for stream in _part_read if stream is not self.data]
 
     def _open_stream(self) -> pd.Index:

@@ -35,7 +35,7 @@ class SurveyPopulation:
         require_columns(design.data, keys, "the survey")
         self.layout = Layout(design, problem.tree.depth, problem.tree.depth, keys)
         self.group_sizes = np.ones(problem.tree.depth)
-        self.predictor = "no population, the model's mean over the sampled people only"
+        self.predictor = "no population, the model's mean of the sampled people"
         kept = respondents.fitted(self.layout)
         identity, amount = self.layout.domains(kept.places, kept.frame), kept.trials * kept.exposure
         self._domains, domain = Domains.of_rows(

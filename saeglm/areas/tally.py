@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,8 @@ from saeglm.areas.cells import ancestors, join_labels
 from saeglm.areas.layout import Layout, Places, combine, distinct
 from saeglm.areas.respondents import Respondents
 from saeglm.areas.sources import name_rows
-from saeglm.errors import DataWarning, InputError, warn
-
-LARGE_SHARE = 0.05
+from saeglm.design import hash_codes
+from saeglm.errors import InputError
 
 # Unmatched codes serve only to word messages, so a few are enough.
 _MOST_STRANGERS = 5000
@@ -27,19 +26,29 @@ class Tally:
     ----------
     units, flagged : (G + 1,) float
         Rows or trials by deepest surveyed group; the last entry is for those in none.
+    bulk : (G + 1,) float
+        The same for what is predicted, in `Layout.bulk_of` and with the members of each row.
+    totals : (4,) float
+        Over the predicted rows, the sums of: their counts; their bulk, once for each count; their
+        bulk, once for each row; and whether their count is a fraction.
     codes : DataFrame
         Distinct codes of the linked groupings, as the census spells them.
     code_group : (rows of codes,) int
         The deepest surveyed group that each was taken for.
     pairs : (m, 2) uint64
         The surveyed groups and the identities of the domains in which each occurs.
+    numbers : (m, 2) uint64
+        The areas' identities, and the numbers of hidden groups that the census gives them.
     """
 
     units: np.ndarray
     flagged: np.ndarray
+    bulk: np.ndarray
+    totals: np.ndarray
     codes: pd.DataFrame
     code_group: np.ndarray
     pairs: np.ndarray
+    numbers: np.ndarray
 
     @classmethod
     def of_rows(
@@ -48,21 +57,34 @@ class Tally:
         frame: pd.DataFrame,
         places: Places,
         domain: np.ndarray,
-        units: np.ndarray,
         flag: np.ndarray | None,
+        count: np.ndarray,
+        size: np.ndarray,
+        trials: np.ndarray,
+        bulk: np.ndarray,
     ) -> Tally:
         """The tally of one chunk, whose rows have the domain identities `domain`."""
         known, slots = places.known, len(layout.design.problem.tree.parent) + 1
         spelt = distinct(places.identity[layout.link - 1])[1]
         paired = np.flatnonzero(known >= 0 if flag is None else flag & (known >= 0))
         paired = paired[distinct(combine(domain[paired], known[paired]))[1]]
+        units = count * trials
         return cls(
             np.bincount(known % slots, units, slots),
             np.zeros(slots) if flag is None else np.bincount(known % slots, units * flag, slots),
+            np.bincount(known % slots, count * size * bulk, slots),
+            np.array(
+                [count @ (bulk > 0), count @ bulk, bulk.sum(), (count != count.round()).sum()]
+            ),
             frame[layout.groupings[: layout.link]].iloc[spelt],
             known[spelt],
             np.column_stack([known[paired].astype(np.uint64), domain[paired]]),
+            np.empty((0, 2), dtype=np.uint64),
         )._trimmed(layout)
+
+    def with_numbers(self, area: np.ndarray, numbers: np.ndarray) -> Tally:
+        """This tally, with the number of hidden groups that each row gives to its `area`."""
+        return replace(self, numbers=_one_each(np.column_stack([area, numbers.astype(np.uint64)])))
 
     def joined(self, other: Tally, layout: Layout) -> Tally:
         """The tally of both sets of chunks."""
@@ -72,10 +94,24 @@ class Tally:
         return Tally(
             self.units + other.units,
             self.flagged + other.flagged,
+            self.bulk + other.bulk,
+            self.totals + other.totals,
             codes.iloc[first],
             np.append(self.code_group, other.code_group)[first],
             pairs[distinct(combine(pairs[:, 1], pairs[:, 0]))[1]],
+            _one_each(np.concatenate([self.numbers, other.numbers])),
         )._trimmed(layout)
+
+    def listed(self, layout: Layout, level: int) -> np.ndarray:
+        """The surveyed groups of a level that have a row in the census, if only a count of zero."""
+        groups = ancestors(layout.design.problem.tree, self.code_group, level)
+        return np.unique(groups[groups >= 0])
+
+    def lacks_area(self, layout: Layout, codes: pd.Series) -> np.ndarray:
+        """Whether the census is known to lack these top groups, none of which is in the fit."""
+        if (self.code_group < 0).sum() >= _MOST_STRANGERS:
+            return np.zeros(len(codes), dtype=bool)
+        return ~np.isin(hash_codes(codes), hash_codes(self.codes[layout.groupings[0]]))
 
     def check_codes(self, layout: Layout, depth: int, consequence: str) -> None:
         """Refuse or report the surveyed groups, to `depth`, that the census lacks."""
@@ -123,22 +159,6 @@ class Tally:
             f"{rows[wrong[0]]:g} surveyed. {remedy}"
         )
 
-    def warn_of_large_shares(self, layout: Layout, kept: Respondents) -> None:
-        """Point to `sampled=` where predicting the surveyed people too throws much away."""
-        units = self.by_area(layout, self.units)[:-1]
-        surveyed = np.bincount(kept.places.group[0], kept.trials)
-        large = np.flatnonzero((units > 0) & (surveyed > LARGE_SHARE * units))
-        if len(large):
-            large = large[np.argsort(units[large] / surveyed[large], kind="stable")]
-            warn(
-                f"The survey holds over {LARGE_SHARE:.0%} of the people in {len(large):,} of the "
-                f"areas (up to {surveyed[large[0]] / units[large[0]]:.1%}): "
-                f"{name_rows(layout.design.keys[0].iloc[large], 3)}. Every row is predicted, the "
-                "surveyed too. To count their observed outcomes, flag them with "
-                "Census(data, sampled=...).",
-                DataWarning,
-            )
-
     @staticmethod
     def by_area(layout: Layout, values: np.ndarray) -> np.ndarray:
         """Figures by deepest surveyed group, summed by top group, and then for none."""
@@ -153,4 +173,15 @@ class Tally:
         keep[distinct(self.code_group)[1]] = True
         keep |= (self.code_group < 0) & ((self.code_group < 0).cumsum() <= _MOST_STRANGERS)
         codes = self.codes[keep].reset_index(drop=True)
-        return Tally(self.units, self.flagged, codes, self.code_group[keep], self.pairs)
+        return replace(self, codes=codes, code_group=self.code_group[keep])
+
+
+def _one_each(numbers: np.ndarray) -> np.ndarray:
+    """One row for each area, whose rows must agree."""
+    area, first = distinct(numbers[:, 0])
+    if len(wrong := np.flatnonzero(numbers[:, 1] != numbers[first[area], 1])):
+        raise InputError(
+            f"groups= differs between the rows of an area: one has both {numbers[wrong[0], 1]} and "
+            f"{numbers[first[area[wrong[0]]], 1]}. Give every row the number in its whole area."
+        )
+    return numbers[first]

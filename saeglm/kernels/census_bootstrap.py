@@ -21,12 +21,15 @@ _PLACE = np.arange(float(WIDTH))
 def add_households(
     curve: int,
     fixed: np.ndarray,
+    loading: np.ndarray,
+    shift: np.ndarray,
     trials: np.ndarray,
     donor_start: np.ndarray,
     donor_size: np.ndarray,
     cumulative_weight: np.ndarray,
     pool: np.ndarray,
-    pool_size: np.ndarray,
+    bounds: np.ndarray,
+    concentration: np.ndarray,
     households: np.ndarray,
     key: np.ndarray,
     known: np.ndarray,
@@ -39,36 +42,45 @@ def add_households(
     spreads: np.ndarray,
     first_draw: int,
     chosen: np.ndarray,
+    guide: np.ndarray,
     work: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Add new households' means, variances and sizes to `sums`, (3, rows, `WIDTH`).
 
-    `fixed` is (`WIDTH`, survey rows + `WIDTH`): the linear predictors without effects, in the draws
-    from `first_draw`. Area a takes ``households[a]`` of the donors ``pool[a, 0]:pool[a, 1]``, whose
-    effective number is ``pool_size[a]``, and its k-th goes to row ``first_row[a] + k * row_step``.
-    `chosen` and the three rows of `work` are workspaces, `WIDTH` longer than any area.
+    `fixed` is (K `WIDTH`, survey rows + `WIDTH`): K terms of the linear predictors, in the draws
+    from `first_draw`. Area a weights them by ``loading[a]``, and adds ``shift[a]``, which is
+    overwritten. It takes ``households[a]`` donors, as in `areas.donors.Mixture`, and its k-th goes
+    to row ``first_row[a] + k * row_step``. `cumulative_weight` is (`WIDTH`, donors + 1), from zero.
+    The workspaces are `guide`, as long, and `chosen` and the two rows of `work`, `WIDTH` longer
+    than any area.
     """
     for area in range(len(key)):
-        store(work, (0, 0), group_effect(known, new, area, sd, effects, first_draw))
-        for lane in range(WIDTH):
-            draw = first_draw + lane
+        effect = group_effect(known, new, area, sd, effects, first_draw)
+        store(shift, (area, 0), load(shift, (area, 0)) + effect)
+    for lane in range(WIDTH):
+        draw = first_draw + lane
+        _fill_guide(cumulative_weight, lane, guide)
+        for area in range(len(key)):
             stream = mix(key[area], draw)
             for k in range(0, households[area], WIDTH):
-                store(work, (1, k), uniforms(mix(stream, 0), k))
-                store(work, (2, k), work[0, lane] + household_sd[draw] * normals(mix(stream, 1), k))
+                store(work, (0, k), uniforms(mix(stream, 0), k))
+                effect = household_sd[draw] * normals(mix(stream, 1), k)
+                store(work, (1, k), shift[area, lane] + effect)
             residual = spread(spreads[RESIDUAL, draw])
             for k in range(households[area]):
-                ball = work[1, k] * (pool_size[area] + k)
+                ball = work[0, k] * (concentration[area] + k)
                 if ball < k:
                     donor = chosen[int(ball)]
                 else:
                     share = uniform(mix(stream, 2), k)
-                    donor = _weighted_choice(cumulative_weight, pool[area, 0], pool[area, 1], share)
+                    donor = _fresh_donor(cumulative_weight, lane, guide, pool, bounds, area, share)
                 chosen[k] = donor
                 mean, variance, stop = spread(0.0), spread(0.0), donor_start[donor + 1]
                 for row in range(donor_start[donor], stop, WIDTH):
-                    eta = load(fixed, (lane, row)) + work[2, k]
+                    eta = spread(work[1, k])
+                    for term in range(loading.shape[1]):
+                        eta += loading[area, term] * load(fixed, (term * WIDTH + lane, row))
                     value, within, _ = unit_moments(curve, eta, spread(0.0), residual)
                     units = where(load(_PLACE, 0) < stop - row, load(trials, row), 0.0)
                     mean += units * value
@@ -80,12 +92,35 @@ def add_households(
 
 
 @inline
-def _weighted_choice(cumulative: np.ndarray, start: int, stop: int, share: float) -> int:
-    """The donor in ``start:stop`` at this share of their weight. `cumulative` begins at zero."""
-    target = cumulative[start] + share * (cumulative[stop] - cumulative[start])
-    length = stop - start
-    while length > 1:
-        half = length >> 1
-        start += half * (cumulative[start + half] <= target)
-        length -= half
-    return start
+def _fill_guide(cumulative: np.ndarray, lane: int, guide: np.ndarray) -> None:
+    """The donor at each of evenly spaced shares of the weight, from which a search is short."""
+    count, donor = len(guide) - 1, 0
+    step = cumulative[lane, count] / count
+    for place in range(count + 1):
+        while donor < count - 1 and cumulative[lane, donor + 1] <= place * step:
+            donor += 1
+        guide[place] = donor
+
+
+@inline
+def _fresh_donor(
+    cumulative: np.ndarray,
+    lane: int,
+    guide: np.ndarray,
+    pool: np.ndarray,
+    bounds: np.ndarray,
+    area: int,
+    share: float,
+) -> int:
+    """The donor at this share of an area's mixture."""
+    source = 0
+    for inner in range(1, pool.shape[1]):
+        source += share >= bounds[area, inner]
+    low, start, stop = bounds[area, source], pool[area, source, 0], pool[area, source, 1]
+    share = (share - low) / (bounds[area, source + 1] - low)
+    target = cumulative[lane, start] + share * (cumulative[lane, stop] - cumulative[lane, start])
+    count = len(guide) - 1
+    donor = min(max(guide[int(target / cumulative[lane, count] * count)], start), stop - 1)
+    while donor < stop - 1 and cumulative[lane, donor + 1] <= target:
+        donor += 1
+    return donor

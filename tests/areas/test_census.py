@@ -55,7 +55,7 @@ def test_a_grouping_that_the_census_lacks_is_integrated_over(model, people):
         weight * ref.expectation(model, people, eta + node * sd)
         for node, weight in zip(nodes, weights / weights.sum(), strict=True)
     )
-    table = fit.estimate(people.drop(columns="household")).to_frame()
+    table = fit.estimate(Census(people.drop(columns="household"), includes_sample=None)).to_frame()
     # The rule is meant to give six digits.
     assert_allclose(table["estimate"], ref.means(model, people, values).mean(axis=1), rtol=1e-5)
 
@@ -132,6 +132,7 @@ def test_a_census_without_the_sample_gives_the_flagged_answer(model, by, people)
 
 
 @pytest.mark.parametrize("model", ["logit", "trials", "exposure", "log"])
+@pytest.mark.filterwarnings("ignore:The population does not say how many")
 def test_cell_counts_give_the_answer_of_the_expanded_rows(model, people):
     cells = people.groupby("ward").head(4).drop(columns="household")
     cells = cells.assign(count=np.arange(len(cells)) % 7 * 20)
@@ -163,7 +164,7 @@ def test_cell_counts_match_simulating_every_person(people):
 @pytest.mark.parametrize("count", [10**12, 1000.5])
 def test_huge_and_fractional_counts_scale_the_total(model, count, people):
     cells = people.groupby("ward").head(2).drop(columns="household")
-    one = fitted(model).estimate(cells, target="total").to_frame()
+    one = fitted(model).estimate(Census(cells, includes_sample=None), target="total").to_frame()
     many = fitted(model).estimate(Census(cells.assign(k=count), count="k"), target="total")
     many = many.to_frame()
     assert_allclose(many["estimate"], count * one["estimate"])
@@ -208,6 +209,15 @@ def test_no_population_gives_the_models_mean_over_the_sample(model):
     wards = fit.estimate()
     assert_allclose(wards.draws.T, expected, rtol=1e-7)
     assert "sampled people only" in repr(wards)
+
+
+def test_no_population_is_named_wherever_the_figures_go(people, tmp_path):
+    for wards, is_named in (fitted().estimate(), True), (fitted().estimate(flagged(people)), False):
+        wards.to_excel(tmp_path / "wards.xlsx")
+        sheets = pd.read_excel(tmp_path / "wards.xlsx", sheet_name=None).values()
+        texts = [repr(wards), wards._repr_html_(), repr(wards.summary()), wards.to_csv()]
+        texts += [repr(wards.benchmark(0.5)), *(sheet.to_csv() for sheet in sheets)]
+        assert {"sampled people only" in text for text in texts} == {is_named}
 
 
 def test_no_population_uses_the_survey_weights():

@@ -92,8 +92,9 @@ def test_a_census_with_only_some_levels_keeps_the_surveys_encoding(people):
     people["years"] = people["years"].clip(0.6, 2.9)
     people["old"] = people["age"] > 0
     whole = fit.estimate(people, by=["sex", "old"]).to_frame()
+    old_men = people.query("sex == 'm' and old and ward != 1")
     with pytest.warns(DataWarning, match="not in the population"):
-        part = fit.estimate(people.query("sex == 'm' and old and ward != 1"), by="ward")
+        part = fit.estimate(Census(old_men, includes_sample=None), by="ward")
     every = fit.estimate(people, by=["sex", "old", "ward"]).to_frame().loc["m", True].drop(1)
     assert_allclose(part.to_frame()["estimate"], every["estimate"])
     assert whole["n"].isna().all()  # The survey has no column "old".

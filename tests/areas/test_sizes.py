@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from saeglm import AreaSizes, sae_glmm
+from saeglm.areas.donors import Donors
 from saeglm.errors import InputError
 from tests.areas import reference as ref
 from tests.areas.reference import fitted
@@ -20,18 +21,25 @@ def wards():
     )
 
 
-def bootstrap(model, ward, homes):
+def borrow(monkeypatch, donors):
+    """Let the whole survey count for this many donors in every ward, whatever the data say."""
+    monkeypatch.setattr(Donors, "_ratios", lambda *_: np.array([1 / donors]))
+
+
+def bootstrap(model, ward, homes, borrowed):
     """Draws of a ward's mean: new households copy surveyed ones, and take new effects."""
     fit, sample, rng = fitted(model), ref.survey(), np.random.default_rng(ward)
     own, column = sample[sample["ward"] == ward], ref.MODELS[model][1]
-    pool = own if len(own) else sample
-    donor = pool.groupby(["ward", "household"]).ngroup().to_numpy()
+    donor = sample.groupby(["ward", "household"]).ngroup().to_numpy()
+    home_ward = sample.groupby(donor)["ward"].first().to_numpy()
     count, new = len(fit.posterior), homes - own["household"].nunique()
     effect = fit.posterior["sd(ward)"].to_numpy() * rng.standard_normal(count)
-    eta = ref.fixed_part(fit, pool) + (ref.known_effects(fit, own, 0) if len(own) else effect)
-    limits = rng.dirichlet(np.ones(donor.max() + 1), count).cumsum(axis=1)
-    amount = {"trials": pool["games"], "exposure": pool["years"]}.get(model, pool["y"] * 0 + 1)
-    total, size = own[column].sum() + np.zeros(count), amount.sum() * bool(len(own)) * 1.0
+    eta = ref.fixed_part(fit, sample) + (ref.known_effects(fit, own, 0)[0] if len(own) else effect)
+    base = rng.dirichlet(np.ones(20), count)[:, home_ward - 1]
+    shapes = borrowed * base / base.sum(axis=1, keepdims=True) + (home_ward == ward)
+    limits = np.array([rng.dirichlet(shape) for shape in shapes]).cumsum(axis=1)
+    amount = sample.assign(one=1)[{"trials": "games", "exposure": "years"}.get(model, "one")]
+    total, size = own[column].sum() + np.zeros(count), float(amount[own.index].sum())
     for _ in range(new):
         rows, draws = np.nonzero(donor[:, None] == (limits < rng.random((count, 1))).sum(axis=1))
         shift = fit.posterior["sd(household)"].to_numpy() * rng.standard_normal(count)
@@ -49,9 +57,10 @@ def bootstrap(model, ward, homes):
 
 @pytest.mark.parametrize("model", ["logit", "trials", "exposure", "gaussian", "log"])
 @pytest.mark.filterwarnings("ignore:.*codes of the survey are not in")
-def test_it_matches_the_bootstrap_written_out(model):
+def test_it_matches_the_bootstrap_written_out(model, monkeypatch):
+    borrow(monkeypatch, 4)
     homes = pd.Series({1: 14, 2: 40, 3: 8, 22: 10}, name="homes").rename_axis("ward")
-    expected = pd.DataFrame({ward: bootstrap(model, ward, n) for ward, n in homes.items()}).T
+    expected = pd.DataFrame({ward: bootstrap(model, ward, n, 4) for ward, n in homes.items()}).T
     found = fitted(model).estimate(AreaSizes(homes.reset_index(), groups="homes"))
     ref.assert_same_distribution(found, expected)
 
@@ -96,7 +105,8 @@ def test_counts_of_people_fix_n(wards):
     assert ((table["estimate"] - expected).abs() < 4 * table["se"] / np.sqrt(ref.DRAWS)).all()
 
 
-def test_with_one_grouping_the_donors_are_people_and_weights_choose_them():
+def test_with_one_grouping_the_donors_are_people_and_weights_choose_them(monkeypatch):
+    borrow(monkeypatch, 1e-6)
     sample = ref.survey().query("ward <= 8")
     fit = sae_glmm(
         "score ~ age + sex | ward", sample, family="gaussian", survey_weights="years", seed=1
@@ -116,7 +126,8 @@ def test_an_area_surveyed_in_full_has_its_observed_value(wards):
     assert (row["estimate"], row["se"], row["N"]) == (own["y"].mean(), 0, len(own))
 
 
-def test_a_likelihood_fit_adds_the_average_donor_for_each_new_household(wards):
+def test_a_likelihood_fit_adds_the_average_donor_for_each_new_household(wards, monkeypatch):
+    borrow(monkeypatch, 1e-6)
     sample, sizes = ref.survey(), AreaSizes(wards[:20], groups="homes")
     fit = sae_glmm("score ~ age | ward/household", sample, family="gaussian", method="reml", seed=1)
     effect = sample["ward"].map(fit.random_effects["ward"]["estimate"])

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 from saeglm import AreaMoments, Census, read_table, sae_glmm
-from saeglm.areas import census as census_module
 from saeglm.areas import remembered, simulator, sources
 from saeglm.engines import draws
 from saeglm.errors import InputError, InputTypeError
@@ -43,6 +42,7 @@ def test_neither_chunks_nor_row_order_change_the_result(name, order, rows, chunk
 
 def test_a_household_split_across_chunks_keeps_one_effect(chunk_at):
     census_rows = census()[census().ward > 105].head(14).assign(ward=[91] + [108] * 13)
+    census_rows = Census(census_rows, includes_sample=None)
     fit = sae_glmm("y ~ age | ward/household", tables()[0], draws=300, seed=1)
     with pytest.warns(match="get no estimate"):
         whole = fit.estimate(census_rows, linked="ward", by="household")
@@ -112,7 +112,7 @@ def test_the_many_passes_of_a_point_fit_read_an_iterator_once(interval, chunk_at
     fit = sae_glmm("y ~ age | ward", tables()[0], method="ml", seed=1)
     whole = fit.estimate(rows, **options)
     chunk_at(1100)
-    monkeypatch.setattr(census_module, "_SPOOL_BYTES", 1000)
+    monkeypatch.setattr(sources, "_SPOOL_BYTES", 1000)
     streamed = fit.estimate(pieces(rows, 500), **options)
     # The delta method takes differences over a step of 1e-6, and so loses six digits.
     pd.testing.assert_frame_equal(streamed.to_frame(), whole.to_frame(), rtol=1e-6)
