@@ -31,7 +31,7 @@ test-lowest: $(LOWEST)/.ready  ## The tests, with each dependency at the lowest 
 
 test-current-r: $(CURRENT_R)/.ready  ## The live comparisons, with conda-forge's R and rpy2
 	SAEGLM_REQUIRE_R=1 micromamba run --prefix $(abspath $(CURRENT_R)) \
-	pytest $(PYTEST_OPTIONS) -m "r and not slow"
+	pytest $(PYTEST_OPTIONS) -m "r and not slow" --ignore tests/r_compare/test_stored.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
