@@ -41,6 +41,14 @@ class Family:
     name: str
     link: str
 
+    def __post_init__(self) -> None:
+        check_choice("family", self.name, _LINKS_OF)
+        if self.link not in _LINKS_OF[self.name]:
+            raise InputError(
+                f"The {self.name} family has no {self.link!r} link here. Use "
+                f"{listing(_LINKS_OF[self.name])}."
+            )
+
     @property
     def code(self) -> int:
         """The number by which the kernels know this family."""
@@ -113,9 +121,4 @@ def resolve_family(family: object) -> Family:
             f"family must be one of {listing(_LINKS_OF)}, or a statsmodels family, not {family!r}."
         )
     name, link = type(family).__name__.lower(), type(family.link).__name__.lower()
-    check_choice("family", name, _LINKS_OF)
-    if link not in _LINKS_OF[name]:
-        raise InputError(
-            f"The {name} family has no {link!r} link here. Use {listing(_LINKS_OF[name])}."
-        )
     return Family(name, link)

@@ -16,7 +16,7 @@ from saeglm.area_level.prediction import Mixture
 from saeglm.area_level.predictive import may_have_outliers, predictive_check
 from saeglm.area_level.regression import quadratic_form
 from saeglm.areas import AreaEstimates
-from saeglm.design import CodeMatcher, formula_state, require_columns
+from saeglm.design import CodeMatcher, check_fingerprint, formula_state, require_columns
 from saeglm.design.keys import column_names, number_keys
 from saeglm.engines.records import PointRecord, Record
 from saeglm.engines.schedule import check_count
@@ -340,6 +340,7 @@ class FayHerriotResults(Results):
         return {
             "model": self._model._state(keep),
             **formula_state(self._model._areas.fixed.expressions),
+            "fingerprint": self._model._areas.fixed.fingerprint(),
             "record": self._record,
             "seed": self.seed,
             "priors": self._given_priors,
@@ -348,6 +349,8 @@ class FayHerriotResults(Results):
     @classmethod
     def _restore(cls, state: dict[str, Any], context: Mapping[str, Any]) -> Self:
         model, record = FayHerriot._restore(state["model"], context), state["record"]
+        if "fingerprint" in state:
+            check_fingerprint(model.formula, model._areas.fixed.fingerprint(), state["fingerprint"])
         grid = None
         if record.method == "hb":
             grid = hb.integrate(model._areas.problem, model._priors(**state["priors"]))

@@ -12,7 +12,7 @@ from saeglm.design.prior_setup import check_separation, resolve_priors
 from saeglm.design.record import Design, Rows
 from saeglm.design.rules import reading_stored
 from saeglm.design.spellings import code_text
-from saeglm.design.stored import check_stored_formula, formula_state
+from saeglm.design.stored import check_fingerprint, check_stored_formula, formula_state
 
 __all__ = [
     "CodeMatcher",
@@ -23,6 +23,7 @@ __all__ = [
     "build_design",
     "build_fixed",
     "caller_context",
+    "check_fingerprint",
     "check_separation",
     "check_stored_formula",
     "code_text",

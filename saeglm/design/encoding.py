@@ -21,13 +21,22 @@ from saeglm.design.columns import (
     rows,
 )
 from saeglm.design.expressions import Expression
-from saeglm.design.formulaic_adapter import MatrixBuilder, is_marked_category, marked_like, unwrap
+from saeglm.design.formulaic_adapter import (
+    MatrixBuilder,
+    count_columns,
+    is_marked_category,
+    marked_like,
+    unwrap,
+)
 from saeglm.design.levels import conform, warn_of_twins
 from saeglm.design.rules import MOST_CELLS, MOST_COEFFICIENTS
 from saeglm.design.terms import read_terms
 from saeglm.design.uses import Codebooks, check_flags, evaluate
 from saeglm.errors import InputError, ModelError, listing
 from saeglm.value_labels import codebooks
+
+# The time that formulaic takes to keep a term's columns independent quadruples with each one.
+_MOST_CROSSED = 8
 
 _Columns = Mapping[str, pd.Series]
 
@@ -145,14 +154,10 @@ class Encoder:
     def _encode(self, columns: _Columns, count: int) -> tuple[np.ndarray, np.ndarray]:
         # Text that enters a calculation must behave as text, which a category does not.
         columns = {k: v.astype(object) if k in self._text else v for k, v in columns.items()}
-        values, width = {}, 0
-        for name in self._factors:
-            values[name] = self._evaluate(name, columns, count)
-            width += _width(values[name])
-            if not self.names and (width > MOST_COEFFICIENTS or width * count > MOST_CELLS):
-                break  # The check below will fail, so take no more memory.
-        if not self.names:
-            self._check_size(values, count)
+        if self.names:
+            values = {name: self._evaluate(name, columns, count) for name in self._factors}
+        else:
+            values = self._learn_factors(columns, count)
         x = self._builder.build(values, count)
         if not self.names:
             self.names = self._builder.names
@@ -186,15 +191,30 @@ class Encoder:
             return numeric_column(series)
         return marked_like(series, value) if is_marked else series
 
-    def _check_size(self, values: Mapping[str, Any], count: int) -> None:
-        sizes = {name: len(dtype.categories) for name, dtype in self._levels.items()}
-        for name, size in sizes.items():
-            if size == 1:
+    def _learn_factors(self, columns: _Columns, count: int) -> dict[str, Any]:
+        """Every factor's first value, unless the design matrix would be too large."""
+        values, sizes = {}, {}
+        for name in self._factors:
+            values[name] = self._evaluate(name, columns, count)
+            if name in self._levels and len(levels := self._levels[name].categories) == 1:
                 raise ModelError(
-                    f"{name!r} is constant (always {listing(self._levels[name].categories)}), so "
-                    "it is redundant. Remove it from the formula."
+                    f"{name!r} is constant (always {listing(levels)}), so it is redundant. Remove "
+                    "it from the formula."
                 )
-        sizes = {name: _width(value) for name, value in values.items()} | sizes
+            sizes[name] = max(count_columns(name, values[name]), 1)
+            if sum(sizes.values()) > min(MOST_COEFFICIENTS, MOST_CELLS / count):
+                break  # The check below will fail, so take no more memory.
+        self._check_size(sizes, count)
+        several = {k for k, v in values.items() if k in self._levels or isinstance(v, dict)}
+        for name, term in self._terms.items():
+            if len(several.intersection(term)) > _MOST_CROSSED:
+                raise InputError(
+                    f"The term {name!r} crosses over {_MOST_CROSSED} categories or splines. "
+                    "Combine some of them into one column."
+                )
+        return values
+
+    def _check_size(self, sizes: Mapping[str, int], count: int) -> None:
         widths = {
             name: math.prod(sizes.get(part, 1) for part in term if isinstance(part, str))
             for name, term in self._terms.items()
@@ -202,7 +222,7 @@ class Encoder:
         if not widths:
             raise InputError("The model has no coefficients. Keep the intercept, or add a term.")
         widest = max(widths, key=widths.__getitem__)
-        width = max(sum(widths.values()), sum(map(_width, values.values())))
+        width = max(sum(widths.values()), sum(sizes.values()))
         is_identifier = count > 20 and widths[widest] > count / 2
         if width > MOST_COEFFICIENTS or width * count > MOST_CELLS or is_identifier:
             raise InputError(
@@ -234,13 +254,6 @@ class Encoder:
             names = np.array([*self.names, "offset"])[differs]
             raise InputError(f"The term {listing(names)} depends on the other rows, {remedy}")
         self._probe = None
-
-
-def _width(value: Any) -> int:
-    """How many columns a factor holds before any contrasts."""
-    if isinstance(value, dict):
-        return len(value)
-    return value.shape[1] if getattr(value, "ndim", 1) == 2 else 1
 
 
 def _refuse_undefined(x: np.ndarray, names: Sequence[str]) -> None:

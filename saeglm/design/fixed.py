@@ -48,6 +48,15 @@ class FixedDesign:
         """The coefficients, named as formulaic names them."""
         return self.encoder.names
 
+    def fingerprint(self) -> pd.DataFrame:
+        """For each column that the formula computes: its length, and one generic sum of it."""
+        columns = np.column_stack([self.x, np.nan_to_num(self.response), self.offset])
+        probe = np.cos(np.arange(len(columns))) / np.sqrt(len(columns))
+        return pd.DataFrame(
+            {"length": np.linalg.norm(columns, axis=0), "sum": probe @ columns},
+            index=[*self.coef_names, self.response_name, "the offset"],
+        )
+
 
 def build_fixed(
     formula: str, data: pd.DataFrame, context: Mapping[str, Any] | None = None

@@ -8,6 +8,7 @@ that it does not promise to keep are used: the marks ``__formulaic_metadata__`` 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from formulaic import FactorValues, ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from saeglm.design.rules import MOST_COEFFICIENTS
 from saeglm.errors import InputError, MissingDependencyError
 
 __all__ = ["TRANSFORMS", "stateful_transform"]
@@ -78,6 +80,7 @@ class MatrixBuilder:
         rows = pd.DataFrame(index=pd.RangeIndex(count))
         try:
             matrix = self._spec.get_model_matrix(rows, context=values)
+            x = np.asfortranarray(matrix.to_numpy(dtype=np.float64, copy=True))
         except Exception as error:  # A contrast that does not suit the levels, for example.
             raise InputError(f"Cannot encode the terms {self._spec.formula}: {error}") from error
         if not self.names:
@@ -87,7 +90,22 @@ class MatrixBuilder:
         if matrix.shape[1] < len(self.names):
             twice = next(name for name in self.names if self.names.count(name) > 1)
             raise InputError(f"Two coefficients would be called {twice!r}. Rename or drop one.")
-        return np.asfortranarray(matrix.to_numpy(dtype=np.float64, copy=True))
+        return x
+
+
+def count_columns(name: str, value: Any) -> int:
+    """At most how many columns an evaluated factor makes, without making them."""
+    plain = unwrap(value)
+    if isinstance(plain, dict):
+        return sum(count_columns(name, part) for part in plain.values())
+    if not isinstance(getattr(plain, "dtype", None), pd.CategoricalDtype):
+        return math.prod(getattr(plain, "shape", ())[1:])
+    levels = len(plain.dtype.categories)
+    if not is_marked_category(value) or levels > MOST_COEFFICIENTS:
+        return levels
+    # C(...) may name further levels, or hold contrasts of any width.
+    one_row = {name: marked_like(plain[:1], value)}
+    return max(levels, MatrixBuilder([[name]]).build(one_row, 1).shape[1])
 
 
 def _factor(part: str | float) -> Factor:

@@ -82,6 +82,9 @@ def _natural_spline(x: Any, df: int = 1, knots: Any = None, _state: Any = None) 
     if not _state and knots is None:
         knots = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1])
     inner = _state.setdefault("inner", knots)
+    if not np.size(inner):  # A straight line, which formulaic cannot make.
+        low, high = _state.setdefault("ends", (x.min(), x.max()))
+        return basis([(x - low) / (high - low)], sums_to_one=False)
     _, *columns = TRANSFORMS["cr"](x, knots=np.atleast_1d(inner), _state=_state).values()
     return basis(columns, sums_to_one=False)
 

@@ -79,7 +79,7 @@ class Guard:
     ) -> None:
         self._report, self._own, self._rows = report, own, rows
         self.is_first = is_first
-        cells = MOST_COEFFICIENTS * max(rows, 1_000)
+        cells = MOST_COEFFICIENTS * max(rows, 100)
         self._cells_left = min(cells, MOST_CELLS) if is_first else cells
         self._methods: list[tuple[Any, Any]] = []
 
@@ -136,13 +136,16 @@ class Guard:
         self.objects(_shape_fault(operands))
         if not isinstance(op, ast.operator):
             return
-        if isinstance(op, ast.Pow):
+        depths = {isinstance(value, list | tuple): _depth(value) for value in operands}
+        if True in depths and not depths.get(False):
+            self.objects("It does arithmetic on a list.")
+        elif isinstance(op, ast.Pow):
             self.objects(_power_fault(*operands))
-        elif isinstance(op, ast.Add) and not any(isinstance(v, list | tuple) for v in operands):
+        elif isinstance(op, ast.Add):
             if sum(map(_longest_text, operands)) > _LONGEST_TEXT:
                 self.objects(f"It makes a text of over {_LONGEST_TEXT:,} characters.")
         elif not all(isinstance(value, int) or _is_numbers(value) for value in operands):
-            self.objects("It does arithmetic on text or on a list.")
+            self.objects("It does arithmetic on something other than numbers.")
 
     def call(self, function: Any, arguments: Sequence[Any], options: Mapping[str, Any]) -> None:
         """Check a function and its arguments."""
@@ -223,7 +226,11 @@ def _is_numbers(value: Any) -> bool:
     """Whether a value is held as machine numbers or dates, on which no operation is endless."""
     if isinstance(value, int):
         return value.bit_length() < 64
+    if isinstance(value, list | tuple):
+        return all(isinstance(item, int | float) and _is_numbers(item) for item in value)
     dtype = getattr(value, "dtype", None)
+    if dtype == np.dtype(object) and _depth(value) == 1 and not isinstance(value, Operand):
+        return pd.api.types.infer_dtype(unwrap(value)) in ("floating", "boolean")
     return isinstance(value, float | Operand | pd.Timestamp | pd.Timedelta) or (
         getattr(dtype, "kind", "O") in "biufmM"
     )

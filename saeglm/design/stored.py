@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from saeglm.design.expressions import Expression
 from saeglm.design.formula import parse_formula
 from saeglm.design.rules import current_rules, reading_stored
 from saeglm.design.terms import read_terms
-from saeglm.errors import InputError
+from saeglm.errors import InputError, listing
 
 
 def formula_state(expressions: Sequence[Expression]) -> dict[str, Any]:
@@ -38,3 +41,18 @@ def check_stored_formula(
         parsed = parse_formula(formula)
         for text in [*parsed.response, *parsed.offsets, *read_terms(parsed.fixed).factors.values()]:
             Expression(text, names, context or {})
+
+
+def check_fingerprint(formula: str, found: pd.DataFrame, stored: pd.DataFrame) -> None:
+    """Refuse a design that differs from the fitted one, in a column's ``length`` or ``sum``."""
+    if list(found.index) == list(stored.index):
+        gaps = np.abs(found.to_numpy() - stored.to_numpy()).max(axis=1)
+        changed = list(found.index[~(gaps <= 1e-7 * stored["length"].to_numpy())])
+    else:
+        changed = list(found.index.symmetric_difference(stored.index)) or list(found.index)
+    if changed:
+        raise InputError(
+            f"The formula {formula!r} no longer gives the values that were fitted, for "
+            f"{listing(changed)}. Pass context= the very functions and values that it used then, "
+            "or fit again."
+        )

@@ -23,7 +23,8 @@ def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
     if "#" in QUOTED.sub("", source):
         raise InputError(f"A formula cannot hold a comment, and {text!r} has a '#'. Remove it.")
     as_python = _tree(source)
-    as_r = _tree(_R_OPERATOR.sub(_r_word, source).strip())
+    in_words = _R_OPERATOR.sub(_r_word, source).strip()
+    as_r = _tree(in_words) if in_words != source else None
     if as_python is None:
         if as_r is None or ("%in%" in source and _has_loose_membership(as_r)):
             raise _unreadable(text)
@@ -43,8 +44,11 @@ def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
 def standard_spelling(text: str) -> str:
     """An expression as it appears in the names of coefficients, with Python's usual spacing."""
     source, quoted = _without_backticks(text)
-    tree = _tree(source)
-    return text if tree is None else _with_backticks(ast.unparse(tree), quoted)
+    try:
+        tree = _tree(source)
+        return text if tree is None else _with_backticks(ast.unparse(tree), quoted)
+    except RecursionError:  # The term is refused when it is parsed for use.
+        return text
 
 
 def dotted(node: ast.AST) -> str:

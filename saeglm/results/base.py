@@ -227,6 +227,8 @@ class Results(ABC):
     def save(self, path: str | os.PathLike[str], keep: str | Iterable[str] = ()) -> None:
         """Write the fit to one file, for `saeglm.load`. The file holds survey microdata.
 
+        A fit whose formula `saeglm.load` would refuse is not saved: the error names the term.
+
         Parameters
         ----------
         path : str or path

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import datetime
 import decimal
+import re
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -21,8 +23,14 @@ _CELLS: dict[str, tuple[type, Callable[[str], Any]]] = {
     "datetime": (datetime.datetime, datetime.datetime.fromisoformat),
     "date": (datetime.date, datetime.date.fromisoformat),
     "time": (datetime.time, datetime.time.fromisoformat),
-    "decimal": (decimal.Decimal, decimal.Decimal),
+    "decimal": (decimal.Decimal, decimal.Context(prec=1_000, Emax=1_000).create_decimal),
 }
+# pandas takes other names too: text of any width, or a time zone to be read from any file.
+_CELL_DTYPES = re.compile(
+    r"object|str|string|boolean|(U?Int|Float)\d+|Sparse\[(bool|u?int\d+|float\d+|object), [\w.]+\]"
+    r"|datetime64\[\w+, (?!dateutil)[\w/:+-]+\]"
+)
+_LONGEST_OF_NULLS = 10_000_000
 
 
 def pack_frame(frame: pd.DataFrame) -> dict[str, Any]:
@@ -39,11 +47,29 @@ def pack_frame(frame: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def count_rows(packed: dict[str, Any]) -> int:
+    """The length of a packed frame, from its arrays' shapes alone. Its columns must agree on it."""
+    shapes = {s for _, column in [*packed["index"], *packed["columns"]] for s in _shapes(column)}
+    if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes):
+        raise ValueError(f"the columns of a table have the shapes {sorted(shapes)[:5]}")
+    return shapes.pop()[0] if shapes else 0
+
+
+def _shapes(packed: dict[str, Any]) -> list[tuple[int, ...]]:
+    if packed["kind"] == "interval":
+        return _shapes(packed["left"]) + _shapes(packed["right"])
+    if packed["kind"] == "arrow":  # Its array is a stream of bytes.
+        return []
+    return [packed["codes" if packed["kind"] in ("category", "cells") else "values"].shape]
+
+
 def unpack_frame(packed: dict[str, Any]) -> pd.DataFrame:
     """The inverse of `pack_frame`."""
     levels = [_as_index(_unpack(column), name) for name, column in packed["index"]]
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     columns = {name: _unpack(column) for name, column in packed["columns"]}
+    if any(len(column) != len(index) for column in columns.values()):
+        raise ValueError("the columns of a table differ in length")
     frame = pd.DataFrame(columns, index=range(len(index))).set_axis(index)
     return with_codebooks(frame, {name: dict(book) for name, book in packed.get("codebooks", [])})
 
@@ -80,6 +106,8 @@ def _pack(column: pd.Series) -> dict[str, Any]:
     if isinstance(dtype, pd.StringDtype):
         name = "string" if dtype.na_value is pd.NA else "str"
         return {"kind": "cells", "dtype": name, "storage": dtype.storage, **_pack_cells(column)}
+    if not _CELL_DTYPES.fullmatch(str(dtype)):
+        raise InputTypeError(f"values of type {dtype}")
     return {"kind": "cells", "dtype": str(dtype), **_pack_cells(column)}
 
 
@@ -102,6 +130,8 @@ def _unpack(packed: dict[str, Any]) -> pd.Series:
 
 
 def _with_dtype(cells: pd.Series, packed: dict[str, Any]) -> pd.Series:
+    if not _CELL_DTYPES.fullmatch(packed["dtype"]):
+        raise ValueError(f"a column has the type {packed['dtype']!r}")
     if "storage" not in packed:
         return cells.astype(packed["dtype"])
     if packed["dtype"] == "str" and not isinstance(pd.Series(["text"]).dtype, pd.StringDtype):
@@ -164,5 +194,34 @@ def _to_arrow(column: pd.Series) -> np.ndarray:
 
 def _from_arrow(stream: np.ndarray) -> pd.Series:
     arrow = require("pyarrow", "io", "A fit that was saved with Arrow columns")
-    values = arrow.ipc.open_stream(stream.tobytes()).read_all().column(0)
+    data = stream.tobytes()
+    for message in arrow.ipc.MessageReader.open_stream(data):
+        is_current = message.metadata_version == arrow.ipc.MetadataVersion.V5
+        if not is_current or _is_compressed(message):
+            raise ValueError("an Arrow column is not stored as saeglm stores them")
+    values = arrow.ipc.open_stream(data).read_all().column(0)
+    if len(values) > max(8 * len(data), _LONGEST_OF_NULLS):
+        raise ValueError(f"an Arrow column claims {len(values):,} rows")
+    values.validate(full=True)  # Arrow trusts a stream's offsets unless it is asked not to.
     return pd.Series(pd.arrays.ArrowExtensionArray(values))
+
+
+def _is_compressed(message: Any) -> bool:
+    """Whether an Arrow message would unpack, without a bound. pyarrow does not say.
+
+    Its metadata are FlatBuffers tables. Field 2 of a message is its batch, field 1 of a
+    dictionary's batch is the batch of values, and field 3 of that is the compression.
+    """
+    data = message.metadata.to_pybytes()
+
+    def number(kind: str, position: int) -> int:
+        return struct.unpack_from(f"<{kind}", data, position)[0]
+
+    paths = {"schema": [], "record batch": [2, 3], "dictionary": [2, 1, 3]}
+    table = number("I", 0)
+    for field in paths[message.type]:
+        layout, slot = table - number("i", table), 4 + 2 * field
+        if slot >= number("H", layout) or not (offset := number("H", layout + slot)):
+            return False
+        table += offset + number("I", table + offset)
+    return message.type != "schema"

@@ -17,13 +17,14 @@ from saeglm.areas.linearisation import Sampling
 from saeglm.design import (
     Design,
     build_design,
+    check_fingerprint,
     check_stored_formula,
     formula_state,
     require_columns,
     with_weight_powers,
 )
+from saeglm.engines.likelihood import MOST_NODES
 from saeglm.engines.records import PointRecord, Record
-from saeglm.errors import InputError, listing
 from saeglm.results.request import Request
 
 
@@ -60,7 +61,7 @@ def restore(
         formula, data, family=state["family"], context=context, **state["options"]
     )
     design = with_weight_powers(design, state.get("weight_powers"))
-    _check_same(design, state["fingerprint"])
+    check_fingerprint(formula, _fingerprint(design), state["fingerprint"])
     sampling = state["sampling"] and Sampling(**state["sampling"]).take(design.order)
     record = _rebased(state["record"], state["basis"], design.problem.basis)
     _check_shapes(design, record)
@@ -86,21 +87,6 @@ def _fingerprint(design: Design) -> pd.DataFrame:
     )
 
 
-def _check_same(design: Design, stored: pd.DataFrame) -> None:
-    found = _fingerprint(design)
-    if list(found.index) == list(stored.index):
-        gaps = np.abs(found.to_numpy() - stored.to_numpy()).max(axis=1)
-        changed = list(found.index[~(gaps <= 1e-7 * stored["length"].to_numpy())])
-    else:
-        changed = list(found.index.symmetric_difference(stored.index)) or list(found.index)
-    if changed:
-        raise InputError(
-            f"The formula {design.formula!r} no longer gives the values that were fitted, for "
-            f"{listing(changed)}. Pass context= the very functions and values that it used then, "
-            "or fit again."
-        )
-
-
 def _rebased(record: Record, old: np.ndarray, new: np.ndarray) -> Record:
     """The record in a new internal basis, which another machine or release may choose."""
     if np.array_equal(old, new):
@@ -123,3 +109,8 @@ def _check_shapes(design: Design, record: Record) -> None:
     for name, shape in shapes.items():
         if getattr(record, name).shape != shape:
             raise ValueError(f"the stored {name} does not have the model's shape, {shape}")
+    if (
+        isinstance(record, PointRecord)
+        and not np.isin(record.nodes, range(1, MOST_NODES + 1)).all()
+    ):
+        raise ValueError(f"the stored numbers of nodes are not from 1 to {MOST_NODES}")

@@ -7,15 +7,18 @@ arrays, data frames, priors, families and the engines' records. Each comes back 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
 import math
 import os
 import secrets
+import struct
+import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -25,21 +28,28 @@ from saeglm._version import __version__
 from saeglm.engines.records import PointRecord, PosteriorRecord
 from saeglm.errors import InputError, InputTypeError, SaeglmError
 from saeglm.families import Family
-from saeglm.results.columns import pack_frame, unpack_frame
+from saeglm.results.archive import MANIFEST, Archive, OversizedError
+from saeglm.results.columns import count_rows, pack_frame, unpack_frame
 
 # Format 2 only adds keys to the state, so one reader takes both.
 FORMAT_VERSION = 2
-_MANIFEST = "saeglm.json"
 # The only classes that a file can ask to have built.
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in [Family, PointRecord, PosteriorRecord, *map(vars(priors).get, priors.__all__)]
     if kind is not None
 }
+_BUILDERS: dict[str, Callable[[Any], Any]] = {
+    "float": float,
+    "tuple": tuple,
+    "dict": dict,
+    "frame": unpack_frame,
+    **{name: functools.partial(lambda k, fields: k(**fields), k) for name, k in _CLASSES.items()},
+}
 # What a file that is cut short, altered or not ours raises on the way in.
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError,
-    RuntimeError,
+    RuntimeError, ArithmeticError, SyntaxError, struct.error, tokenize.TokenError,
 )  # fmt: skip
 
 
@@ -55,13 +65,12 @@ def write(path: str | os.PathLike[str], kind: str, state: Mapping[str, Any]) -> 
     }
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
-                for number, array in enumerate(arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
+        with partial.open("x+b") as file:
+            _zip(file, manifest, arrays, zipfile.ZIP_DEFLATED)
+            try:
+                _open(file, path)
+            except OversizedError:  # So regular that `read` would distrust how far it shrank.
+                _zip(file, manifest, arrays, zipfile.ZIP_STORED)
             os.fsync(file.fileno())
         if target.is_file():  # Microdata must not become more widely readable than it was.
             partial.chmod(target.stat().st_mode)
@@ -76,15 +85,10 @@ def write(path: str | os.PathLike[str], kind: str, state: Mapping[str, Any]) -> 
 def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
     """The kind of fit that a file holds, and its state."""
     try:
-        with zipfile.ZipFile(_as_path(path)) as archive:
-            manifest = json.loads(archive.read(_MANIFEST))
-            if manifest["format"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} was saved by saeglm {manifest['saeglm']} in format "
-                    f"{manifest['format']}, and this version reads up to format {FORMAT_VERSION}. "
-                    "Upgrade saeglm."
-                )
-            return str(manifest["kind"]), dict(_decode(manifest["state"], archive))
+        with _as_path(path).open("rb") as file:
+            archive, manifest = _open(file, path)
+            state = _decode(manifest["state"], {**_BUILDERS, "array": archive.array})
+            return str(manifest["kind"]), dict(state)
     except SaeglmError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -99,6 +103,33 @@ def damaged(path: str | os.PathLike[str], cause: Exception) -> InputError:
         f"{path} is not a complete fit saved by saeglm: it is truncated, damaged or another kind "
         f"of file ({type(cause).__name__}: {cause}). Copy or save it again."
     )
+
+
+def _zip(file: IO[bytes], manifest: Any, arrays: list[np.ndarray], compression: int) -> None:
+    file.seek(0)
+    file.truncate()
+    with zipfile.ZipFile(file, "w", compression, compresslevel=1) as archive:
+        archive.writestr(MANIFEST, json.dumps(manifest, allow_nan=False))
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    file.flush()
+
+
+def _open(file: IO[bytes], path: str | os.PathLike[str]) -> tuple[Archive, Any]:
+    """The archive and its manifest, once the arrays' headers are known to suit the data."""
+    archive = Archive(zipfile.ZipFile(file), os.fstat(file.fileno()).st_size)
+    manifest = archive.manifest()
+    if manifest["format"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} was saved by saeglm {manifest['saeglm']} in format {manifest['format']}, and "
+            f"this version reads up to format {FORMAT_VERSION}. Upgrade saeglm."
+        )
+    # A dry run, in which an array is only its header, and a frame its number of rows.
+    outline = {**_BUILDERS, **dict.fromkeys(_CLASSES, dict), "frame": count_rows}
+    state = dict(_decode(manifest["state"], {**outline, "array": archive.header}))
+    archive.check_sizes(int(state.get("model", state).get("data", 0)))
+    return archive, manifest
 
 
 def _as_path(path: object) -> Path:
@@ -132,19 +163,10 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     raise InputTypeError(f"A value of type {type(value).__name__} cannot be saved: {value!r}.")
 
 
-def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(value: Any, builders: Mapping[str, Callable[[Any], Any]]) -> Any:
     if isinstance(value, list):
-        return [_decode(item, archive) for item in value]
+        return [_decode(item, builders) for item in value]
     if not isinstance(value, dict):
         return value
     ((tag, contents),) = value.items()
-    if tag == "array":
-        with archive.open(f"{contents}.npy") as member:
-            array = np.lib.format.read_array(member, allow_pickle=False)
-            member.read()  # The checksum is verified only at the end of a member.
-        return array
-    contents = _decode(contents, archive)
-    if tag in _CLASSES:
-        return _CLASSES[tag](**contents)
-    builders: dict[str, Any] = {"float": float, "tuple": tuple, "dict": dict, "frame": unpack_frame}
-    return builders[tag](contents)
+    return builders[tag](_decode(contents, builders))
