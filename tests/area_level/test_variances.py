@@ -27,6 +27,7 @@ def state_errors(outcome, replicates, **options):
 
 
 @pytest.mark.filterwarnings("ignore::saeglm.errors.DataWarning")
+@pytest.mark.filterwarnings("ignore::saeglm.errors.MisfitWarning")
 def test_direct_estimates_of_a_skewed_outcome_are_fitted_without_bias():
     smoothed, own = (state_errors("weekly_income", 10, smooth=s)["bias"] for s in (None, False))
     assert abs(smoothed.mean()) < 3 * smoothed.sem()

@@ -61,6 +61,7 @@ def test_a_grouping_that_the_census_lacks_is_integrated_over(model, people):
 
 
 @pytest.mark.parametrize("model", ["logit", "trials", "exposure", "gaussian", "log", "sqrt"])
+@pytest.mark.filterwarnings("ignore::saeglm.errors.MisfitWarning")  # `wins` had other trials.
 def test_hidden_households_still_add_their_variance(model, people):
     """Their sizes are guessed from the survey's, so here every household has three members."""
     rng = np.random.default_rng(2)

@@ -169,7 +169,7 @@ def test_true_models_of_awkward_designs_pass(family):
 @pytest.mark.parametrize("family", surveys.FAMILIES)
 def test_true_models_are_seldom_accused(family):
     fits = (surveys.true_fit(family, seed) for seed in range(200))
-    found = [(bool(complaint(fit)), fit.outlying_areas().flagged.any()) for fit in fits]
+    found = [(bool(fit._misfit), fit.outlying_areas().flagged.any()) for fit in fits]
     warned, flagged = np.sum(found, axis=0)
     print(f"\n{family}, 200 true models: {warned} warned, {flagged} with a flagged area")
     assert warned <= 4
@@ -185,7 +185,7 @@ def test_wrong_models_are_found_out():
         "log income": lambda seed: surveys.log_income(seed, workers, draws=200),
     }
     for name, fit in cases.items():
-        warned = sum(bool(complaint(fit(seed))) for seed in range(200))
+        warned = sum(bool(fit(seed)._misfit) for seed in range(200))
         print(f"\n{name}: {warned} of 200 warned")
         assert warned >= 160
 
@@ -195,10 +195,9 @@ def test_two_far_areas_are_often_found_out():
     found = []
     for seed in range(200):
         fit = quietly(sae_glmm, "y ~ 1 | area", surveys.two_far_areas(seed), draws=200, seed=seed)
-        checked = fit.posterior_predictive_check().loc[("area", "farthest area"), "flagged"]
-        found.append([bool(complaint(fit)), checked, fit.outlying_areas().flagged[:2].any()])
-    warned, checked, flagged = np.sum(found, axis=0)
-    print(f"\ntwo far areas: {warned} warned, {checked} failed the check, {flagged} flagged")
+        found.append([bool(fit._misfit), fit.outlying_areas().flagged[:2].any()])
+    warned, flagged = np.sum(found, axis=0)
+    print(f"\ntwo far areas: {warned} warned, {flagged} flagged")
     assert flagged > 100
 
 
