@@ -115,7 +115,7 @@ class Expression:
             raise
         except Exception as error:  # The user's own code can raise anything.
             raise InputError(
-                f"Cannot evaluate {self.text!r}: {type(error).__name__}: {error}{self._hint(error)}"
+                f"Cannot evaluate {self.text!r}: {type(error).__name__}: {error}{self._hint()}"
             ) from error
         self._is_first = False
         return value
@@ -140,8 +140,13 @@ class Expression:
             ) from None
         self.objection = self.objection or reason
 
-    def _hint(self, error: Exception) -> str:
-        if "bounds" in str(error):
+    def _hint(self) -> str:
+        calls = {dotted(n.func): n for n in ast.walk(self.tree) if isinstance(n, ast.Call)}
+        if "log" in calls and (calls["log"].args[1:] or calls["log"].keywords):
+            return " For another base, write log2(x), log10(x) or I(log(x) / log(5))."
+        if "factor" in calls and {k.arg for k in calls["factor"].keywords} & {"labels", "ordered"}:
+            return " Write C(x, levels=[...]), and rename the levels with x.map({...})."
+        if calls.keys() & {"bs", "cc", "cr", "cs"} and not self._is_first:
             return (
                 " To use a spline beyond the survey's range, give it lower_bound= and "
                 "upper_bound=, or extrapolation='clip' or 'extend', and fit again."

@@ -126,7 +126,7 @@ def _open(file: IO[bytes], path: str | os.PathLike[str]) -> tuple[Archive, Any]:
             f"this version reads up to format {FORMAT_VERSION}. Upgrade saeglm."
         )
     # A dry run, in which an array is only its header, and a frame its number of rows.
-    outline = {**_BUILDERS, **dict.fromkeys(_CLASSES, dict), "frame": count_rows}
+    outline: dict[str, Any] = {**_BUILDERS, **dict.fromkeys(_CLASSES, dict), "frame": count_rows}
     state = dict(_decode(manifest["state"], {**outline, "array": archive.header}))
     archive.check_sizes(int(state.get("model", state).get("data", 0)))
     return archive, manifest

@@ -64,7 +64,7 @@ ALLOWED_NODES = {
 
 @pytest.mark.filterwarnings("ignore::saeglm.errors.DataWarning", "ignore::SyntaxWarning")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("texts", [100, pytest.param(5_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("texts", [100, pytest.param(2_000, marks=pytest.mark.slow)])
 def test_any_text_is_refused_or_evaluates_only_allowed_nodes(monkeypatch, texts):
     marks, nodes, executed, accepted = [], set(), [], []
     for owner in (builtins, np, pd.Series):

@@ -107,6 +107,8 @@ def test_a_term_means_what_it_says_in_the_survey_and_elsewhere(term, expected):
         ("relevel(factor(male), ref=1)", r"position.*Treatment\(1\)"),
         ("as.numeric(g)", r"astype\(float\)"),
         ("cut(age, c(0, 9, 99))", r"pd\.cut"),
+        ("log(age + 1, base=2)", r"log2\(x\)"),
+        ("factor(male, labels=c('f', 'm'))", r"x\.map"),
         ("I(x * T)", "no column 'T'"),
     ],
 )
