@@ -8,11 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from saeglm.area_level.prediction import Mixture
-from saeglm.area_level.regression import AreaProblem, quadratic_form, regress
-from saeglm.results.outliers import FLAG_LEVEL, MOST_SET_ASIDE, Outliers
+from saeglm.area_level.regression import AreaProblem
+from saeglm.results.outliers import Outliers
 from saeglm.results.predictive import check_table, with_farthest_area
 
 _REPLICATES = 1000
@@ -47,17 +46,3 @@ def predictive_check(
         replicated.append(statistics(rng.standard_normal(sd.size)))
     table = check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
     return with_farthest_area(table, "overall", outliers)
-
-
-def may_have_outliers(problem: AreaProblem, variance: float) -> bool:
-    """A screen that spares a large fit the cost of leaving each area out.
-
-    Each area is judged as if setting the farthest ones aside lowered the fit's `variance` by twice
-    what one scoring step says, and at a level far looser than that of the warning.
-    """
-    fit = regress(problem, variance)
-    falls = (fit.weight * fit.residual) ** 2 / (fit.weight @ fit.weight)
-    least = max(variance - 2 * np.sort(falls)[-MOST_SET_ASIDE:].sum(), 0)
-    kept = 1 - fit.weight * quadratic_form(problem.x, fit.coef_cov)
-    limit = special.ndtri(FLAG_LEVEL / 2 / len(falls))
-    return bool((fit.residual**2 > limit**2 * kept * (least + problem.sampling_variance)).any())

@@ -12,8 +12,9 @@ import pandas as pd
 from saeglm.area_level import eblup, hb, prediction
 from saeglm.area_level.inputs import Areas
 from saeglm.area_level.model import FayHerriot
+from saeglm.area_level.outliers import may_have_outliers, outlying_estimates
 from saeglm.area_level.prediction import Mixture
-from saeglm.area_level.predictive import may_have_outliers, predictive_check
+from saeglm.area_level.predictive import predictive_check
 from saeglm.area_level.regression import quadratic_form
 from saeglm.areas import AreaEstimates
 from saeglm.design import CodeMatcher, check_fingerprint, formula_state, require_columns
@@ -24,7 +25,7 @@ from saeglm.errors import ApproximationWarning, MisfitWarning, listing, warn
 from saeglm.io import as_frame
 from saeglm.results import misfit, sensitivity
 from saeglm.results.base import Results, Run, check_alpha
-from saeglm.results.outliers import Evidence, Outliers, find_outliers
+from saeglm.results.outliers import Outliers
 from saeglm.results.parameters import Parameters
 from saeglm.results.summary import Description
 
@@ -281,14 +282,12 @@ class FayHerriotResults(Results):
 
     @cached_property
     def _outliers(self) -> Outliers:
-        problem = self._areas.problem
-        residual = problem.least_squares()[0]  # Taking a regression off first spares rounding.
-        return find_outliers([Evidence(residual, residual, problem.sampling_variance, problem.x)])
+        return outlying_estimates(self._areas)
 
     @cached_property
     def _misfit(self) -> str | None:
         areas = self._areas
-        if not may_have_outliers(areas.problem, float(self._parameters.variances[0])):
+        if not may_have_outliers(areas, float(self._parameters.variances[0])):
             return None
         return misfit.far_areas(self._outliers, areas.index[np.argsort(areas.rank)[areas.sampled]])
 

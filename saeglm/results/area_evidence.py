@@ -7,7 +7,10 @@ fitted effect. It is exact for a Gaussian outcome. Groups within the area are ma
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from saeglm.results.effect_modes import Modes, find_modes, owners
@@ -15,16 +18,37 @@ from saeglm.results.fitted_rows import FittedRows, group_means
 from saeglm.results.outliers import Evidence
 
 _SMALLEST_ROOT = 0.01  # Below this the ratios near 0 / 0, and the likelihood is taken as normal.
+_WILD = 0.01  # The chance, under the model, of a row so far out.
+_TAME = 2.0  # standard deviations
 
 
 def area_evidence(rows: FittedRows) -> list[Evidence]:
-    """The top groups' evidence: with the survey weights if they vary in an area, then without."""
+    """Readings of the top groups' evidence. An area is outlying only if it is so in all of them.
+
+    Weights that vary in an area correct for the design, but exaggerate a rare event that has a
+    large one; so the sample is read with and without them. It is also read without wild values.
+    """
     area = rows.groups[0]
     weight = rows.weight / rows.weight.max()
     # Weights that add up to the area's effective size give its score the right variance.
     power = weight * (np.bincount(area, weight) / np.bincount(area, weight**2))[area]
     powers: list[np.ndarray | float] = [1.0] if np.allclose(power, 1) else [power, 1.0]
-    return [_evidence(rows, each) for each in powers]
+    return [_evidence(each, power) for each in [rows, *_tamed(rows)] for power in powers]
+
+
+def _tamed(rows: FittedRows) -> list[FittedRows]:
+    """The rows drawn in towards their areas' medians, if some are too far out to be normal.
+
+    One extreme income can carry a small area's mean far, and the model is right to discount it.
+    """
+    if not rows.family.has_scale:
+        return []
+    residual = pd.Series(rows.y - rows.fixed)
+    apart = (residual - residual.groupby(rows.groups[0]).transform("median")).to_numpy()
+    sd = np.sqrt(rows.residual_sd**2 + rows.variances[1:].sum())
+    if 2 * special.ndtr(-np.abs(apart).max() / sd) * len(apart) > _WILD:
+        return []
+    return [replace(rows, y=rows.y - apart + apart.clip(-_TAME * sd, _TAME * sd))]
 
 
 def _evidence(rows: FittedRows, power: np.ndarray | float) -> Evidence:

@@ -50,7 +50,7 @@ def biased_mean(design: Design, rows: FittedRows) -> str | None:
         f"own rows it gives {expected:,.5g}, and they have {observed:,.5g}. The residuals of "
         f"{response.name} are not normal with one variance, so the estimates are likely to be too "
         f"{'low' if expected < observed else 'high'}. Model {response.outcome} without the "
-        "transform, or benchmark the estimates to a direct estimate with estimates.benchmark()."
+        "transform, which needs no way back."
     )
 
 

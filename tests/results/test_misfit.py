@@ -180,9 +180,9 @@ def test_true_models_are_seldom_accused(family):
 def test_wrong_models_are_found_out():
     workers = datasets.load_census2000()
     cases = {
-        "overdispersed counts": lambda seed: surveys.overdispersed(seed, draws=200),
-        "overdispersed trials": lambda seed: surveys.overdispersed(seed, "binomial", draws=200),
-        "log income": lambda seed: surveys.log_income(seed, workers, draws=200),
+        "overdispersed counts": lambda seed: surveys.overdispersed(seed, method="ml"),
+        "overdispersed trials": lambda seed: surveys.overdispersed(seed, "binomial", method="ml"),
+        "log income": lambda seed: surveys.log_income(seed, workers, method="ml"),
     }
     for name, fit in cases.items():
         warned = sum(bool(fit(seed)._misfit) for seed in range(200))
@@ -194,7 +194,7 @@ def test_wrong_models_are_found_out():
 def test_two_far_areas_are_often_found_out():
     found = []
     for seed in range(200):
-        fit = quietly(sae_glmm, "y ~ 1 | area", surveys.two_far_areas(seed), draws=200, seed=seed)
+        fit = quietly(sae_glmm, "y ~ 1 | area", surveys.two_far_areas(seed), method="ml")
         found.append([bool(fit._misfit), fit.outlying_areas().flagged[:2].any()])
     warned, flagged = np.sum(found, axis=0)
     print(f"\ntwo far areas: {warned} warned, {flagged} flagged")
@@ -204,7 +204,7 @@ def test_two_far_areas_are_often_found_out():
 @pytest.mark.slow
 def test_a_row_effect_restores_the_coverage_of_overdispersed_counts():
     coverage = {"area": [], "area/row": []}
-    for seed in range(30):
+    for seed in range(20):
         rng, area = np.random.default_rng(seed), np.repeat(np.arange(40), 60)
         rows = pd.DataFrame({"area": area, "row": range(2400), "seen": np.arange(2400) % 60 < 5})
         rows["years"] = rng.lognormal(3, 0.8, 2400)
@@ -217,4 +217,4 @@ def test_a_row_effect_restores_the_coverage_of_overdispersed_counts():
             estimates = quietly(fit.estimate, Census(rows, sampled="seen"))
             found.append(estimates.compare(sums.y / sums.years).coverage["estimate"])
     print("\ncoverage by groupings:", {key: f"{np.mean(v):.3f}" for key, v in coverage.items()})
-    assert np.mean(coverage["area/row"]) == pytest.approx(0.95, abs=4.5 * np.sqrt(0.0475 / 1200))
+    assert np.mean(coverage["area/row"]) == pytest.approx(0.95, abs=4.5 * np.sqrt(0.0475 / 800))

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import linalg, special, stats
 
-from saeglm import fay_herriot, sae_glmm
+from saeglm import SurveyDesign, direct, fay_herriot, sae_glmm
 from tests.results import misfit_surveys as surveys
 from tests.results.surveys import area_fit, area_table, fit_by, fitted, quietly, survey
 
@@ -121,6 +121,19 @@ def test_a_far_area_is_found_through_three_levels():
     formula = "visits ~ age | ward/village/household"
     fit = sae_glmm(formula, data, family="poisson", exposure="years", method="ml", nagq=1)
     assert fit.outlying_areas().query("flagged").index.tolist() == ["004"]
+
+
+def test_one_wild_value_does_not_make_its_area_outlying():
+    rng, area = np.random.default_rng(0), np.repeat(np.arange(40), [8] + [50] * 39)
+    data = pd.DataFrame({"area": area, "income": rng.normal(0.1 * rng.normal(size=40)[area])})
+    data.loc[:7, "income"] = stats.norm.ppf((np.arange(8) + 0.5) / 8)  # A typical area
+    flags = []
+    for added in 24 * (data.index == 0), 3 * (area == 0):  # Both raise the area's mean by 3.
+        changed = data.assign(income=data.income + added)
+        means = direct("income", SurveyDesign(changed), by="area")
+        fits = fit_by("reml", changed, "1 | area"), fay_herriot("income ~ 1", means)
+        flags.append([fit.outlying_areas().flagged[0] for fit in fits])
+    assert flags == [[False, False], [True, True]]
 
 
 def test_too_few_areas_give_no_verdict():
