@@ -23,6 +23,8 @@ from saeglm.problem import Problem
 # Weights must leave a variance this many degrees of freedom, or this share of those it has.
 _ENOUGH_FREEDOM, _ENOUGH_SHARE = 9.0, 2 / 3
 _SIGNIFICANCE = 0.01
+# Weights that leave this share of the groups' number are too even to be worth a warning.
+_NEARLY_EQUAL = 0.8
 
 
 def settle_weights(
@@ -38,7 +40,7 @@ def settle_weights(
     """
     problem, tree = design.problem, design.problem.tree
     is_stated = isinstance(design.options["survey_weights"], Mapping)
-    powers = []
+    powers, presumed = [], False
     for level, groups in enumerate(tree.row_groups):
         if (tree.weight[tree.level(level)] == 1).all():
             power = 1.0
@@ -52,8 +54,10 @@ def settle_weights(
             is_open = not _lie_within(groups, drawn) and (level == 0 or power < 1)
             if is_open and not _is_informative(problem, level):
                 power = 0.0
+            elif is_open and level == 0:
+                presumed = bool(_raised(problem, 0, 1).mean() < _NEARLY_EQUAL)
         powers.append(power)
-    return with_weight_powers(design, powers)
+    return replace(with_weight_powers(design, powers), presumes_drawn=presumed)
 
 
 def with_weight_powers(design: Design, powers: Sequence[float] | None) -> Design:

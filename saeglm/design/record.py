@@ -68,6 +68,8 @@ class Design:
         Every column that the model reads.
     weight_powers : tuple of float, or None
         For each level, the power to which `settle_weights` raised its weights; None before that.
+    presumes_drawn : bool
+        Whether the top groups keep unequal weights, with no design to say that they were drawn.
     """
 
     formula: str
@@ -86,6 +88,7 @@ class Design:
     _trials: Expression | None
     _outcome: Expression
     weight_powers: tuple[float, ...] | None = None
+    presumes_drawn: bool = False
 
     @property
     def coef_names(self) -> tuple[str, ...]:

@@ -41,6 +41,7 @@ def take(
         "family": design.problem.family,
         "options": design.options,
         "weight_powers": design.weight_powers,
+        "presumes_drawn": design.presumes_drawn,
         "data": design.data[columns],
         "dropped": design.dropped[columns],
         "sampling": None if sampling is None else asdict(sampling.take(in_users_order)),
@@ -62,6 +63,7 @@ def restore(
     )
     design = with_weight_powers(design, state.get("weight_powers"))
     check_fingerprint(formula, _fingerprint(design), state["fingerprint"])
+    design = replace(design, presumes_drawn=bool(state.get("presumes_drawn")))
     sampling = state["sampling"] and Sampling(**state["sampling"]).take(design.order)
     record = _rebased(state["record"], state["basis"], design.problem.basis)
     _check_shapes(design, record)

@@ -78,7 +78,7 @@ def approximation_problem(design: Design, request: Request, record: Record) -> s
 
 
 def weights_problem(design: Design) -> str | None:
-    """A warning that a few groups carried nearly all the survey weight, or None."""
+    """A warning that few groups carry the survey weight, or that it may not be theirs; or None."""
     tree = design.problem.tree
     evened = [
         f"A few groups of {tree.names[level]!r} carry most of the survey weight, too few to "
@@ -93,7 +93,17 @@ def weights_problem(design: Design) -> str | None:
         "the weights of that stage alone, with survey_weights={grouping: column, 'unit': column}, "
         "or add what decided their chances, such as their size, as a covariate."
     )
-    return " ".join([*evened, remedy]) if evened else None
+    if evened:
+        return " ".join([*evened, remedy])
+    if not design.presumes_drawn:
+        return None
+    name = tree.names[0]
+    return (
+        f"The survey weights differ between the groups of {name!r} and are related to their "
+        "outcomes, so the fit presumes that those groups were drawn with unequal chances. If all "
+        "were taken, that draws the small ones towards the large. Say which it was, with "
+        f"SurveyDesign(data, weights=..., strata={name!r}) or with cluster={name!r}."
+    )
 
 
 def _typical_information(design: Design, record: PointRecord) -> float:

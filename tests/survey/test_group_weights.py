@@ -64,6 +64,16 @@ def test_areas_that_were_drawn_keep_their_weights(family):
     assert_same(sae_glmm("y ~ x | ward", sample, survey_weights="w", **options), stated)
 
 
+def test_unequal_weights_kept_on_the_data_alone_ask_for_the_design(tmp_path):
+    survey = stratified(link=2, largest=900)
+    with pytest.warns(ApproximationWarning, match="presumes.*strata='area'.*cluster='area'"):
+        presumed = sae_glmm(FORMULA, survey, survey_weights="w", **GAUSSIAN)
+    design = SurveyDesign(survey, weights="w", cluster="area")
+    assert_same(presumed, sae_glmm(FORMULA, design, **GAUSSIAN))
+    presumed.save(tmp_path / "fit")
+    assert str(saeglm.load(tmp_path / "fit").summary()) == str(presumed.summary())
+
+
 def test_a_design_that_drew_the_areas_needs_no_evidence():
     survey = stratified(largest=900)
     fit = sae_glmm(FORMULA, SurveyDesign(survey, weights="w", cluster="area"), **GAUSSIAN)
