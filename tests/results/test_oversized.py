@@ -117,7 +117,7 @@ def test_a_column_of_a_type_that_is_never_written(path, dtype):
 
 
 def test_save_objects_to_such_a_type(path):
-    times = pd.date_range("2020-01-01", periods=2, tz="dateutil/Europe/Paris")
+    times = pd.date_range("2020-01-01", periods=2, tz="dateutil/UTC")
     with pytest.raises(InputTypeError, match="the column 'when' holds values of type"):
         storage.write(path, "test", {"data": pd.DataFrame({"when": times})})
 
