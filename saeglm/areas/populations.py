@@ -57,7 +57,7 @@ class Census:
 
     def __post_init__(self) -> None:
         check_table(self.data, "A census")
-        vars(self).update(data=detached(self.data))
+        vars(self).update(data=detached(self.data), groups=detached(self.groups))
         for name in ("sampled", "count", "size"):
             if getattr(self, name) is not None:
                 column_name(name, getattr(self, name))
@@ -109,6 +109,7 @@ class AreaMoments:
     def __post_init__(self) -> None:
         check_table(self.means, "The table of means")
         vars(self).update(means=detached(self.means), covariances=detached(self.covariances))
+        vars(self).update(groups=detached(self.groups))
         column_name("units", self.units)
         _check_per_area("groups", self.groups)
 
@@ -168,7 +169,7 @@ class AreaSizes:
 
     def __post_init__(self) -> None:
         check_table(self.data, "The table of sizes")
-        vars(self).update(data=detached(self.data))
+        vars(self).update(data=detached(self.data), group_size=detached(self.group_size))
         if (self.groups is None) == (self.units is None):
             raise InputError(
                 "Name one column of sizes: groups= if it counts the last grouping (households), "
