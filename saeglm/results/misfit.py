@@ -1,7 +1,8 @@
 """The quick checks behind `MisfitWarning`: when each one speaks, and what it says.
 
 A symptom is reported only if it is both beyond chance and large enough to matter. The levels add up
-to under 0.5% for any one model, so a true model is seldom accused.
+to at most 0.8% for any one model, and the tests are conservative, so a true model is seldom
+accused.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from saeglm.results.fitted_rows import FittedRows
 from saeglm.results.outliers import Outliers
 from saeglm.results.retransformation import mean_test
 
-_ROW_LEVEL, _AREA_LEVEL = 0.001, 0.003
+_ROW_LEVEL, _MEAN_LEVEL, _AREA_LEVEL = 0.001, 0.005, 0.003
 # With this much more variance than the model allows, a 95% interval covers 92%.
 _LEAST_DISPERSION = 1.25
 # A bias of half a standard error does the same, and one of a whole standard error leaves 83%.
@@ -43,7 +44,7 @@ def biased_mean(design: Design, rows: FittedRows) -> str | None:
     if response.transform in ("identity", None):
         return None
     observed, expected, error, p_value = mean_test(rows, response.invert)
-    if p_value >= _ROW_LEVEL or abs(observed - expected) < _LEAST_GAP * error:
+    if p_value >= _MEAN_LEVEL or abs(observed - expected) < _LEAST_GAP * error:
         return None
     return (
         f"The model does not give back the survey's mean of {response.outcome}: for the survey's "
