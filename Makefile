@@ -8,10 +8,12 @@ CURRENT_R = .venv-r
 MLMREV ?= /usr/lib/R/site-library/mlmRev
 PYTEST_OPTIONS ?= -n auto --maxprocesses 4 --dist loadfile
 # The tests that lean most on other libraries. For all: make test-lowest LOWEST_TESTS=tests
-LOWEST_TESTS ?= tests/design tests/inputs tests/io tests/kernels tests/plots tests/survey \
-	tests/area_level/test_interface.py tests/scale/test_cluster.py \
-	$(patsubst %,tests/areas/test_%.py,census estimates export matching) \
-	$(patsubst %,tests/results/test_%.py,diagnostics results saved storage)
+LOWEST_TESTS ?= tests/estimates tests/formula tests/io tests/plots tests/population tests/survey \
+	tests/tables tests/results/saving tests/results/test_results.py \
+	tests/results/checks/test_diagnostics.py tests/area_level/test_interface.py \
+	$(patsubst %,tests/kernels/test_%.py,blas guard lanes) \
+	$(patsubst %,tests/api/test_%.py,area_codes columns later_edits models value_labels) \
+	$(patsubst %,tests/prediction/readers/test_%.py,census cluster)
 
 .PHONY: demo test test-slow test-lowest test-current-r lint wheel-check
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from r_compare.cases import CASES, JAGS_LENGTHS, REFERENCES
-from saeglm.families import resolve_family
+from saeglm.core.families import resolve_family
 from saeglm.io import r_session
 from saeglm.rbridge import from_r, to_r
 from saeglm.rbridge._code import BRIDGE

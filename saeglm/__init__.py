@@ -18,16 +18,19 @@ from saeglm._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from saeglm import datasets, errors, plots, priors, rbridge, studies
-    from saeglm.area_level import FayHerriotResults, fay_herriot
-    from saeglm.areas import AreaEstimates, AreaMoments, AreaSizes, Census
+    from saeglm.api.area_model import fay_herriot
+    from saeglm.api.loading import load
+    from saeglm.api.model import SAEGLMM, sae_glmm
+    from saeglm.area_level.results import FayHerriotResults
     from saeglm.errors import SaeglmError, SaeglmWarning
+    from saeglm.estimates.table import AreaEstimates
     from saeglm.io import read_table
-    from saeglm.loading import load
-    from saeglm.model import SAEGLMM, sae_glmm
+    from saeglm.population.kinds import AreaMoments, AreaSizes, Census
     from saeglm.rbridge import compare_with_r
-    from saeglm.results.comparison import compare_fits, compare_with_direct
+    from saeglm.results.checks.comparison import compare_fits, compare_with_direct
     from saeglm.results.glmm import SAEGLMMResults
-    from saeglm.survey import SurveyDesign, direct
+    from saeglm.survey.design import SurveyDesign
+    from saeglm.survey.direct_estimates import direct
 
 __all__ = [
     "SAEGLMM", "AreaEstimates", "AreaMoments", "AreaSizes", "Census", "FayHerriotResults",
@@ -40,16 +43,19 @@ __all__ = [
 _HOMES = {
     name: home
     for home, names in {
-        "area_level": ["FayHerriotResults", "fay_herriot"],
-        "areas": ["AreaEstimates", "AreaMoments", "AreaSizes", "Census"],
+        "api.area_model": ["fay_herriot"],
+        "area_level.results": ["FayHerriotResults"],
+        "estimates.table": ["AreaEstimates"],
+        "population.kinds": ["AreaMoments", "AreaSizes", "Census"],
         "errors": ["SaeglmError", "SaeglmWarning"],
         "io": ["read_table"],
-        "loading": ["load"],
-        "model": ["SAEGLMM", "sae_glmm"],
+        "api.loading": ["load"],
+        "api.model": ["SAEGLMM", "sae_glmm"],
         "rbridge": ["compare_with_r"],
-        "results.comparison": ["compare_fits", "compare_with_direct"],
+        "results.checks.comparison": ["compare_fits", "compare_with_direct"],
         "results.glmm": ["SAEGLMMResults"],
-        "survey": ["SurveyDesign", "direct"],
+        "survey.design": ["SurveyDesign"],
+        "survey.direct_estimates": ["direct"],
     }.items()
     for name in names
 }

@@ -1,6 +1,1 @@
-"""The Fay-Herriot model, for direct estimates with known sampling variances."""
-
-from saeglm.area_level.entry import fay_herriot
-from saeglm.area_level.results import FayHerriotResults
-
-__all__ = ["FayHerriotResults", "fay_herriot"]
+"""What only the Fay-Herriot model has: its table of direct estimates, and its results."""

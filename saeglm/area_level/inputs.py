@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.area_level.regression import AreaProblem
 from saeglm.area_level.smoothing import ANY_POWER, FALLING_POWER, smooth_variances
 from saeglm.area_level.tables import Columns
-from saeglm.area_level.transforms import TRANSFORMS, Transform
-from saeglm.design import FixedDesign, build_fixed, numeric_column, orthonormalise
-from saeglm.design.keys import key_index, number_keys
+from saeglm.core.transforms import TRANSFORMS, Transform
+from saeglm.engines.area.regression import AreaProblem
 from saeglm.errors import InputError, ModelError, listing
+from saeglm.formula.basis import orthonormalise
+from saeglm.formula.fixed import FixedDesign, build_fixed
+from saeglm.tables.columns import numeric_column
+from saeglm.tables.keys import key_index, number_keys
 
 # A standard error this small beside the largest is a zero with rounding error, as R's survey gives.
 _ROUNDING = 1e-12

@@ -11,11 +11,12 @@ import pandas as pd
 
 from saeglm.area_level.inputs import Areas, read_areas
 from saeglm.area_level.tables import Columns
-from saeglm.design import check_stored_formula, require_columns
-from saeglm.design.prior_setup import coef_priors, variance_priors
+from saeglm.core.priors import FlatSD
+from saeglm.core.problem import Priors
 from saeglm.errors import ModelError
-from saeglm.priors import FlatSD
-from saeglm.problem import Priors
+from saeglm.formula.prior_setup import coef_priors, variance_priors
+from saeglm.formula.stored import check_stored_formula
+from saeglm.tables.columns import require_columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)

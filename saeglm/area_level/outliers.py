@@ -6,8 +6,14 @@ import numpy as np
 from scipy import special
 
 from saeglm.area_level.inputs import Areas
-from saeglm.area_level.regression import quadratic_form, regress
-from saeglm.results.outliers import FLAG_LEVEL, MOST_SET_ASIDE, Evidence, Outliers, find_outliers
+from saeglm.engines.area.regression import quadratic_form, regress
+from saeglm.results.checks.outliers import (
+    FLAG_LEVEL,
+    MOST_SET_ASIDE,
+    Evidence,
+    Outliers,
+    find_outliers,
+)
 
 
 def outlying_estimates(areas: Areas) -> Outliers:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from saeglm.area_level.hb import mixture_quantile
 from saeglm.area_level.inputs import Areas
-from saeglm.area_level.regression import quadratic_form
-from saeglm.areas.domain_draws import row_blocks
+from saeglm.engines.area.regression import quadratic_form
+from saeglm.engines.area.variance_grid import mixture_quantile
+from saeglm.prediction.domain_draws import row_blocks
 
 # The rows of the figures that each predictor returns. The last flags a mean that was replaced.
 FIGURES = ("estimate", "se", "lower", "upper", "median", "unstable")

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from saeglm.area_level.prediction import Mixture
-from saeglm.area_level.regression import AreaProblem
-from saeglm.results.outliers import Outliers
-from saeglm.results.predictive import check_table, with_farthest_area
+from saeglm.engines.area.regression import AreaProblem
+from saeglm.results.checks.outliers import Outliers
+from saeglm.results.checks.predictive import check_table, with_farthest_area
 
 _REPLICATES = 1000
 _STREAM = 2  # Sets these random numbers apart from others that come from the fit's seed.

@@ -9,25 +9,28 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from saeglm.area_level import eblup, hb, prediction
+from saeglm.area_level import prediction
 from saeglm.area_level.inputs import Areas
 from saeglm.area_level.model import FayHerriot
 from saeglm.area_level.outliers import may_have_outliers, outlying_estimates
 from saeglm.area_level.prediction import Mixture
 from saeglm.area_level.predictive import predictive_check
-from saeglm.area_level.regression import quadratic_form
-from saeglm.areas import AreaEstimates
-from saeglm.design import CodeMatcher, check_fingerprint, formula_state, require_columns
-from saeglm.design.keys import column_names, number_keys
+from saeglm.engines.area import eblup, variance_grid
+from saeglm.engines.area.regression import quadratic_form
 from saeglm.engines.records import PointRecord, Record
 from saeglm.engines.schedule import check_count
 from saeglm.errors import ApproximationWarning, MisfitWarning, listing, warn
+from saeglm.estimates.table import AreaEstimates
+from saeglm.formula.stored import check_fingerprint, formula_state
 from saeglm.io import as_frame
-from saeglm.results import misfit, sensitivity
 from saeglm.results.base import Results, Run, check_alpha
-from saeglm.results.outliers import Outliers
+from saeglm.results.checks import misfit, sensitivity
+from saeglm.results.checks.outliers import Outliers
 from saeglm.results.parameters import Parameters
-from saeglm.results.summary import Description
+from saeglm.results.summary.tables import Description
+from saeglm.tables.codes import CodeMatcher
+from saeglm.tables.columns import require_columns
+from saeglm.tables.keys import column_names, number_keys
 
 METHOD_TITLES = {
     "reml": "restricted maximum likelihood",
@@ -52,7 +55,7 @@ class FayHerriotResults(Results):
     _model: FayHerriot
     _record: Record
     _given_priors: dict[str, Any] | None
-    _grid: hb.Grid | None
+    _grid: variance_grid.Grid | None
 
     def __init__(
         self,
@@ -60,7 +63,7 @@ class FayHerriotResults(Results):
         record: Record,
         seed: int | None,
         given_priors: dict[str, Any] | None = None,
-        grid: hb.Grid | None = None,
+        grid: variance_grid.Grid | None = None,
     ) -> None:
         count = model._areas.problem.y.size
         llf = record.llf if isinstance(record, PointRecord) else None
@@ -191,7 +194,9 @@ class FayHerriotResults(Results):
             basis = self._areas.basis
             sd = np.sqrt([quadratic_form(basis, cov) for cov in grid.coef_cov]).T
             for side, level in enumerate((alpha / 2, 1 - alpha / 2)):
-                limits[side] = hb.mixture_quantile(grid.mass, basis @ grid.coef.T, sd, level)
+                limits[side] = variance_grid.mixture_quantile(
+                    grid.mass, basis @ grid.coef.T, sd, level
+                )
         return limits
 
     def posterior_predictive_check(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
@@ -251,8 +256,8 @@ class FayHerriotResults(Results):
         cls, model: FayHerriot, given_priors: dict[str, Any], seed: int, draws: int = 4000
     ) -> Self:
         """The fit by "hb"."""
-        grid = hb.integrate(model._areas.problem, model._priors(**given_priors))
-        return cls(model, hb.sample(grid, draws, seed), seed, given_priors, grid)
+        grid = variance_grid.integrate(model._areas.problem, model._priors(**given_priors))
+        return cls(model, variance_grid.sample(grid, draws, seed), seed, given_priors, grid)
 
     @property
     def _areas(self) -> Areas:
@@ -352,11 +357,11 @@ class FayHerriotResults(Results):
             check_fingerprint(model.formula, model._areas.fixed.fingerprint(), state["fingerprint"])
         grid = None
         if record.method == "hb":
-            grid = hb.integrate(model._areas.problem, model._priors(**state["priors"]))
+            grid = variance_grid.integrate(model._areas.problem, model._priors(**state["priors"]))
         return cls(model, record, state["seed"], state["priors"], grid)
 
 
-def _parameters(model: FayHerriot, record: Record, grid: hb.Grid | None) -> Parameters:
+def _parameters(model: FayHerriot, record: Record, grid: variance_grid.Grid | None) -> Parameters:
     """The parameters on the user's scale, with exact moments where a grid gives them."""
     names, groupings, basis = model.exog_names, [model._grouping], model._areas.basis
     if isinstance(record, PointRecord):

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.areas import AreaEstimates
-from saeglm.design import CodeMatcher, require_columns
-from saeglm.design.columns import column_name
-from saeglm.design.keys import key_index, number_keys
 from saeglm.errors import InputError, check_choice, listing
+from saeglm.estimates.table import AreaEstimates
 from saeglm.io import as_frame
+from saeglm.tables.codes import CodeMatcher
+from saeglm.tables.columns import column_name, require_columns
+from saeglm.tables.keys import key_index, number_keys
 
 _OWN_SE, _OWN_N, _OWN_FACTOR = "direct se", "direct n", "direct design factor"
 

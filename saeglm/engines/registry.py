@@ -23,7 +23,7 @@ class Method:
     @property
     def fit(self) -> Callable[..., Record]:
         """The engine. It is imported on use, so that a script pays only for its own method."""
-        return importlib.import_module(f"saeglm.engines.{self.name.replace('-', '_')}").fit
+        return importlib.import_module(f"saeglm.engines.nested.{self.name.replace('-', '_')}").fit
 
     @property
     def defaults(self) -> dict[str, Any]:

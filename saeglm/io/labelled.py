@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from saeglm.value_labels import Code, Label, find_flags, plain_code, with_codebooks
+from saeglm.tables.value_labels import Code, Label, find_flags, plain_code, with_codebooks
 
 _LEADING_NUMBER = re.compile(r"\s*(-?\d+(?:\.\d+)?)(?![\d.,])\s*(.*)", re.DOTALL)
 _OPEN_END = re.compile(r"\+|\b(or|and) (more|over|above|older|less|fewer|under)\b", re.IGNORECASE)

@@ -16,7 +16,7 @@ from saeglm.io import r_columns, readstat
 from saeglm.io.labelled import labelled_frame
 from saeglm.io.missing import MissingValues
 from saeglm.io.r_files import read_r_frame
-from saeglm.value_labels import Code
+from saeglm.tables.value_labels import Code
 
 R_FILES = (".rds", ".rda", ".rdata")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")

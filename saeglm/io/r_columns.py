@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.value_labels import Code
+from saeglm.tables.value_labels import Code
 
 # The attributes that bear on what a vector means.
 ATTRIBUTES = "class dim labels levels na_range na_values names row.names tzone value.labels".split()  # noqa: SIM905

@@ -14,7 +14,7 @@ from pandas.api import types
 
 from saeglm.errors import require
 from saeglm.io.r_columns import as_times
-from saeglm.value_labels import Code
+from saeglm.tables.value_labels import Code
 
 READSTAT = {
     ".dta": "read_dta",

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.area_level import FayHerriotResults
-from saeglm.areas import AreaEstimates
+from saeglm.area_level.results import FayHerriotResults
 from saeglm.engines.schedule import check_count
 from saeglm.errors import InputError, InputTypeError, check_choice, listing
+from saeglm.estimates.table import AreaEstimates
 from saeglm.io import as_frame
 from saeglm.io.r_session import fields, interface, need
 from saeglm.rbridge import _comparison, _inputs, _plans

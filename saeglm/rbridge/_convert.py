@@ -11,8 +11,8 @@ import pandas as pd
 from saeglm.errors import InputTypeError
 from saeglm.rbridge._code import BRIDGE
 from saeglm.results.base import Results
-from saeglm.survey import SurveyDesign
-from saeglm.survey._r_design import read_r_object
+from saeglm.survey.design import SurveyDesign
+from saeglm.survey.r_design import read_r_object
 
 _INT32 = np.iinfo(np.int32).max
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.areas import AreaEstimates
+from saeglm.estimates.table import AreaEstimates
 
 # An effect's posterior is a scale mixture of near-normals, so its tails are somewhat heavy.
 _EFFECT_KURTOSIS = 5.0

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.area_level import FayHerriotResults
-from saeglm.areas import AreaEstimates
-from saeglm.areas.linearisation import Sampling
-from saeglm.design import numeric_column
-from saeglm.design.encoding import Encoder
-from saeglm.design.prior_setup import coef_priors
-from saeglm.problem import Priors
+from saeglm.area_level.results import FayHerriotResults
+from saeglm.core.problem import Priors
+from saeglm.estimates.table import AreaEstimates
+from saeglm.formula.encoding import Encoder
+from saeglm.formula.prior_setup import coef_priors
 from saeglm.results.glmm import SAEGLMMResults
+from saeglm.survey.linearisation import Sampling
+from saeglm.tables.columns import numeric_column
 
 
 def unit_level_model(fit: SAEGLMMResults) -> dict[str, Any]:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from saeglm.area_level import FayHerriotResults, eblup
+from saeglm.api.model import SAEGLMM
+from saeglm.area_level.results import FayHerriotResults
+from saeglm.engines.area import eblup
 from saeglm.engines.records import PointRecord, PosteriorRecord
-from saeglm.model import SAEGLMM
 from saeglm.rbridge import _comparison
 from saeglm.rbridge._comparison import Precision
 from saeglm.results.glmm import SAEGLMMResults

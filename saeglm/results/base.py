@@ -16,10 +16,10 @@ import pandas as pd
 from scipy import special
 
 from saeglm.errors import InputError, SaeglmError, require
-from saeglm.results import storage
-from saeglm.results.diagnostics import convergence_problem, diagnose
+from saeglm.results.checks.diagnostics import convergence_problem, diagnose
 from saeglm.results.parameters import Parameters
-from saeglm.results.summary import Description, summarise
+from saeglm.results.saving import storage
+from saeglm.results.summary.tables import Description, summarise
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from saeglm.core.problem import Tree
 from saeglm.engines.records import Draws
-from saeglm.problem import Tree
 
 _VALUES_IN_A_BLOCK = 4_000_000
 

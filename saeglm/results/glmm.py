@@ -10,24 +10,33 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from saeglm import areas
-from saeglm.design import Design
+from saeglm.core.problem import Priors
+from saeglm.engines.nested.fit_draws import record_draws
 from saeglm.engines.records import Draws, PointRecord, Record
 from saeglm.errors import ApproximationWarning, ConvergenceWarning, MisfitWarning, warn
+from saeglm.estimates.table import AreaEstimates
+from saeglm.formula.design import Design
 from saeglm.kernels.blas import single_threaded_blas
-from saeglm.problem import Priors
-from saeglm.results import misfit, sensitivity, snapshot
-from saeglm.results.area_evidence import area_evidence
+from saeglm.population.check import check_population
+from saeglm.prediction.estimation import estimate
+from saeglm.prediction.readers.survey_rows import predict_rows
 from saeglm.results.base import Results, Run
-from saeglm.results.description import describe
+from saeglm.results.checks import misfit, sensitivity
+from saeglm.results.checks.area_evidence import area_evidence
+from saeglm.results.checks.fitted_rows import FittedRows
+from saeglm.results.checks.outliers import Outliers, find_outliers
+from saeglm.results.checks.predictive import predictive_check
 from saeglm.results.effects import effect_moments
-from saeglm.results.fitted_rows import FittedRows
-from saeglm.results.outliers import Outliers, find_outliers
 from saeglm.results.parameters import Parameters
-from saeglm.results.predictive import predictive_check
 from saeglm.results.request import Request
-from saeglm.results.summary import Description
-from saeglm.results.verdicts import approximation_problem, engine_problem, weights_problem
+from saeglm.results.saving import snapshot
+from saeglm.results.summary.description import describe
+from saeglm.results.summary.fit_warnings import (
+    approximation_problem,
+    engine_problem,
+    weights_problem,
+)
+from saeglm.results.summary.tables import Description
 
 
 class SAEGLMMResults(Results):
@@ -112,7 +121,7 @@ class SAEGLMMResults(Results):
         replicates: int | None = None,
         seed: int | None = None,
         progress: bool | None = None,
-    ) -> areas.AreaEstimates:
+    ) -> AreaEstimates:
         """Estimate every area of a population, sampled or not.
 
         Parameters
@@ -178,7 +187,7 @@ class SAEGLMMResults(Results):
 
     def check_population(self, population: Any, *, linked: str | None = None) -> Any:
         """A short report on how a census matches the survey: areas, levels, covariate means."""
-        return areas.check_population(self._design, population, linked=linked)
+        return check_population(self._design, population, linked=linked)
 
     def posterior_predictive_check(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Compare the survey with surveys simulated from the posterior.
@@ -245,20 +254,20 @@ class SAEGLMMResults(Results):
         description = describe(self._design, self._request, self._priors, self._record)
         return replace(description, notes=[*description.notes, *filter(None, [self._misfit])])
 
-    def _estimate(self, population: Any, **options: Any) -> areas.AreaEstimates:
+    def _estimate(self, population: Any, **options: Any) -> AreaEstimates:
         """`estimate` without the checks of the model."""
         own = {"fit_seed": self._request.seed, "sampling": self.model._sampling}
-        return areas.estimate(self._design, self._record, population, **own, **options)
+        return estimate(self._design, self._record, population, **own, **options)
 
     def _state(self, keep: list[str]) -> Mapping[str, Any]:
         return snapshot.take(self._design, self.model._sampling, self._request, self._record, keep)
 
     def _draws(self) -> Draws:
         assert not isinstance(self._record, PointRecord)
-        return areas.record_draws(self._design.problem, self._record, self._request.seed)
+        return record_draws(self._design.problem, self._record, self._request.seed)
 
     def _predict(self, data: Any, linked: str | None) -> pd.Series:
-        return areas.predict_rows(
+        return predict_rows(
             self._design, self._record, data, linked=linked, fit_seed=self._request.seed
         )
 

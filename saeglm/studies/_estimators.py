@@ -8,11 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from saeglm.areas import AreaEstimates, Census
+from saeglm.api.model import sae_glmm
 from saeglm.errors import InputError
-from saeglm.model import sae_glmm
+from saeglm.estimates.table import AreaEstimates
+from saeglm.population.kinds import Census
 from saeglm.studies._designs import Selection
-from saeglm.survey import SurveyDesign, direct
+from saeglm.survey.design import SurveyDesign
+from saeglm.survey.direct_estimates import direct
 
 SAMPLED, WEIGHT, _FRACTION, _COUNT = "sampled", "design_weight", "_fraction", "_count"
 

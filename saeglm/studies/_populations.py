@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saeglm.core.families import resolve_family
 from saeglm.errors import InputError, listing
-from saeglm.families import resolve_family
 from saeglm.io import as_frame, detached
 from saeglm.studies._columns import check_complete, group_codes
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
+from saeglm.core.progress import progress_bar
 from saeglm.errors import (
     InputError,
     InputTypeError,
@@ -21,7 +22,6 @@ from saeglm.errors import (
     warn,
 )
 from saeglm.io import as_frame
-from saeglm.progress import progress_bar
 from saeglm.studies._columns import check_complete, check_count, names
 from saeglm.studies._designs import SamplingDesign
 from saeglm.studies._estimators import SAMPLED, WEIGHT, Replicate

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 from saeglm import datasets, priors
-from saeglm.area_level import fay_herriot
+from saeglm.api.area_model import fay_herriot
 
 STORED = Path(__file__).parents[2] / "r_compare" / "stored"
 FORMS = ["centred", "non-centred", "expanded"]

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from scipy import special
 
-from saeglm.area_level import eblup, fay_herriot
-from saeglm.area_level.regression import AreaProblem
+from saeglm.api.area_model import fay_herriot
+from saeglm.engines.area import eblup
+from saeglm.engines.area.regression import AreaProblem
 
 # Datta, Rao and Smith's (2005) pattern of sampling variances, against a model variance of one,
 # in groups of six areas; and six areas with no direct estimate.

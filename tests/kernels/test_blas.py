@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from saeglm import sae_glmm
-from saeglm.engines import inna
+from saeglm.engines.nested import inna
 from saeglm.kernels.blas import single_threaded_blas
 from tests.results.surveys import survey
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from saeglm.families import Family
+from saeglm.core.families import Family
 from saeglm.kernels import elementary, lanes, links, random
 from saeglm.kernels.lanes import WIDTH, load, store
 

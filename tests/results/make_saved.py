@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from saeglm import SurveyDesign, priors, read_table, sae_glmm
-from saeglm.results.storage import FORMAT_VERSION
+from saeglm.results.saving.storage import FORMAT_VERSION
 from tests.results.surveys import AREA_METHODS, QUICK, area_fit, estimates, fit_by, quietly, survey
 
 SAVED = Path(__file__).with_name("saved")

@@ -12,9 +12,9 @@ import pytest
 
 from saeglm import load
 from saeglm.errors import InputError, InputTypeError
-from saeglm.results import archive, columns, storage
+from saeglm.results.saving import archive, frames, storage
+from tests.results.saving.test_storage import replace_text
 from tests.results.surveys import fitted
-from tests.results.test_storage import replace_text
 
 FREE = 100_000
 
@@ -138,7 +138,7 @@ def test_an_arrow_column_that_is_never_written(path, monkeypatch, values, compre
     options = pa.ipc.IpcWriteOptions(compression=compression)
     with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
         writer.write_table(table)
-    monkeypatch.setattr(columns, "_to_arrow", lambda _: np.frombuffer(sink.getvalue(), np.uint8))
+    monkeypatch.setattr(frames, "_to_arrow", lambda _: np.frombuffer(sink.getvalue(), np.uint8))
     storage.write(path, "test", {"data": pd.DataFrame({"a": [0, 0]}, dtype="int64[pyarrow]")})
     assert_refused_at_once(path, message)
 

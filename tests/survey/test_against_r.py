@@ -6,7 +6,8 @@ import pytest
 
 from saeglm import compare_with_r, datasets, load, sae_glmm
 from saeglm.rbridge._compare import survey_centres_single_clusters
-from saeglm.survey import SurveyDesign, direct
+from saeglm.survey.design import SurveyDesign
+from saeglm.survey.direct_estimates import direct
 
 pytestmark = pytest.mark.filterwarnings("ignore::saeglm.errors.DataWarning")
 

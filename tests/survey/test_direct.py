@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 from saeglm.errors import DataWarning, InputError, InputTypeError
-from saeglm.survey import SurveyDesign, direct
+from saeglm.survey.design import SurveyDesign
+from saeglm.survey.direct_estimates import direct
 
 ROLES = {"weights": "w", "strata": "stratum", "cluster": "psu"}
 

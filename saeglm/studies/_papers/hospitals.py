@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from saeglm import priors
-from saeglm.areas import AreaEstimates
-from saeglm.model import sae_glmm
+from saeglm.api.model import sae_glmm
+from saeglm.estimates.table import AreaEstimates
 from saeglm.studies._designs import StratifiedSampling
 from saeglm.studies._estimators import Replicate, direct_estimator
 from saeglm.studies._papers import reporting

@@ -15,10 +15,11 @@ from typing import Any
 import pandas as pd
 
 from saeglm import datasets, priors
-from saeglm.areas import AreaEstimates, AreaMoments, Census
+from saeglm.api.model import sae_glmm
 from saeglm.errors import InputError
+from saeglm.estimates.table import AreaEstimates
 from saeglm.io import as_frame
-from saeglm.model import sae_glmm
+from saeglm.population.kinds import AreaMoments, Census
 from saeglm.studies._designs import TwoStagePPS
 from saeglm.studies._estimators import SAMPLED, Replicate, direct_estimator, model_estimator
 from saeglm.studies._papers import reporting

@@ -17,9 +17,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from saeglm import datasets, plots
-from saeglm.areas import AreaSizes
+from saeglm.api.model import sae_glmm
 from saeglm.errors import ApproximationWarning, SaeglmWarning
-from saeglm.model import sae_glmm
+from saeglm.population.kinds import AreaSizes
 from saeglm.studies._papers.reporting import markdown
 
 _FORMULA = "y ~ age + sex + native + hindu | ward/household"

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from saeglm import plots
-from saeglm.progress import progress_bar
+from saeglm.core.progress import progress_bar
 from saeglm.studies._columns import check_count
 from saeglm.studies._results import StudyResults, count_problems, with_error
 

@@ -1,0 +1,164 @@
+"""`fay_herriot`: from a call to a fit."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from saeglm.area_level.model import FayHerriot
+from saeglm.area_level.results import METHOD_TITLES, FayHerriotResults
+from saeglm.area_level.tables import Columns, area_table
+from saeglm.core.transforms import TRANSFORMS
+from saeglm.engines.area import eblup, gibbs
+from saeglm.engines.schedule import check_count
+from saeglm.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    InputTypeError,
+    check_choice,
+    listing,
+    suggestion,
+    warn,
+)
+from saeglm.formula.expressions import caller_context
+from saeglm.formula.parser import parse_formula, plain_name
+from saeglm.tables.keys import column_names
+
+_OPTIONS = {
+    "hb": ("prior", "coef_prior", "draws"),
+    "gibbs": ("prior", "coef_prior", "draws", "warmup", "chains", "thin", "form"),
+}
+
+
+def fay_herriot(
+    formula: str,
+    data: Any,
+    *,
+    vardir: str | None = None,
+    se: str | None = None,
+    area: str | Sequence[str] | None = None,
+    covariates: Any = None,
+    method: str = "reml",
+    transform: str | None = None,
+    smooth: bool | None = None,
+    sample_size: str | None = None,
+    population_size: str | None = None,
+    target: str | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    **method_options: Any,
+) -> FayHerriotResults:
+    """Fit the area-level model of Fay and Herriot (1979) to direct estimates.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x"``, where y is the column of direct estimates. An area in which it is missing
+        gets a synthetic estimate.
+    data : data frame, path, or the output of `direct`
+        A row for each area. The output of `direct` brings its own keys, errors and sample sizes.
+    vardir, se : str
+        The column of sampling variances, or that of standard errors; on the scale of the direct
+        estimates, whatever the `transform`. For proportions, `sample_size` alone is enough.
+    area : str or sequence of str, optional
+        The columns that identify an area. By default, the index.
+    covariates : data frame or path, optional
+        A second table, of all the areas to be estimated, joined to `data` on `area`.
+    method : {"reml", "ml", "moments", "prasad-rao", "hb", "gibbs"}
+    transform : {"log", "logit", "arcsine"}, optional
+        The scale of the model. Estimates are brought back from it with a correction for bias.
+    smooth : bool, optional
+        Whether to replace every sampling variance by a curve in the sample size. By default they
+        are replaced unless `vardir` or `se` names them. Those that are zero or missing are
+        replaced in any case, with a warning.
+    sample_size, population_size : str, optional
+        The columns that become ``n`` and ``N`` in the estimates. Smoothing needs the first.
+        Without `vardir` or `se`, it must be the effective sample size.
+    target : {"mean", "total"}, optional
+        What the direct estimates are, which `benchmark` needs to know. By default, what `direct`
+        was asked for, or else means.
+    seed : int, optional
+    progress : bool, optional
+    **method_options
+        For "hb" and "gibbs": ``prior`` (by default `priors.FlatSD`), ``coef_prior`` and ``draws``.
+        For "gibbs" also ``warmup``, ``chains``, ``thin`` and ``form``, which is ``"centred"``,
+        ``"non-centred"`` or ``"expanded"`` (the default).
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> areas = pd.DataFrame({"y": [1.0, 2.0, 3.0, 6.0, None], "v": [1.0, 1.0, 1.0, 1.0, None]})
+    >>> fit = fay_herriot("y ~ 1", areas, vardir="v")
+    >>> fit.estimate().to_frame()["estimate"].round(2).tolist()
+    [1.43, 2.21, 3.0, 5.36, 3.0]
+    """
+    _check_options(method, method_options)
+    if transform is not None:
+        check_choice("transform", transform, filter(None, TRANSFORMS))
+    if smooth is None:
+        # An area's own variance rises and falls with its estimate, which biases the fit.
+        smooth = vardir is None and se is None
+    if not isinstance(smooth, bool | np.bool_):
+        raise InputTypeError(f"smooth must be True or False, not {smooth!r}.")
+    if seed is not None:
+        check_count("seed", seed, 0)
+    named = Columns(
+        _response(formula),
+        column_names("area", area),
+        vardir,
+        se,
+        sample_size,
+        population_size,
+        target,
+        resists_outliers=True,
+    )
+    table, columns = area_table(formula, data, covariates, named, transform)
+    model = FayHerriot._build(formula, table, columns, transform, bool(smooth), caller_context())
+    if model._areas.smoothing and not smooth:
+        warn(f"{model._areas.smoothing} To smooth them all, pass smooth=True.", DataWarning)
+
+    problem = model._areas.problem
+    if method in eblup.METHODS:
+        return FayHerriotResults(model, eblup.fit(problem, method), seed)
+    seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
+    given = {name: method_options.pop(name, None) for name in ("prior", "coef_prior")}
+    if method == "hb":
+        fit = FayHerriotResults._integrate(model, given, seed, **method_options)
+    else:
+        record = gibbs.fit(problem, model._priors(**given), seed, progress, **method_options)
+        fit = FayHerriotResults(model, record, seed, given)
+    if not fit.converged:
+        unsettled = "The integral over the variance has not settled. Compare with method='gibbs'."
+        problem_text = fit._chain_problem or unsettled
+        warn(problem_text.replace("the default method", "method='hb'"), ConvergenceWarning)
+    return fit
+
+
+def _response(formula: str) -> str:
+    parsed = parse_formula(formula)
+    name = plain_name(parsed.response[0])
+    if name is None or len(parsed.response) > 1:
+        raise InputError(
+            f"The left side of {formula!r} must be the column of direct estimates, since their "
+            "variances are on its scale. For another scale, pass transform='log', 'logit' or "
+            "'arcsine'."
+        )
+    return name
+
+
+def _check_options(method: str, options: dict[str, Any]) -> None:
+    check_choice("method", method, METHOD_TITLES)
+    allowed = _OPTIONS.get(method, ())
+    for option in options:
+        if option in allowed:
+            continue
+        takers = [name for name, names in _OPTIONS.items() if option in names]
+        arguments = [*allowed, *list(inspect.signature(fay_herriot).parameters)[2:-1]]
+        remedy = (
+            f"It belongs to method={listing(takers)}." if takers else suggestion(option, arguments)
+        )
+        raise InputTypeError(f"method={method!r} has no option {option!r}. {remedy}")

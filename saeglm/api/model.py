@@ -1,0 +1,287 @@
+"""The entry points for unit-level models: `sae_glmm`, and `SAEGLMM` in statsmodels' manner."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from saeglm.core.problem import Priors
+from saeglm.engines.registry import METHODS, Method, choose_method
+from saeglm.errors import DataWarning, InputError, InputTypeError, listing, suggestion, warn
+from saeglm.formula.build import build_design
+from saeglm.formula.design import Design
+from saeglm.formula.expressions import caller_context
+from saeglm.formula.group_weights import settle_weights
+from saeglm.formula.prior_setup import check_separation, resolve_priors
+from saeglm.io import as_frame
+from saeglm.kernels.blas import single_threaded_blas
+from saeglm.results.glmm import SAEGLMMResults
+from saeglm.results.request import Request
+from saeglm.survey.design import SurveyDesign
+from saeglm.survey.linearisation import Sampling, pair_codes
+from saeglm.survey.r_design import unwrap_r
+
+_MODEL_ARGUMENTS = ("family", "trials", "offset", "exposure", "survey_weights", "missing")
+_FIT_ARGUMENTS = ("method", "prior", "coef_prior", "seed", "progress")
+
+
+def sae_glmm(
+    formula: str,
+    data: Any,
+    *,
+    family: Any = "binomial",
+    method: str = "auto",
+    trials: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
+    survey_weights: str | Mapping[str, str] | None = None,
+    prior: Any = None,
+    coef_prior: Any = None,
+    missing: str = "drop",
+    seed: int | None = None,
+    progress: bool | None = None,
+    **method_options: Any,
+) -> SAEGLMMResults:
+    """Fit a generalized linear mixed model with nested random intercepts to a survey.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ age + sex | ward/household"``, or lme4's spelling of it. A formula is
+        Python code, and sees the caller's variables and functions.
+    data : data frame, path or SurveyDesign
+        A design supplies `survey_weights`, and the variances of the direct estimates.
+    family : {"binomial", "poisson", "gaussian"} or statsmodels family
+        A statsmodels family brings its link: logit, probit or cloglog for the binomial.
+    method : str
+        "auto" gives the exact posterior by the best means there is, which today is "inna". The
+        others are "gibbs", "griddy", "metropolis", "eb", "eb-stochastic", "ml" and "reml".
+    trials, offset, exposure : str, optional
+        Columns of binomial trials, of an offset on the scale of the link, and of Poisson exposure.
+    survey_weights : str or dict, optional
+        The column of final weights, or a column of conditional weights for each grouping.
+    prior : variance prior or dict of them by grouping, optional
+        From `saeglm.priors`. The default is `Shrinkage`, or `FlatSD` in a Gaussian model.
+    coef_prior : Normal or dict of them by coefficient, optional
+        The default is flat.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value in a column of the model.
+    seed : int, optional
+        Without one, a seed is drawn and kept in ``fit.seed``.
+    progress : bool, optional
+        By default a bar shows only on long work, on a terminal or in a notebook.
+    **method_options
+        The method's own options, such as ``draws=4000``.
+
+    Returns
+    -------
+    SAEGLMMResults
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> rng = np.random.default_rng(0)
+    >>> survey = pd.DataFrame({"ward": np.arange(600) // 30, "age": rng.normal(size=600)})
+    >>> survey["y"] = survey.age + rng.normal(size=20)[survey.ward] + rng.logistic(size=600) > 0
+    >>> fit = sae_glmm("y ~ age | ward", survey, seed=1)
+    >>> fit.method, list(fit.params.index), len(fit.estimate().to_frame())
+    ('inna', ['Intercept', 'age'], 20)
+    """
+    # A slip in the call should not have to wait for a large file to be read.
+    request = _check_request(method, prior, coef_prior, seed, progress, method_options)
+    model = SAEGLMM.from_formula(
+        formula,
+        data,
+        family=family,
+        trials=trials,
+        offset=offset,
+        exposure=exposure,
+        survey_weights=survey_weights,
+        missing=missing,
+    )
+    return model._fit(request, progress)._with_warnings()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SAEGLMM:
+    """A checked model, which can be fitted many times. Make one with `from_formula`."""
+
+    _design: Design
+    _sampling: Sampling | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self._design, Design):
+            raise InputTypeError("Make a model with SAEGLMM.from_formula(formula, data).")
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        family: Any = "binomial",
+        trials: str | None = None,
+        offset: str | None = None,
+        exposure: str | None = None,
+        survey_weights: str | Mapping[str, str] | None = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> SAEGLMM:
+        """Read a formula and check the data. The arguments are those of `sae_glmm`."""
+        _refuse_unknown(unknown)
+        source = unwrap_r(data)
+        is_survey = isinstance(source, SurveyDesign)
+        if is_survey and survey_weights is None:
+            survey_weights = source.weights
+        design = build_design(
+            formula,
+            source.data if is_survey else as_frame(source, formula=formula),
+            family=family,
+            trials=trials,
+            offset=offset,
+            exposure=exposure,
+            survey_weights=survey_weights,
+            missing=missing,
+            context=caller_context(),
+        )
+        if not is_survey:
+            return cls(settle_weights(design))
+        sampling = source._sampling.take(design.kept[design.order])
+        _check_clusters(design, source.cluster, sampling)
+        return cls(settle_weights(design, *_first_draw(sampling)), sampling)
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        prior: Any = None,
+        coef_prior: Any = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+        **method_options: Any,
+    ) -> SAEGLMMResults:
+        """Fit the model, which stays as it is. The arguments are those of `sae_glmm`."""
+        request = _check_request(method, prior, coef_prior, seed, progress, method_options)
+        return self._fit(request, progress)._with_warnings()
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self._design.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The response as the formula writes it."""
+        return self._design.response.name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients."""
+        return list(self._design.coef_names)
+
+    def __repr__(self) -> str:
+        family = self._design.problem.family
+        return f"SAEGLMM({self.formula!r}, {family.name} with {family.link} link)"
+
+    @single_threaded_blas
+    def _fit(self, request: Request, progress: bool | None) -> SAEGLMMResults:
+        method = METHODS[request.method]
+        priors: Priors | None = None
+        if method.is_bayesian:
+            priors = resolve_priors(self._design, request.prior, request.coef_prior)
+        else:
+            check_separation(self._design)
+        record = method.fit(self._design.problem, priors, request.seed, progress, **request.options)
+        return SAEGLMMResults(self, request, priors, record)
+
+
+def _check_request(
+    name: str, prior: Any, coef_prior: Any, seed: Any, progress: Any, options: dict[str, Any]
+) -> Request:
+    _refuse_weights(options)
+    if misplaced := [key for key in options if key in _MODEL_ARGUMENTS]:
+        raise InputTypeError(f"{misplaced[0]}= is part of the model: give it to from_formula().")
+    method = choose_method(name, options, [*_MODEL_ARGUMENTS, *_FIT_ARGUMENTS])
+    _refuse_unused_priors(method, prior=prior, coef_prior=coef_prior)
+    if progress is not None and not isinstance(progress, bool | np.bool_):
+        raise InputTypeError(f"progress must be True, False or None, not {progress!r}.")
+    if seed is None:
+        seed = secrets.randbits(32)
+    elif not isinstance(seed, Integral) or isinstance(seed, bool):
+        raise InputTypeError(
+            f"seed must be a whole number, not {seed!r}. From a NumPy generator, draw one with "
+            "rng.integers(2**32)."
+        )
+    elif not 0 <= int(seed) < 2**63:
+        raise InputError(f"seed must be at least 0 and below 2**63, not {seed}.")
+    # Copies, so that what the caller does to a dict later cannot change the fit's account.
+    prior, coef_prior = (dict(p) if isinstance(p, Mapping) else p for p in (prior, coef_prior))
+    return Request(method.name, options, prior, coef_prior, int(seed))
+
+
+def _refuse_weights(arguments: Mapping[str, Any]) -> None:
+    for name in ("weights", "weight", "freq_weights", "var_weights"):
+        if name in arguments:
+            raise InputTypeError(
+                f"There is no {name}=, since it means different things in lme4 and statsmodels. "
+                "Use survey_weights= for sampling weights, or trials= for the number of binomial "
+                "trials in a row."
+            )
+
+
+def _refuse_unknown(arguments: Mapping[str, Any]) -> None:
+    _refuse_weights(arguments)
+    for name in arguments:
+        if name in _FIT_ARGUMENTS or any(name in method.defaults for method in METHODS.values()):
+            raise InputTypeError(f"{name}= is part of the fitting: give it to fit().")
+        raise InputTypeError(
+            f"from_formula() has no argument {name!r}. {suggestion(name, _MODEL_ARGUMENTS)}"
+        )
+
+
+def _refuse_unused_priors(method: Method, **priors: Any) -> None:
+    for name, value in priors.items():
+        if value is not None and not method.is_bayesian:
+            bayesian = ["auto", *(m.name for m in METHODS.values() if m.is_bayesian)]
+            raise InputTypeError(
+                f"method={method.name!r} uses no priors. Leave out {name}=, or choose a Bayesian "
+                f"method: {listing(bayesian)}."
+            )
+
+
+def _first_draw(sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's smallest unit that was certain to be taken, and the unit drawn from that one."""
+    certain = int((sampling.fraction == 1).all(axis=1).cumprod().sum())
+    units = [sampling.stratum[0], *sampling.cluster, np.arange(len(sampling.weight))]
+    return units[certain], units[certain + 1]
+
+
+def _check_clusters(design: Design, names: tuple[str, ...], sampling: Sampling) -> None:
+    """Warn of sampling clusters that the model does not know, under this name or another."""
+
+    def is_modelled(cluster: np.ndarray) -> bool:
+        count = np.unique(cluster).size
+        tree = design.problem.tree
+        return count == cluster.size or any(
+            count == size == pair_codes(cluster, groups)[1].size
+            for size, groups in zip(tree.sizes, tree.row_groups, strict=True)
+        )
+
+    left_out = [
+        name
+        for name, cluster in zip(names, sampling.cluster, strict=False)
+        if name not in design.groupings and not is_modelled(cluster)
+    ]
+    if left_out:
+        warn(
+            f"The survey was drawn in clusters of {listing(left_out)}, which the model's groupings "
+            f"({'/'.join(design.groupings)}) leave out, so its intervals may be too short. Add "
+            f"them to the formula, as in '... | {'/'.join([*design.groupings, *left_out])}', in "
+            "the order in which they nest.",
+            DataWarning,
+        )

@@ -1,0 +1,1 @@
+"""The closed forms for one independent effect an area, with known sampling variances."""

@@ -1,0 +1,1 @@
+"""The methods for one chain of nested groupings, and what they share."""

@@ -1,0 +1,175 @@
+"""The parametric bootstrap of a point fit's variances, and its posterior at any of them.
+
+A bootstrap from a variance of zero learns nothing, so the fit and every refit here maximise an
+adjusted likelihood: the restricted one times each grouping's standard deviation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+
+from saeglm.core.problem import Priors, Problem
+from saeglm.core.progress import progress_bar
+from saeglm.engines.nested import eb, ml
+from saeglm.engines.nested.elimination import (
+    NormalApproximation,
+    WorkingModel,
+    expand,
+    total_effects,
+)
+from saeglm.engines.nested.exact_effects import posterior_draws
+from saeglm.engines.nested.joint_mode import joint_mode
+from saeglm.engines.nested.normal_draws import NormalDraws, keyed_noise, paired_normals
+from saeglm.engines.records import Draws, PointRecord, PosteriorRecord
+from saeglm.errors import ConvergenceWarning, ModelError, warn
+from saeglm.kernels.threads import thread_count
+
+# A refit's error is this share of the standard error of a variance, or less.
+_PRECISION = 0.02
+_MOST_UPDATES = 50
+# A simulated sample may separate on a rare category. This prior precision, centred on the truth,
+# keeps that coefficient finite, so that the sample still says what it can about the variances.
+_FAINT_PRECISION = 1e-4
+# With fewer rows a refit's time is spent in Python, where threads only get in each other's way.
+_ROWS_FOR_THREADS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """The adjusted fit, and its refits to the B simulated samples on which they succeeded.
+
+    Attributes
+    ----------
+    record : PointRecord
+        The method's own fit.
+    adjusted : PointRecord
+        The same with the adjusted `coef`, `sd` and `effect`.
+    coef : (B, p) float
+    sd : (B, L or L + 1) float
+    failed : int
+    """
+
+    problem: Problem
+    record: PointRecord
+    adjusted: PointRecord
+    coef: np.ndarray
+    sd: np.ndarray
+    failed: int
+
+    def posterior(self, sd: np.ndarray, count: int, seed: int) -> Draws:
+        """Draws given the observed data, from an equal mixture over the rows of `sd`.
+
+        A draw's random numbers depend on `seed` and on its own number alone, so the posteriors at
+        two values of `sd` can be compared with little noise.
+        """
+        problem, adjusted, rng = self.problem, self.adjusted, np.random.default_rng(seed)
+        noise, coef = keyed_noise(rng, paired=True), paired_normals(rng, count, len(adjusted.coef))
+        part = np.arange(count) // 2 % len(sd)
+        model = expand(problem, adjusted.coef, adjusted.effect)
+        integrated = _by_quadrature(problem, adjusted)
+        if integrated:
+            coef, means = coef @ self._widening().T, self._coef_given(sd)
+        for index, each in enumerate(sd[: part.max() + 1]):
+            given, chosen = _solve(model, each), part == index
+            mean = means[index] if integrated else given.coef
+            coef[chosen] = mean + coef[chosen] @ given.coef_factor.T
+        if integrated:
+            return posterior_draws(problem, PosteriorRecord("ml", coef[None], sd[part][None]), seed)
+        return NormalDraws(model, coef, sd[part], noise)
+
+    # The joint mode and its curvature are biased where groups are small. So the coefficients of
+    # "ml" take their mean from the refits, and their scale from the fit's own covariance.
+    def _coef_given(self, sd: np.ndarray) -> np.ndarray:
+        logs = np.log(self.sd)
+        slope = np.linalg.lstsq(logs - logs.mean(axis=0), self.coef - self.coef.mean(axis=0))[0]
+        return self.adjusted.coef + np.log(sd / self.adjusted.sd) @ slope
+
+    def _widening(self) -> np.ndarray:
+        record = self.record
+        root = _solve(expand(self.problem, record.coef, record.effect), record.sd).root
+        return np.linalg.cholesky(root.T @ record.coef_cov @ root)
+
+
+def bootstrap(
+    problem: Problem, record: PointRecord, replicates: int, seed: int, progress: bool | None
+) -> Bootstrap:
+    """Refit samples simulated from the adjusted fit. Each has its own stream of `seed`."""
+    adjusted = _adjust(problem, record)
+    # joblib.parallel_config may name another number of workers, or another kind.
+    threaded = len(problem.y) >= _ROWS_FOR_THREADS and effective_n_jobs(None) == 1
+    pool = Parallel(thread_count() if threaded else None, prefer="threads", return_as="generator")
+    tasks = (delayed(_replicate)(problem, adjusted, [seed, index]) for index in range(replicates))
+    fits = []
+    with progress_bar(replicates, "Bootstrap", progress) as bar:
+        for fit in pool(tasks):
+            fits += [fit] if fit else []
+            bar.update()
+    failed = replicates - len(fits)
+    report = f"{failed:,} of {replicates:,} bootstrap refits failed"
+    if 2 * failed > replicates:
+        raise ModelError(f"{report}: the data say too little about the variances. {_REMEDY}")
+    if failed:
+        warn(
+            f"{report}, and the intervals rest on the others. The failures are likely to be the "
+            "extreme samples, so the intervals may be too short. The default method needs no "
+            "refits.",
+            ConvergenceWarning,
+        )
+    coef, sd = map(np.array, zip(*fits, strict=True))
+    return Bootstrap(problem, record, adjusted, coef, sd, failed)
+
+
+_REMEDY = 'Use the default method with a prior, or interval="naive", which is too short.'
+
+
+def _adjust(problem: Problem, record: PointRecord) -> PointRecord:
+    fit = _refit(problem, record, precision=_PRECISION / 10)
+    if fit is None:
+        sizes = zip(problem.tree.names, problem.tree.sizes, strict=True)
+        raise ModelError(
+            "The variances cannot be bootstrapped: the adjusted likelihood has no maximum, as "
+            "happens when a grouping has hardly more groups than coefficients that describe them "
+            f"({', '.join(f'{name}: {size:,}' for name, size in sizes)}). {_REMEDY}"
+        )
+    coef, sd = fit
+    return replace(record, coef=coef, sd=sd, effect=joint_mode(problem, sd, start=record).effect)
+
+
+def _replicate(
+    problem: Problem, truth: PointRecord, seed: list[int]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    tree, rng = problem.tree, np.random.default_rng(seed)
+    effect = truth.sd[: tree.depth].repeat(tree.sizes) * rng.standard_normal(len(tree.parent))
+    eta = problem.x @ truth.coef + problem.offset + total_effects(tree, effect)[tree.leaf]
+    y = problem.family.simulate(rng, eta, problem.trials, truth.sd[-1])
+    return _refit(replace(problem, y=y), replace(truth, effect=effect), _PRECISION)
+
+
+def _refit(
+    problem: Problem, start: PointRecord, precision: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The adjusted coefficients and standard deviations, or None if they cannot be found."""
+    faint = Priors((), _FAINT_PRECISION * np.eye(len(start.coef)), _FAINT_PRECISION * start.coef)
+    tol = precision * np.sqrt(2 / problem.tree.sizes[-1])
+    try:
+        if _by_quadrature(problem, start):
+            return ml.refit(problem, start, adjusted=True)
+        end = eb.fixed_point(
+            problem, start, tol=tol, maxiter=_MOST_UPDATES, adjusted=True, priors=faint
+        )
+    except (ModelError, np.linalg.LinAlgError):
+        return None
+    return (end.posterior.coef, end.sd) if end.converged else None
+
+
+def _by_quadrature(problem: Problem, record: PointRecord) -> bool:
+    """Whether the fit rests on more than the normal approximation, which a Gaussian one cannot."""
+    return record.method == "ml" and not problem.family.has_scale
+
+
+def _solve(model: WorkingModel, sd: np.ndarray) -> NormalApproximation:
+    depth = model.tree.depth
+    return (model.scaled(sd[-1] ** -2.0) if len(sd) > depth else model).solve(sd[:depth] ** 2)

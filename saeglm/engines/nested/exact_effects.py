@@ -1,0 +1,79 @@
+"""The effects that go with a posterior's draws, made on demand from their true conditionals."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from saeglm.core.problem import Problem
+from saeglm.engines.nested.likelihood import LOOSE, Likelihood, workspace
+from saeglm.engines.records import Draws, PosteriorRecord
+from saeglm.kernels.effects import PIECE_FIELDS, draw_effects
+from saeglm.kernels.lanes import WIDTH
+from saeglm.kernels.threads import run_tasks
+
+# The quadrature's error allowed in the log-likelihood of a top group with no subgroups. With m of
+# them it may be sqrt(m) times this, since the group's effect then ranges over that much less.
+_ALLOWED_ERROR = 4e-4
+_NOT_NEEDED, _ANCESTOR = -2, -1
+
+
+def posterior_draws(problem: Problem, record: PosteriorRecord, seed: int) -> Draws:
+    """All the record's draws, chain after chain, with effects that `seed` fixes."""
+    coef, sd = (a.reshape(-1, a.shape[-1]) for a in (record.coef, record.sd))
+    return _ConditionalDraws(problem, coef, sd, seed)
+
+
+class _ConditionalDraws:
+    def __init__(self, problem: Problem, coef: np.ndarray, sd: np.ndarray, seed: int) -> None:
+        self.coef, self.sd = coef, sd
+        self._seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> 1)
+        self._likelihood = likelihood = Likelihood(problem)
+        likelihood.anchor(np.median(coef, axis=0), np.median(sd, axis=0))
+        pilot = np.argsort(sd.sum(axis=1))[np.linspace(0, 0.99 * (len(sd) - 1), WIDTH).astype(int)]
+        allowed = _ALLOWED_ERROR * np.sqrt(problem.tree.sizes[0] * problem.tree.sizes[-1])
+        likelihood.refine(coef[pilot], sd[pilot], lambda error: np.abs(error).mean() / allowed)
+        self._theta = likelihood.pack(coef, sd)
+        self._place = np.argsort(likelihood.order)
+        # What makes quadrature hard, a long tail on one side, also needs a wider and finer grid.
+        self._points = np.array([5 if count <= 5 else count + 2 for count in likelihood.nodes])
+        self._grids = np.zeros((len(self._points), self._points.max()))
+        for grid, count in zip(self._grids, self._points, strict=True):
+            grid[:count] = special.roots_hermitenorm(count)[0]
+
+    def effects(self, groups: np.ndarray) -> np.ndarray:
+        """(len(groups), D): each group's own effect plus those of its ancestors."""
+        likelihood, theta = self._likelihood, self._theta
+        model, parent = likelihood.model, likelihood.problem.tree.parent
+        out = np.empty((len(groups), len(theta) * WIDTH))
+        if len(groups) == 0:
+            return out[:, : len(self.coef)]
+        slot, above = np.full(len(parent), _NOT_NEEDED), np.asarray(groups)
+        while above.size:
+            slot[self._place[above]] = _ANCESTOR
+            above = parent[above][parent[above] >= 0]
+        slot[self._place[groups]] = np.arange(len(groups))
+
+        def work(task: tuple[np.ndarray, slice]) -> None:
+            tops, blocks = task
+            draw_effects(
+                model,
+                tops,
+                theta[blocks],
+                *workspace(model, tops, likelihood.nodes),
+                LOOSE,
+                self._grids,
+                self._points,
+                np.zeros((self._points.max() + 1, PIECE_FIELDS, WIDTH)),
+                self._seed,
+                blocks.start * WIDTH,
+                slot,
+                out,
+            )
+
+        tops = np.flatnonzero(slot[model.bounds[:-1, 0]] != _NOT_NEEDED)
+        visits = int(self._points[0] + 3) * (1 + int(np.prod(likelihood.nodes[1:])))
+        run_tasks(work, likelihood.tasks(tops, len(theta), visits))
+        if likelihood.problem.family.has_scale:
+            return out[:, : len(self.coef)] * self.sd[:, -1]
+        return np.ascontiguousarray(out[:, : len(self.coef)])

@@ -1,0 +1,130 @@
+"""The posterior of the coefficients and standard deviations, with the effects integrated out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from saeglm.core.problem import Priors, Problem
+from saeglm.engines.nested.joint_mode import joint_mode
+from saeglm.engines.nested.likelihood import LOOSE, Likelihood
+from saeglm.engines.nested.newton import Peak, Surface, first_sd
+
+_AT_MODE = np.arcsinh(1.0)
+# Beyond this an sd is 1e13 times its mode. Such points are given no mass, and never evaluated.
+_FARTHEST = 30.0
+# With more coefficients, their exact Hessian costs more than adapting a proposal does.
+_MOST_COEFFICIENTS = 30
+
+
+class IntegratedPosterior:
+    """The posterior in coordinates (w, u) in which it is close to elliptical.
+
+    Each sd is ``mode * sinh(u)``: like the sd itself near zero, where a weak likelihood is flat,
+    and like its logarithm in the long right tail. The coefficients are a mean that is linear in u,
+    plus w times scales that grow with the sds, as an intercept's does when the areas are few.
+
+    Attributes
+    ----------
+    scales : int
+        The number of sds.
+    centre, covariance
+        The normal approximation in these coordinates.
+    tolerance : float
+        The sd of error allowed in the log density. It moves a mean by half its Monte Carlo error.
+    accurate : bool
+        Whether the quadrature met its tolerance when last checked.
+    """
+
+    def __init__(self, problem: Problem, priors: Priors, draws: int) -> None:
+        self.likelihood, self.priors, self.accurate = Likelihood(problem), priors, True
+        self.tolerance = 0.5 / np.sqrt(max(draws, 1000))
+        self._surface = Surface(self.likelihood, np.exp, self._log_prior_of_logs, priors)
+        self.scales = len(priors.variances)
+        self._chart(self._surface.start(np.log(first_sd(problem))))
+
+    def settle(self, noise: np.ndarray) -> None:
+        """Add nodes until they suffice at these standard normal draws, following the mode."""
+        # An error with a given sd over the posterior moves the mode by as many standard errors.
+        while self.refine(self.centre + noise @ np.linalg.cholesky(self.covariance).T) > 0.25:
+            self._chart(self._peak)
+
+    def refine(self, points: np.ndarray) -> float:
+        """Make the quadrature accurate at these typical points. Returns the error it removed."""
+        nodes, errors = self.likelihood.nodes, []
+
+        def judge(change: np.ndarray) -> float:
+            errors.append(change.std())
+            return errors[-1] / self.tolerance
+
+        self.accurate = self.likelihood.refine(
+            *self.parameters(points[self._inside(points)]), judge
+        )
+        return max(errors) if self.likelihood.nodes != nodes else 0.0
+
+    def parameters(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and standard deviations at each point."""
+        w, u = np.split(points, [len(self._coef)], axis=-1)
+        coef = self._coef + (u - _AT_MODE) @ self._slope.T + (w * self._scales(u)) @ self._factor.T
+        return coef, self._sd * np.sinh(u)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """The log density at each point, up to a constant."""
+        result, inside = np.full(len(points), -np.inf), self._inside(points)
+        if inside.any():
+            coef, sd = self.parameters(points[inside])
+            u = points[inside, len(self._coef) :]
+            jacobian = np.log(np.cosh(u)).sum(axis=1) + np.log(self._scales(u)).sum(axis=1)
+            prior = self.priors.coef_log_density(coef) + self.priors.sd_log_density(sd)
+            result[inside] = self.likelihood(coef, sd, LOOSE) + prior + jacobian
+        return result
+
+    def _inside(self, points: np.ndarray) -> np.ndarray:
+        u = points[:, len(self._coef) :]
+        return np.all((u > 0) & (u < _FARTHEST), axis=1)
+
+    def _scales(self, u: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(1 + (np.sinh(u) ** 2 - 1) @ self._shares, 1e-4))
+
+    def _log_prior_of_logs(self, coef: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        prior = self.priors.coef_log_density(coef) + self.priors.sd_log_density(sd)
+        return prior + np.log(sd).sum(axis=1)
+
+    def _chart(self, start: Peak) -> None:
+        """Find the mode in the log sds, and lay the coordinates around it."""
+        self._peak = self._surface.climb(start, 0.5)
+        self._coef, self._sd = self._surface.split(self._peak.point)
+        self.likelihood.anchor(self._coef, self._sd)
+        cov, p = self._peak.covariance, len(self._coef)
+        if cov is None:
+            cov = self._surface.covariance(self._peak, _MOST_COEFFICIENTS)
+        log_cov = cov[p:, p:]
+        slope = np.linalg.solve(log_cov, cov[p:, :p]).T
+        given_sd = cov[:p, :p] - slope @ cov[p:, :p]
+        self._slope = slope * np.sqrt(2)  # At the mode, log(sd) moves sqrt(2) times as fast as u.
+        self._factor, self._shares = self._growth(given_sd, log_cov.diagonal())
+        self.covariance = np.zeros_like(cov)
+        self.covariance[:p, :p] = np.linalg.solve(
+            self._factor, np.linalg.solve(self._factor, given_sd).T
+        )
+        # A flat stretch in log(sd) is a short one in u.
+        shrink = np.minimum(1, log_cov.diagonal() ** -0.5) / np.sqrt(2)
+        self.covariance[p:, p:] = log_cov * np.outer(shrink, shrink)
+        # Larger sds leave the coefficients more room, which draws the mass away from the mode.
+        pull = self.covariance[p:, p:] @ self._shares.sum(axis=1) * np.sqrt(2)
+        self.centre = np.append(np.zeros(p), _AT_MODE + np.clip(pull, 0, 0.5))
+
+    def _growth(self, cov: np.ndarray, log_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Axes for the coefficients, and the share of each one's variance due to each sd."""
+        problem, growth = self.likelihood.problem, np.zeros((len(self._sd), *cov.shape))
+        uncertain = np.flatnonzero(log_variance * len(cov) > 0.04)
+        if not uncertain.size:
+            return np.linalg.cholesky(cov), growth[:, 0]
+        mode = joint_mode(problem, self._sd, self.priors, tol=1e-2)
+        for level in uncertain:
+            sd = self._sd * np.where(np.arange(len(self._sd)) == level, np.sqrt(2), 1)
+            wider = joint_mode(problem, sd, self.priors, mode, tol=1e-2).coef_factor
+            ratio = np.linalg.solve(mode.coef_factor, wider)
+            growth[level] = ratio @ ratio.T - np.eye(len(cov))
+        axes = np.linalg.eigh(np.tensordot(log_variance, growth, 1))[1]
+        shares = np.clip((axes.T @ growth @ axes).diagonal(axis1=1, axis2=2), 0, 1)
+        return mode.coef_factor @ axes, shares / np.maximum(shares.sum(axis=0), 1)

@@ -1,0 +1,320 @@
+"""`AreaEstimates`: the table that every estimator returns, and what can be done with it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from numbers import Real
+from types import MappingProxyType
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from saeglm import plots
+from saeglm.errors import InputError, InputTypeError, listing
+from saeglm.estimates import benchmarking, export
+from saeglm.estimates.align import align, recode
+from saeglm.prediction.domain_draws import sorted_quantile
+
+_ORDER = ("estimate", "se", "lower", "upper", "median", "cv", "n", "N", "sampled")
+_SHOWN = ("Describes", "Predictor", "Linked", "Failed refits", "Benchmarked", "Misfit")
+_STAND_IN_DRAWS = 2000
+
+
+class AreaEstimates:
+    """Estimates by area or other domain, with their errors and intervals. Prints as its table.
+
+    `fit.estimate`, `direct` and Fay-Herriot fits return one.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Indexed by the areas' keys, with ``estimate``, ``se``, ``lower``, ``upper`` and any others.
+    draws : (areas, draws) array, optional
+    details : mapping, optional
+        How the estimates were made: a label for each fact.
+    target : {"mean", "total"}
+    alpha : float
+        The intervals' level is ``1 - alpha``.
+    bounds : tuple of float
+        The range of a mean: ``(0, 1)`` for a proportion.
+    """
+
+    # Of direct estimates only, for `compare_with_r`: the design, and each row's domain and outcome.
+    _sample: Any = None
+    # And for `fay_herriot`: what weights and sampling fractions do to each domain's variance.
+    _design_factor: np.ndarray | None = None
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        *,
+        draws: np.ndarray | None = None,
+        details: Mapping[str, object] | None = None,
+        target: str = "mean",
+        alpha: float = 0.05,
+        bounds: tuple[float, float] = (-np.inf, np.inf),
+    ) -> None:
+        table = table.assign(cv=table["se"] / table["estimate"].abs())
+        first = [name for name in _ORDER if name in table.columns]
+        self._table = table[first + [name for name in table.columns if name not in first]]
+        self._draws = draws
+        self._details = dict(details or {})
+        self._target, self._alpha, self._bounds = target, alpha, bounds
+
+    @property
+    def details(self) -> Mapping[str, object]:
+        """How the estimates were made: the model, method, predictor, link and seed."""
+        return MappingProxyType(self._details)
+
+    @property
+    def target(self) -> str:
+        """``"mean"`` or ``"total"``."""
+        return self._target
+
+    @property
+    def alpha(self) -> float:
+        """One minus the level of the intervals."""
+        return self._alpha
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """Joint draws, a row for each draw and a column for each area; None if there are none."""
+        if self._draws is None:
+            return None
+        values = self._draws.T
+        values.flags.writeable = False
+        index = pd.RangeIndex(len(values), name="draw")
+        return pd.DataFrame(values, index=index, columns=self._table.index, copy=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of the table, indexed by the areas' keys. ``cv`` is ``se / abs(estimate)``."""
+        return self._table.copy()
+
+    def summary(self) -> pd.DataFrame:
+        """Five-number summaries, across the areas, of the estimates, their errors and their CVs.
+
+        Any misfit of the model is printed below them, and so is a limit on whom they describe.
+        """
+        figures = self._table[["estimate", "se", "cv"]].replace(np.inf, np.nan)
+        five = figures.quantile([0, 0.25, 0.5, 0.75, 1])
+        five = five.set_axis(["min", "25%", "50%", "75%", "max"])
+        notes = [f"{k}: {self._details[k]}" for k in ("Describes", "Misfit") if k in self._details]
+        return export.NotedFrame.of(five, "\n".join(notes)) if notes else five
+
+    def exceedance(self, threshold: float | pd.Series) -> pd.Series:
+        """The probability that each area's value is above `threshold`, one number or one each."""
+        if isinstance(threshold, Real):
+            if np.isnan(float(threshold)):
+                raise InputError("threshold is NaN. Give a number.")
+            limit = np.full(len(self), float(threshold))
+        else:
+            limit = align(threshold, self._table.index, "threshold")
+        share = (self._joint > limit[:, None]).mean(axis=1)
+        unknown = np.isnan(self._joint[:, 0])
+        return pd.Series(np.where(unknown, np.nan, share), self._table.index, name="exceedance")
+
+    def ranks(self, *, ascending: bool = True) -> pd.DataFrame:
+        """Each area's ``rank`` by estimate, with its ``mean``, ``lower`` and ``upper`` over draws.
+
+        Rank 1 is the smallest value, or the largest with ``ascending=False``. Ties share a rank.
+        """
+        # An area whose error is unknown keeps its place among the others, but gets no interval.
+        unknown = np.isnan(self._joint[:, :1])
+        values = np.where(unknown, self._table[["estimate"]].to_numpy(dtype=float), self._joint)
+        ranked = np.where(unknown, np.nan, pd.DataFrame(values).rank(ascending=ascending))
+        ordered = np.sort(ranked, axis=1)
+        return pd.DataFrame(
+            {
+                "rank": self._table["estimate"].rank(ascending=ascending),
+                "mean": ranked.mean(axis=1),
+                "lower": np.floor(sorted_quantile(ordered, self._alpha / 2)),
+                "upper": np.ceil(sorted_quantile(ordered, 1 - self._alpha / 2)),
+            }
+        )
+
+    def compare(self, truth: pd.Series | Mapping[Any, float]) -> pd.DataFrame:
+        """How close the estimates are to known values, given as a Series indexed by the keys.
+
+        Returns
+        -------
+        DataFrame
+            Bias, errors, coverage and interval length. Where there are direct estimates, further
+            rows compare both kinds on the areas that have one.
+        """
+        table = self._table.assign(truth=align(truth, self._table.index, "truth"))
+        rows = {"estimate": _accuracy(table[table["estimate"].notna()], "estimate")}
+        if "direct" in table.columns and table["direct"].notna().any():
+            sampled = table[table["direct"].notna()]
+            if len(sampled) < len(table):
+                rows["estimate, sampled areas"] = _accuracy(sampled, "estimate")
+            rows["direct, sampled areas"] = _accuracy(sampled, "direct")
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def raking_factors(self, controls: Any, by: Any = None, *, weights: Any = None) -> pd.Series:
+        """Each control figure over what the estimates add up to. Far from 1, doubt the model.
+
+        The arguments are those of `benchmark`.
+        """
+        regions = self._regions(controls, by, weights)
+        return regions.factors(self._table["estimate"].to_numpy(dtype=float))
+
+    def benchmark(self, controls: Any, by: Any = None, *, weights: Any = None) -> AreaEstimates:
+        """Adjust the estimates so that they add up to control figures.
+
+        A region's proportions all move by one amount on the logit scale, and so stay between 0
+        and 1. Other estimates are multiplied by one factor, or shifted if their signs differ.
+        Intervals and draws move with them. An area known without error stays as it is.
+
+        Parameters
+        ----------
+        controls : float, Series or AreaEstimates
+            A national figure, or one for each region: means or totals, as the estimates are.
+            Numbers are taken as exact. Give survey figures as the output of `direct`: their
+            errors then widen the intervals, and none becomes shorter.
+        by : str, list of str or Series, optional
+            The keys that make a region (by default, the names of the index of `controls`), or a
+            Series that gives each area's region.
+        weights : Series, optional
+            Each area's weight in a mean. By default ``N``.
+        """
+        regions = self._regions(controls, by, weights)
+        table, draws = regions.adjust(self._table, self._draws, self._bounds, self._alpha)
+        return AreaEstimates(
+            table,
+            draws=draws,
+            details=self._details | {"Benchmarked": regions.description},
+            target=self._target,
+            alpha=self._alpha,
+            bounds=self._bounds,
+        )
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Each estimate with its interval. The options are those of `saeglm.plots.estimates`."""
+        return plots.estimates(self._table, ax, **options)
+
+    def plot_map(
+        self, shapes: Any, on: Hashable | list[Hashable] | None = None, **options: Any
+    ) -> Any:
+        """Maps of the estimates and their errors. The options are those of `plots.area_map`.
+
+        The codes in the columns `on` of the GeoDataFrame `shapes` are matched as a census's are.
+        """
+        names = list(self._table.index.names) if on is None else on
+        names = names if isinstance(names, list) else [names]
+        fits = isinstance(shapes, pd.DataFrame) and len(names) == self._table.index.nlevels
+        if fits and all(name in shapes.columns for name in names):
+            shapes = recode(shapes, names, self._table.index)
+        return plots.area_map(self._table, shapes, on, **options)
+
+    def to_csv(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        cv_thresholds: Sequence[float] = export.CV_THRESHOLDS,
+        **options: Any,
+    ) -> str | None:
+        """Write the table with a ``reliability`` flag, or return its text if `path` is None.
+
+        An estimate is "reliable" up to the first of `cv_thresholds`, "caution" up to the second,
+        and "unreliable" beyond. A label that a spreadsheet would run as a formula gets a leading
+        apostrophe. `options` go to ``DataFrame.to_csv``.
+        """
+        return export.write_csv(self._published(cv_thresholds), path, options)
+
+    def to_excel(
+        self,
+        path: str | os.PathLike[str] | IO[bytes],
+        *,
+        cv_thresholds: Sequence[float] = export.CV_THRESHOLDS,
+    ) -> None:
+        """Write a workbook: the table, flagged as by `to_csv`, and a sheet on how it was made."""
+        table = self._published(cv_thresholds)
+        facts = self._details | {"Target": self._target, "Interval level": 1 - self._alpha}
+        export.write_excel(table, facts, cv_thresholds, path)
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __repr__(self) -> str:
+        return export.text(self._table, self._caption())
+
+    def _repr_html_(self) -> str:
+        return export.html(self._table, self._caption())
+
+    def _regions(self, controls: Any, by: Any, weights: Any) -> benchmarking.Regions:
+        errors = None
+        if isinstance(controls, AreaEstimates):
+            if controls.target != self._target:
+                raise InputError(
+                    f"The controls are {controls.target}s and the estimates are {self._target}s. "
+                    f"Estimate the controls with target={self._target!r}."
+                )
+            controls, errors = controls._table["estimate"], controls._table["se"]
+            if errors.isna().any():
+                raise InputError(
+                    "The controls have no standard error for "
+                    f"{listing(errors.index[errors.isna()])}. Use larger regions, or pass their "
+                    "figures as a Series, to take them as exact."
+                )
+            if by is None and errors.index.tolist() == ["all"]:  # One figure for all the areas
+                controls = controls.item()
+        return benchmarking.regions(self._table, self._target, controls, by, weights, errors)
+
+    def _published(self, cv_thresholds: Sequence[float]) -> pd.DataFrame:
+        """The table for a file, which must say in itself if it is not about whole areas."""
+        whom = {"describes": self._details["Describes"]} if "Describes" in self._details else {}
+        return export.published(self._table.assign(**whom), cv_thresholds)
+
+    def _caption(self) -> str:
+        details = self._details
+        kind = f" ({details['Interval']})" if "Interval" in details else ""
+        rows = "1 row" if len(self) == 1 else f"{len(self):,} rows"
+        level = f"{100 * (1 - self._alpha):g}% intervals{kind}"
+        facts = [
+            f"{name}: {str(details[name]).removesuffix('.')}."
+            for name in _SHOWN
+            if details.get(name)
+        ]
+        return "\n".join([f"{self._target.capitalize()}s with {level}, {rows}.", *facts])
+
+    @cached_property
+    def _joint(self) -> np.ndarray:
+        """The draws, or where there are none, independent normals with the table's errors."""
+        if self._draws is not None:
+            return self._draws
+        # Evenly spaced quantiles in a random order leave an area's own figures free of noise.
+        scores = ndtri((np.arange(_STAND_IN_DRAWS) + 0.5) / _STAND_IN_DRAWS)
+        scores = np.random.default_rng(0).permuted(np.tile(scores, (len(self), 1)), axis=1)
+        centre, se, lower, upper = self._table[list(_ORDER[:4])].to_numpy(dtype=float).T[..., None]
+        # A direct estimate from a sample of all zeros has an se of zero, but a real interval.
+        se = np.where(se == 0, (upper - lower) / (2 * ndtri(1 - self._alpha / 2)), se)
+        return centre + se * scores
+
+
+def check_alpha(alpha: object) -> None:
+    """Refuse an `alpha` that is not strictly between 0 and 1."""
+    if not isinstance(alpha, Real):
+        raise InputTypeError(f"alpha must be a number, not {listing([alpha])}.")
+    if not 0 < float(alpha) < 1:
+        raise InputError(f"alpha={alpha} must be between 0 and 1: 0.05 gives 95% intervals.")
+
+
+def _accuracy(table: pd.DataFrame, column: str) -> dict[str, float]:
+    error = table[column] - table["truth"]
+    figures = {
+        "areas": len(table),
+        "bias": error.mean(),
+        "mean_absolute_error": error.abs().mean(),
+        "rmse": np.sqrt((error**2).mean()),
+    }
+    if column == "estimate":
+        table = table[table["lower"].notna()]
+        # A truth that sits on a limit, as a count often does, must not be lost to rounding.
+        slack = 1e-12 * table["truth"].abs()
+        covered = table["truth"].between(table["lower"] - slack, table["upper"] + slack)
+        figures |= {"coverage": covered.mean(), "length": (table["upper"] - table["lower"]).mean()}
+    return figures

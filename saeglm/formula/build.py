@@ -1,0 +1,176 @@
+"""From a formula and a survey to a checked `Design`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.core.families import Family, resolve_family
+from saeglm.core.problem import Problem
+from saeglm.errors import InputError, check_choice
+from saeglm.formula.basis import orthonormalise
+from saeglm.formula.checks import check_levels
+from saeglm.formula.design import Design
+from saeglm.formula.encoding import Encoder
+from saeglm.formula.expressions import Expression
+from saeglm.formula.nesting import build_tree, nest, run_starts
+from saeglm.formula.operands import is_labelled
+from saeglm.formula.outcome import check_varies, describe_response, read_outcome
+from saeglm.formula.parser import ParsedFormula, parse_formula
+from saeglm.formula.reading import read_exposure, read_expression, read_trials
+from saeglm.formula.selection import usable_rows
+from saeglm.formula.uses import check_uses, warn_of_flags
+from saeglm.formula.weights import read_weights, split_weights, weight_columns
+from saeglm.tables.columns import column_name, require_columns, text_names
+
+_WIDEST_OFFSET = 100
+_Weights = str | Mapping[str, str] | None
+
+
+def build_design(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    family: object = "binomial",
+    trials: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
+    survey_weights: _Weights = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Design:
+    """Read a formula against a survey, check both, and lay them out for the engines.
+
+    The keywords are those of `saeglm.sae_glmm`. `context` holds the functions and values, other
+    than columns and the standard transforms, that the formula may use.
+    """
+    options = {"trials": trials, "offset": offset, "exposure": exposure}
+    named = [column_name(key, name) for key, name in options.items() if name is not None]
+    family, parsed = resolve_family(family), parse_formula(formula)
+    _check_options(formula, parsed, family, trials, exposure, missing)
+    weighting = weight_columns(survey_weights, parsed.group_columns)
+    require_columns(data, [*parsed.group_columns, *named, *weighting])
+
+    available, context = text_names(data), context or {}
+    offsets = [*parsed.offsets, *([f"Q({offset!r})"] if offset else [])]
+    encoder = Encoder(parsed.fixed, offsets, available, context)
+    outcome = Expression(parsed.response[0], available, context)
+    trials_text = f"Q({trials!r})" if trials else parsed.trials
+    total = Expression(trials_text, available, context) if trials_text else None
+    used = [*outcome.columns, *(total.columns if total else []), *encoder.columns]
+    used = list(dict.fromkeys([*used, *named, *parsed.group_columns]))
+    require_columns(data, used)
+
+    keep = usable_rows(data, used, weighting, missing, total, exposure, outcome)
+    kept = data.copy() if keep.all() else data[keep].copy()
+    check_uses([outcome, *([total] if total else []), *encoder.expressions], kept)
+    sizes = read_trials(total, kept) if total else None
+    y, success = read_outcome(read_expression(outcome, kept), sizes, family)
+    is_coded = outcome.bare is not None and success is None and is_labelled(kept[outcome.bare])
+    for name in filter(None, [is_coded and outcome.bare, exposure, *weighting]):
+        warn_of_flags(kept[name])
+    sizes = np.ones(len(y)) if sizes is None else sizes
+    response = describe_response(parsed.response[0], family, success, y, kept[outcome.columns])
+    check_varies(y, sizes, response.name, family)
+
+    x, shift = encoder.learn(kept)
+    _check_offset(shift, family)
+    exposures = read_exposure(kept[exposure]) if exposure else None
+    shift = shift if exposures is None else shift + np.log(exposures)
+    weights = {name: read_weights(kept[name]) for name in weighting}
+    names, levels = nest(parsed.groups, kept)
+    order = _canonical_order(levels[-1], x, [y, sizes, shift, *weights.values()])
+    levels = levels[:, order]
+    # Only after sorting, so that not even the rounding depends on the user's order.
+    x, basis = orthonormalise(x[order], encoder.names)
+
+    weights = {name: values[order] for name, values in weights.items()}
+    group_weight, row_weight, final_weight = None, np.ones(len(y)), None
+    if isinstance(survey_weights, str):
+        final_weight = weights[survey_weights]
+        group_weight, row_weight = split_weights(final_weight, names, levels)
+    elif survey_weights:
+        by_grouping = {key: weights[name] for key, name in survey_weights.items()}
+        final_weight = np.prod(list(by_grouping.values()), axis=0)
+        group_weight, row_weight = split_weights(by_grouping, names, levels)
+    tree = build_tree(names, levels, group_weight)
+    problem = Problem(family, y[order], sizes[order], shift[order], row_weight, x, basis, tree)
+    check_levels(problem)
+
+    keys = tuple(
+        kept[list(names[: level + 1])].iloc[order[run_starts(groups)]].reset_index(drop=True)
+        for level, groups in enumerate(levels)
+    )
+    return Design(
+        formula=formula,
+        problem=problem,
+        response=response,
+        encoder=encoder,
+        data=kept,
+        dropped=data[~keep].copy(),
+        kept=np.flatnonzero(keep),
+        order=order,
+        keys=keys,
+        exposure=None if exposures is None else exposures[order],
+        survey_weight=final_weight,
+        options={**options, "survey_weights": survey_weights, "missing": missing},
+        model_columns=tuple(dict.fromkeys([*used, *weighting])),
+        _trials=total,
+        _outcome=outcome,
+    )
+
+
+def _check_options(
+    formula: str,
+    parsed: ParsedFormula,
+    family: Family,
+    trials: str | None,
+    exposure: str | None,
+    missing: str,
+) -> None:
+    check_choice("missing", missing, ("drop", "raise"))
+    if not parsed.groups:
+        raise InputError(
+            f"The formula {formula!r} names no areas. Add them after a bar, from the top down, "
+            "as in 'y ~ age + sex | ward/household'."
+        )
+    if trials and parsed.trials:
+        raise InputError("Give the trials once: either cbind(successes, failures) or trials=.")
+    if (trials or parsed.trials) and family.name != "binomial":
+        raise InputError(
+            f"Trials belong to the binomial family, not the {family.name}. For a Poisson rate, "
+            "use exposure=."
+        )
+    if exposure and family.name != "poisson":
+        raise InputError(
+            f"exposure= belongs to the Poisson family, not the {family.name}. Use trials= for "
+            "binomial counts, or offset= for a known shift of the linear predictor."
+        )
+
+
+def _check_offset(offset: np.ndarray, family: Family) -> None:
+    if not family.has_scale and np.ptp(offset) > _WIDEST_OFFSET:
+        raise InputError(
+            f"The offset runs from {offset.min():g} to {offset.max():g}, which cannot be on the "
+            f"{family.link} scale, where the limit is a range of {_WIDEST_OFFSET}. For a "
+            "population at risk, use exposure=, or write offset(np.log(...))."
+        )
+
+
+def _canonical_order(leaf: np.ndarray, x: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
+    """Rows by group, and within it by their contents, so that the user's order leaves no trace.
+
+    One generic combination of the scaled columns tells different rows apart, and sorts many
+    times faster than the columns would one after another.
+    """
+    mix = np.cos(np.arange(1, x.shape[1] + len(others) + 1))
+    spread = np.ptp(x, axis=0)
+    key = x @ (mix[len(others) :] / np.where(spread > 0, spread, np.inf))
+    for values, factor in zip(others, mix, strict=False):
+        key += values * (factor / (np.abs(values).max() or 1))
+    rank = np.empty(len(leaf), dtype=np.int64)
+    rank[np.argsort(key)] = np.arange(len(leaf))
+    return np.argsort(leaf * len(leaf) + rank)

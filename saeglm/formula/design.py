@@ -1,0 +1,163 @@
+"""A survey laid out for the engines, with what is needed to label it and to encode others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.core.problem import Problem
+from saeglm.formula.encoding import Encoder
+from saeglm.formula.expressions import Expression
+from saeglm.formula.outcome import Response, read_outcome
+from saeglm.formula.reading import read_exposure, read_expression, read_trials
+from saeglm.tables.codes import CodeMatcher
+from saeglm.tables.columns import is_missing, require_columns
+
+# A population's row with no exposure has a mean of zero. A finite offset keeps NaN out of sums.
+_LOG_OF_NOTHING = -600.0
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A table encoded as the survey was.
+
+    Attributes
+    ----------
+    x : (n, p) float
+        In the problem's internal basis.
+    offset : (n,) float
+        All offsets, and the log of the exposure.
+    trials, exposure : (n,) float or None
+        None if the model has none, and `trials` also if the table lacks their column.
+    """
+
+    x: np.ndarray
+    offset: np.ndarray
+    trials: np.ndarray | None
+    exposure: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A survey and its model: the arrays for the engines, and the labels for everything else.
+
+    Attributes
+    ----------
+    data, dropped : DataFrame
+        The rows in the fit and those left out, with all their columns, in the user's order.
+    kept : (n,) int
+        The positions of `data`'s rows in the user's table.
+    order : (n,) int
+        Row i of the problem is ``data.iloc[order[i]]``.
+    keys : tuple of DataFrame
+        For each level, a row for each group: its own code and those of its parents.
+    exposure, survey_weight : (n,) float or None
+        In the problem's order. `survey_weight` is the final weight, as the user gave it.
+    options : dict
+        The keywords of `build_design`, bar the family and the context, as they were given.
+    model_columns : tuple of str
+        Every column that the model reads.
+    weight_powers : tuple of float, or None
+        For each level, the power to which `settle_weights` raised its weights; None before that.
+    presumes_drawn : bool
+        Whether the top groups keep unequal weights, with no design to say that they were drawn.
+    """
+
+    formula: str
+    problem: Problem
+    response: Response
+    encoder: Encoder
+    data: pd.DataFrame
+    dropped: pd.DataFrame
+    kept: np.ndarray
+    order: np.ndarray
+    keys: tuple[pd.DataFrame, ...]
+    exposure: np.ndarray | None
+    survey_weight: np.ndarray | None
+    options: dict[str, Any]
+    model_columns: tuple[str, ...]
+    _trials: Expression | None
+    _outcome: Expression
+    weight_powers: tuple[float, ...] | None = None
+    presumes_drawn: bool = False
+
+    @property
+    def coef_names(self) -> tuple[str, ...]:
+        """The coefficients, named as formulaic names them."""
+        return self.encoder.names
+
+    @property
+    def groupings(self) -> tuple[str, ...]:
+        """The grouping columns, from the top down."""
+        return self.problem.tree.names
+
+    @property
+    def covariate_columns(self) -> tuple[str, ...]:
+        """The columns that the fixed terms and offsets read."""
+        return self.encoder.columns
+
+    @property
+    def trials_columns(self) -> tuple[str, ...]:
+        """The columns from which the trials come; none for a binary outcome."""
+        return tuple(self._trials.columns) if self._trials else ()
+
+    @property
+    def population_columns(self) -> tuple[str, ...]:
+        """The columns that `encode` needs. It also reads `trials_columns` if they are there."""
+        exposure = [self.options["exposure"]] if self.exposure is not None else []
+        return tuple(dict.fromkeys([*self.encoder.columns, *exposure]))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Everything that the formula evaluates."""
+        return [self._outcome, *self.encoder.expressions, *filter(None, [self._trials])]
+
+    @property
+    def context(self) -> dict[str, Any]:
+        """The caller's functions and values that the formula uses."""
+        return {name: value for e in self.expressions for name, value in e.context.items()}
+
+    def index(self, level: int) -> pd.Index:
+        """The labels of one level's groups. Below the top, they carry their parents' codes."""
+        keys = self.keys[level]
+        return pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0])
+
+    def matcher(self, depth: int | None = None, other: str = "the population") -> CodeMatcher:
+        """A fresh matcher of another table's codes in the first `depth` groupings (default all)."""
+        return CodeMatcher(self.keys[-1 if depth is None else depth - 1], other=other)
+
+    def encode(self, frame: pd.DataFrame, table: str = "the population") -> Rows:
+        """Encode another table, or a chunk of one. Missing values and new levels are errors."""
+        require_columns(frame, self.population_columns, table)
+        x, offset = self.encoder.encode(frame, table)
+        exposure = None
+        if self.exposure is not None:
+            exposure = read_exposure(frame[self.options["exposure"]])
+            offset = offset + np.log(exposure, out=np.zeros(len(frame)), where=exposure > 0)
+            offset[exposure == 0] = _LOG_OF_NOTHING
+        return Rows(x @ self.problem.basis, offset, self._trials_of(frame), exposure)
+
+    def read_trials(self, frame: pd.DataFrame) -> np.ndarray:
+        """Another table's trials: ones if the model or the table has none."""
+        trials = self._trials_of(frame)
+        return np.ones(len(frame)) if trials is None else trials
+
+    def read_outcomes(self, frame: pd.DataFrame) -> np.ndarray:
+        """The outcomes of rows left out of the fit, as in `Problem.y`; NaN where unknown."""
+        needed = list(dict.fromkeys([*self._outcome.columns, *self.trials_columns]))
+        known = ~np.any([is_missing(frame[name]) for name in needed], axis=0)
+        y, family = np.full(len(frame), np.nan), self.problem.family
+        if known.any():
+            # Beside the fitted rows, the values are read exactly as those were.
+            both = pd.concat([self.data[needed], frame.loc[known, needed]], ignore_index=True)
+            values = read_expression(self._outcome, both)
+            y[known] = read_outcome(values, self._trials_of(both), family)[0][len(self.data) :]
+        return y
+
+    def _trials_of(self, frame: pd.DataFrame) -> np.ndarray | None:
+        if self._trials and all(name in frame.columns for name in self._trials.columns):
+            return read_trials(self._trials, frame)
+        return None

@@ -1,0 +1,1 @@
+"""Describes a population, and matches it to the survey."""

@@ -1,0 +1,161 @@
+"""A population's rows as the kernels take them, with nothing yet drawn. Private."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from saeglm.core.problem import Tree
+from saeglm.population.linking import Places, combine, distinct
+
+# The columns of `Domains.figures`: the size (as N counts it) of what is predicted and of what was
+# observed; the observed total; and the number of rows or trials that a census flags as surveyed.
+PREDICTED, OBSERVED, OBSERVED_TOTAL, FLAGGED = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Domains:
+    """K distinct domains.
+
+    Attributes
+    ----------
+    identity : (K,) uint64
+    keys : DataFrame
+        Their labels.
+    figures : (K, 4) float
+    """
+
+    identity: np.ndarray
+    keys: pd.DataFrame
+    figures: np.ndarray
+
+    @classmethod
+    def of_rows(
+        cls, identity: np.ndarray, keys: pd.DataFrame, figures: dict[int, np.ndarray]
+    ) -> tuple[Domains, np.ndarray]:
+        """The domains of some rows, with the sums of their `figures`, and each row's domain."""
+        number, first = distinct(identity)
+        sums = np.zeros((len(first), 4))
+        for column, values in figures.items():
+            sums[:, column] = np.bincount(number, values, len(first))
+        return cls(identity[first], keys.iloc[first].reset_index(drop=True), sums), number
+
+    def find(self, identity: np.ndarray) -> np.ndarray:
+        """The position of each identity among these domains, or -1."""
+        return pd.Index(self.identity).get_indexer(pd.Index(identity))
+
+    def joined(self, other: Domains) -> tuple[Domains, np.ndarray]:
+        """These domains and then the new ones of `other`; and where those of `other` now stand."""
+        position = self.find(other.identity)
+        new = np.flatnonzero(position < 0)
+        position[new] = len(self.identity) + np.arange(len(new))
+        figures = np.concatenate([self.figures, np.zeros((len(new), 4))])
+        figures[position] += other.figures
+        keys = join_labels([self.keys, other.keys.iloc[new]])
+        return Domains(np.append(self.identity, other.identity[new]), keys, figures), position
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Distinct rows, in R runs that share their groups and domain, in the order of the top groups.
+
+    Attributes
+    ----------
+    x : (n, p) float
+    offset : (n,) float
+    pattern : (n,) int
+        Numbers the distinct rows of `x` and `offset`.
+    pattern_row : (patterns,) int
+        A row that has each.
+    multiplier : (n, 3) float
+        See `kernels.census.add_rows`.
+    run_rows : (R, 2) int
+    known, top : (R,) int
+        The deepest surveyed group and its top group, or -1.
+    new : (R, levels) uint64
+    domain : (R,) int
+    """
+
+    x: np.ndarray
+    offset: np.ndarray
+    pattern: np.ndarray
+    pattern_row: np.ndarray
+    multiplier: np.ndarray
+    run_rows: np.ndarray
+    known: np.ndarray
+    top: np.ndarray
+    new: np.ndarray
+    domain: np.ndarray
+
+
+def make_cells(
+    x: np.ndarray, offset: np.ndarray, multiplier: np.ndarray, places: Places, domain: np.ndarray
+) -> Cells:
+    """Sort rows into runs, and merge those that are alike. `multiplier` is (3, rows)."""
+    identity, run_identity, content = cell_identity(x, offset, places, domain)
+    cell, cell_row = distinct(identity)
+    run, run_cell = distinct(run_identity[cell_row])
+
+    run_order = np.argsort(places.group[0, cell_row[run_cell]], kind="stable")
+    rank = np.empty_like(run_order)
+    rank[run_order] = np.arange(len(run_order))
+    order = np.argsort(rank[run], kind="stable")
+    lengths = np.bincount(run)[run_order]
+    run_row = cell_row[run_cell[run_order]]
+    runs = places.take(run_row)
+    merged = np.column_stack([np.bincount(cell, values, len(cell_row)) for values in multiplier])
+    pattern, pattern_row = distinct(content[cell_row[order]])
+    return Cells(
+        x=np.ascontiguousarray(x[cell_row[order]]),
+        offset=offset[cell_row[order]],
+        pattern=pattern,
+        pattern_row=pattern_row,
+        multiplier=merged[order].astype(float, copy=False),
+        run_rows=np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()]),
+        known=runs.known,
+        top=runs.group[0],
+        new=runs.new,
+        domain=domain[run_row],
+    )
+
+
+def cell_identity(
+    x: np.ndarray, offset: np.ndarray, places: Places, domain: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The identity of each row's cell, and those of its two parts: its run and its covariates."""
+    run = combine(places.identity[-1], domain)
+    # One generic combination of the columns tells unlike rows apart.
+    content = x @ np.cos(np.arange(1, x.shape[1] + 1))
+    content = combine(content.view(np.uint64), np.ascontiguousarray(offset).view(np.uint64))
+    return combine(run, content), run, content
+
+
+def multipliers(count: np.ndarray, size: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """(3, rows), for `count` independent rows of `trials` trials, each weighted by `size`."""
+    total = count * size * trials
+    return np.array([total, total * size, total * size * trials])
+
+
+def join_labels(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Stack frames of codes. Where their types differ, each code stays exactly as it is."""
+    frames = [frame for frame in frames if len(frame)] or frames[:1]
+    if len(frames) == 1:
+        return frames[0].reset_index(drop=True)
+    unlike = [
+        name for name in frames[0] if any(f[name].dtype != frames[0][name].dtype for f in frames)
+    ]
+    frames = [frame.astype(dict.fromkeys(unlike, object)) for frame in frames]
+    joined = pd.concat(frames, ignore_index=True)
+    for name in unlike:
+        if len(set(map(type, joined[name]))) == 1:
+            joined[name] = joined[name].infer_objects()
+    return joined
+
+
+def ancestors(tree: Tree, group: np.ndarray, level: int) -> np.ndarray:
+    """The group in `level` at or above each of `group`, or -1 if there is none."""
+    for _ in range(tree.depth - 1):
+        group = np.where(group >= tree.level_start[level + 1], tree.parent[group], group)
+    return np.where(group >= tree.level_start[level], group, -1)

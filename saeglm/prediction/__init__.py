@@ -1,0 +1,1 @@
+"""From a fit's draws and a population to estimates."""

@@ -1,0 +1,212 @@
+"""`estimate`: from a fitted record and a population to `AreaEstimates`."""
+
+from __future__ import annotations
+
+import math
+from contextlib import ExitStack
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.engines.nested.fit_draws import derived_seed, record_draws
+from saeglm.engines.records import PointRecord, Record
+from saeglm.errors import ApproximationWarning, InputError, check_choice, warn
+from saeglm.estimates.table import AreaEstimates, check_alpha
+from saeglm.formula.design import Design
+from saeglm.kernels.blas import single_threaded_blas
+from saeglm.kernels.census import LOGNORMAL
+from saeglm.kernels.links import POISSON
+from saeglm.population.kinds import AreaMoments, AreaSizes, Census
+from saeglm.population.sources import name_rows
+from saeglm.prediction.aggregation import Aggregator, Population, Rows
+from saeglm.prediction.domain_draws import DomainSummary, summarise
+from saeglm.prediction.heavy_tails import is_unstable, quantile_error
+from saeglm.prediction.intervals import point
+from saeglm.prediction.readers.census import CensusPopulation
+from saeglm.prediction.readers.moments import MomentsPopulation
+from saeglm.prediction.readers.sizes import SizesPopulation
+from saeglm.prediction.readers.survey_rows import SurveyPopulation
+from saeglm.prediction.simulator import outcome_curve
+from saeglm.survey.linearisation import Sampling, domain_estimates
+from saeglm.tables.columns import numeric_column
+
+_SAMPLE_ONLY = {"Describes": "the sampled people only, not the areas' populations"}
+
+
+@single_threaded_blas
+def estimate(
+    design: Design,
+    record: Record,
+    population: Any = None,
+    *,
+    by: object = None,
+    linked: str | None = None,
+    target: str = "mean",
+    alpha: float = 0.05,
+    interval: str | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    fit_seed: int,
+    progress: bool | None = None,
+    sampling: Sampling | None = None,
+    misfit: str | None = None,
+) -> AreaEstimates:
+    """Estimates by domain. The results' `estimate` method documents the arguments.
+
+    `sampling` describes the fitted rows, in the problem's order, for the direct estimates.
+    `misfit` is what the checks of the model found, for the details.
+    """
+    check_choice("target", target, ("mean", "total"))
+    check_alpha(alpha)
+    _check_options(record, interval, replicates, seed)
+    curve, problem, shift = outcome_curve(design), design.problem, design.response.shift
+    own_seed = fit_seed if seed is None else int(seed)
+    with ExitStack() as stack:
+        repeats = isinstance(record, PointRecord)
+        source = open_population(design, population, by, linked, progress, stack, repeats)
+        predict = Aggregator(source, target, derived_seed(own_seed, 1))
+        if isinstance(record, PointRecord):
+            summary = point.point_intervals(
+                *(problem, record, predict),
+                interval=interval,
+                replicates=replicates,
+                alpha=alpha,
+                seed=derived_seed(own_seed, 2),
+                progress=progress,
+            )
+        else:
+            draws = predict(record_draws(problem, record, own_seed))
+            summary = summarise(draws.expected, draws.outcome, alpha)
+            if curve in (POISSON, LOGNORMAL):
+                units = predict.rows.size[:, None] if target == "total" else 1
+                positive = draws.mean + shift * units if shift else draws.mean
+                summary = _steadied(summary, is_unstable(positive), predict.rows.index)
+
+    if interval != "naive" and alpha / 2 * (summary.draws.shape[1] + 1) < 1:
+        warn(
+            f"alpha={alpha:g} needs at least {math.ceil(2 / alpha) - 1:,} draws, and there are "
+            f"{summary.draws.shape[1]:,}. The intervals span all of them, and are too short. Raise "
+            "alpha, or fit a Bayesian method with more draws=.",
+            ApproximationWarning,
+        )
+
+    rows, layout = predict.rows, source.layout
+    columns = {
+        name: getattr(summary, name) for name in ("estimate", "se", "lower", "upper", "median")
+    }
+    columns |= {"N": _tidy(rows.size)} | _survey_columns(source, rows, target, sampling)
+    details = {
+        "Model": design.formula,
+        "Family": f"{problem.family.name} ({problem.family.link})",
+        "Method": record.method if getattr(record, "exact", True) else "inna, as published",
+        "Interval": "posterior",
+        **summary.details,
+        "Predictor": source.predictor,
+        **(_SAMPLE_ONLY if population is None else {"Linked": design.groupings[layout.link - 1]}),
+        "Seed": fit_seed,
+        **({} if seed is None else {"Seed of the estimates": own_seed}),
+        **({"Misfit": misfit} if misfit else {}),
+    }
+    is_signed = problem.family.has_scale and design.response.transform == "identity"
+    is_share = problem.family.name == "binomial" and not (target == "total" and rows.varies)
+    bounds = -np.inf if is_signed else 0 - shift, 1 if is_share else np.inf
+    # Limits from a normal approximation may have left the range.
+    lowest, highest = (bound * (rows.size if target == "total" else 1) for bound in bounds)
+    columns |= {name: columns[name].clip(lowest, highest) for name in ("lower", "upper")}
+    table = pd.DataFrame(columns, index=rows.index)
+    return AreaEstimates(
+        table, draws=summary.draws, details=details, target=target, alpha=alpha, bounds=bounds
+    )
+
+
+def open_population(
+    design: Design,
+    population: Any,
+    by: object,
+    linked: str | None,
+    progress: bool | None,
+    files: ExitStack,
+    repeats: bool,
+) -> Population:
+    """The reader for each kind of population."""
+    if population is None:
+        return SurveyPopulation(design, by, linked)
+    if isinstance(population, AreaMoments):
+        return MomentsPopulation(design, population, by, linked)
+    if isinstance(population, AreaSizes):
+        return SizesPopulation(design, population, by, linked)
+    census = population if isinstance(population, Census) else Census(population)
+    return CensusPopulation(design, census, by, linked, progress, files, repeats)
+
+
+def _check_options(record: Record, interval: object, replicates: object, seed: object) -> None:
+    if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
+        raise InputError(f"seed={seed!r} must be a whole number that is not negative, or None.")
+    if not isinstance(record, PointRecord) and (interval is not None or replicates is not None):
+        raise InputError(
+            f"interval= and replicates= are for the methods that are not Bayesian. A fit by "
+            f"{record.method!r} takes its intervals from the posterior, so leave them out."
+        )
+
+
+def _steadied(summary: DomainSummary, unstable: np.ndarray, index: pd.Index) -> DomainSummary:
+    """Put the median and a quantile-based error where the mean and sd cannot be trusted."""
+    if not unstable.any():
+        return summary
+    warn(
+        f"The posterior mean is unstable at {name_rows(index[unstable].to_frame(index=False))}: on "
+        "the log scale, a few draws of a large variance outweigh all the others. Their estimate is "
+        "the posterior median, and their se is half the width of the central 68% interval, so they "
+        "do not add up across levels. A prior with a lighter tail steadies the mean.",
+        ApproximationWarning,
+    )
+    se = summary.se.copy()
+    se[unstable] = quantile_error(summary.draws[unstable])
+    return replace(summary, estimate=np.where(unstable, summary.median, summary.estimate), se=se)
+
+
+def _survey_columns(
+    source: Population, rows: Rows, target: str, sampling: Sampling | None
+) -> dict[str, Any]:
+    """n, sampled, and where the survey gives them, the direct estimates."""
+    layout, count = source.layout, len(rows.size)
+    design, problem = layout.design, layout.design.problem
+    if source.sample.gap in design.groupings:  # Its groups are all predicted as new ones.
+        return {"n": np.zeros(count, dtype=np.int64), "sampled": np.zeros(count, dtype=bool)}
+    if source.sample.gap is not None:
+        return {
+            "n": pd.array([None] * count, "Int64"),
+            "sampled": pd.array([None] * count, "boolean"),
+        }
+    domain = pd.Index(rows.identity).get_indexer(pd.Index(source.sample.identity))
+    n = np.bincount(domain + 1, problem.trials, count + 1)[1:].astype(np.int64)
+    columns: dict[str, Any] = {"n": n, "sampled": n > 0}
+
+    members = np.ones(len(domain))
+    if source.size is not None:
+        if source.size not in design.data.columns:
+            return columns
+        members = numeric_column(design.data[source.size], allow_missing=True)[design.order]
+        domain, members = np.where(members > 0, domain, -1), np.nan_to_num(members)
+    if not (domain >= 0).any():
+        return columns
+    if sampling is None:
+        weight = np.ones(len(domain)) if design.survey_weight is None else design.survey_weight
+        below = problem.tree.row_groups[max(layout.key_depth, 1) :]
+        sampling = Sampling.simple(weight, below[0] if len(below) else None)
+    size = problem.trials if design.exposure is None else design.exposure
+    y = design.response.invert(problem.y)
+    direct = domain_estimates(sampling, members * y, members * size, domain, count)
+    scale = rows.size if target == "total" else 1.0
+    # A sample that happens not to vary, such as one of all zeros, cannot measure its own error.
+    se = np.where((direct.se > 0) | direct.enumerated, direct.se, np.nan)
+    return columns | {"direct": scale * direct.estimate, "direct_se": scale * se}
+
+
+def _tidy(size: np.ndarray) -> np.ndarray:
+    """Sizes as integers if they all are."""
+    is_whole = (size == np.rint(size)).all() and size.max() < 2**62
+    return size.astype(np.int64) if is_whole else size

@@ -1,0 +1,1 @@
+"""Intervals for the fits that are not Bayesian."""

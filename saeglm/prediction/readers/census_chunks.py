@@ -1,0 +1,153 @@
+"""Encodes the chunks of a census and adds them up, here or on a Dask cluster. Private."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.errors import require
+from saeglm.population.cells import FLAGGED, PREDICTED, Cells, Domains, make_cells, multipliers
+from saeglm.population.hidden import HiddenGroups
+from saeglm.population.linking import Layout
+from saeglm.population.reconcile import Tally
+from saeglm.population.sources import chunk_rows, read_amounts, resized
+from saeglm.prediction.simulator import Simulator, Sums
+from saeglm.tables.codes import CodeMatcher
+from saeglm.tables.levels import read_truths
+
+_PARTS_PER_MERGE = 4
+_NOT_FLAGS = "must flag the surveyed rows as true or false, or 1 or 0, but it has"
+
+Piece = tuple[Domains, Cells | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Encodes chunks of a census. Unlike the census, it is small enough to send to a worker.
+
+    Attributes
+    ----------
+    sampled, count, size, groups
+        As in `Census`.
+    hidden : HiddenGroups or None
+        With `groups`, the groups that it counts.
+    is_summed : bool
+        Whether a row's trials or exposure are those of many people.
+    only_counts : bool
+        Whether this pass is only to learn the census's size.
+    """
+
+    layout: Layout
+    columns: list[str]
+    sampled: str | None
+    count: str | None
+    size: str | None
+    groups: Any
+    hidden: HiddenGroups | None
+    is_summed: bool = False
+    only_counts: bool = False
+
+    def read(self, frame: pd.DataFrame, matcher: CodeMatcher) -> tuple[Iterator[Piece], Tally]:
+        """One chunk's domains and cells, and its tally."""
+        layout, design = self.layout, self.layout.design
+        places = layout.locate(frame, matcher)
+        identity = layout.domains(places, frame)
+        count, size = (read_amounts(frame, c, layout.groupings) for c in (self.count, self.size))
+        trials = design.read_trials(frame)
+        flag = None if self.sampled is None else read_truths(frame[self.sampled], _NOT_FLAGS)
+        units = count * trials
+        active = units * size > 0 if flag is None else (units * size > 0) & ~flag
+
+        rows = slice(None) if active.all() else np.flatnonzero(active)
+        encoded = design.encode(frame.iloc[rows])
+        amount = units * size * active
+        if encoded.exposure is not None:
+            amount[rows] *= encoded.exposure
+        figures = {PREDICTED: amount} | ({} if flag is None else {FLAGGED: units * flag})
+        domains, domain = Domains.of_rows(identity, frame[list(layout.keys)], figures)
+        bulk = np.zeros(len(frame))
+        bulk[rows] = layout.bulk_of(trials[rows], encoded.offset)
+        tally = Tally.of_rows(layout, frame, places, identity, flag, count, size, trials, bulk)
+
+        multiplier = multipliers(count[rows], size[rows], trials[rows])
+        if self.is_summed:
+            multiplier[2] /= bulk[rows]
+        parts = encoded.x, encoded.offset, multiplier, places.take(rows), domain[rows]
+        if self.hidden is None:
+            return _pieces(domains, [make_cells(*parts)]), tally
+        numbers = self.hidden.read_numbers(self.groups, frame.iloc[rows], parts[3])
+        if self.only_counts:
+            return _pieces(domains, []), tally.with_numbers(parts[3].identity[-1], numbers)
+        return _pieces(domains, self.hidden.split(*parts, numbers) if len(numbers) else []), tally
+
+
+def _pieces(domains: Domains, cells: Iterable[Cells]) -> Iterator[Piece]:
+    """The domains' figures go with the first piece alone."""
+    cells = iter(cells)
+    yield domains, next(cells, None)
+    for part in cells:
+        yield replace(domains, figures=0 * domains.figures), part
+
+
+def add_pieces(sums: Sums, pieces: Iterable[Piece], simulator: Simulator) -> Sums:
+    """Add the pieces to `sums`, and return that."""
+    for domains, cells in pieces:
+        rows = sums.include(domains)
+        if cells is not None:
+            simulator.add(cells, rows, sums.mean, sums.variance)
+    return sums
+
+
+def scan(
+    chunks: Iterable[pd.DataFrame],
+    reader: Reader,
+    simulator: Simulator,
+    matcher: CodeMatcher,
+    keep: Callable[[Iterator[Piece]], Iterator[Piece]] = iter,
+) -> tuple[Sums, Tally | None]:
+    """The sums and the tally of some chunks, whose pieces pass through `keep`."""
+    sums, tally = Sums(simulator.width), None
+    for chunk in chunks:
+        pieces, part = reader.read(chunk, matcher)
+        tally = part if tally is None else tally.joined(part, reader.layout)
+        add_pieces(sums, keep(pieces), simulator)
+    return sums, tally
+
+
+def on_cluster(data: Any, reader: Reader, simulator: Simulator) -> tuple[Sums, Tally | None]:
+    """Partitions give partial sums, which are merged in a tree. A lost task is simply rerun."""
+    dask = require("dask", "dask", "A Dask DataFrame")
+    shared = dask.delayed((reader, simulator), traverse=False)
+    # Dask fuses a mapped function with the reading of its partition, so no row has to travel.
+    mapped = data[reader.columns].map_partitions(
+        _partition, shared, meta=("sums", object), enforce_metadata=False, transform_divisions=False
+    )
+    parts = mapped.to_delayed()
+    while len(parts) > 1:
+        starts = range(0, len(parts), _PARTS_PER_MERGE)
+        parts = [dask.delayed(_merged)(parts[i : i + _PARTS_PER_MERGE], shared) for i in starts]
+    return _merged([parts[0].compute()], (reader, simulator))
+
+
+def _partition(frame: pd.DataFrame, shared: tuple[Reader, Simulator]) -> tuple[Sums, Tally | None]:
+    reader, simulator = shared
+    design = reader.layout.design
+    chunks = resized([frame], reader.columns, chunk_rows(len(design.coef_names)))
+    return scan(chunks, reader, simulator, design.matcher(reader.layout.link))
+
+
+def _merged(
+    parts: list[tuple[Sums, Tally | None]], shared: tuple[Reader, Simulator]
+) -> tuple[Sums, Tally | None]:
+    """The parts' sums in new tables, as Dask may need the parts again."""
+    reader, simulator = shared
+    sums = Sums(simulator.width)
+    for part, _ in parts:
+        sums.add(part)
+    tallies = [tally for _, tally in parts if tally is not None]
+    return sums, reduce(lambda a, b: a.joined(b, reader.layout), tallies) if tallies else None

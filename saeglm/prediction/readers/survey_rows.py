@@ -1,0 +1,102 @@
+"""The model's means at single rows, and over the survey's own rows. Private."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.engines.nested.fit_draws import record_draws
+from saeglm.engines.records import PointRecord, Record
+from saeglm.errors import check_choice
+from saeglm.formula.design import Design
+from saeglm.io import as_frame
+from saeglm.kernels.lanes import WIDTH
+from saeglm.population import respondents
+from saeglm.population.cells import PREDICTED, Domains, make_cells
+from saeglm.population.linking import Layout, Places, resolve_keys, resolve_layout
+from saeglm.population.respondents import Placement
+from saeglm.prediction.intervals.naive import AtMode
+from saeglm.prediction.simulator import Simulator, Sums
+from saeglm.tables.columns import require_columns
+
+_ROWS_AT_ONCE = 1 << 18
+
+
+class SurveyPopulation:
+    """An `aggregation.Population`: the model's mean over the sample, with no outcome noise."""
+
+    size: str | None = None
+
+    def __init__(self, design: Design, by: object, linked: str | None) -> None:
+        if linked is not None:
+            check_choice("linked", linked, design.groupings)
+        problem, keys = design.problem, resolve_keys(design, by)
+        require_columns(design.data, keys, "the survey")
+        self.layout = Layout(design, problem.tree.depth, problem.tree.depth, keys)
+        self.group_sizes = np.ones(problem.tree.depth)
+        self.predictor = "no population, the model's mean of the sampled people"
+        kept = respondents.fitted(self.layout)
+        identity, amount = self.layout.domains(kept.places, kept.frame), kept.trials * kept.exposure
+        self._domains, domain = Domains.of_rows(
+            identity, kept.frame[list(keys)], {PREDICTED: amount}
+        )
+        self.sample = Placement(identity, self._domains.keys)
+
+        multiplier = np.zeros((3, len(amount)))
+        multiplier[0] = kept.trials
+        if (weight := design.survey_weight) is not None:
+            self.predictor += ", weighted"
+            scale = self._domains.figures[:, PREDICTED] / np.bincount(domain, weight * amount)
+            multiplier[0] *= weight * scale[domain]
+        self._cells = make_cells(problem.x, problem.offset, multiplier, kept.places, domain)
+
+    def sums(self, simulator: Simulator) -> Sums:
+        """One pass."""
+        sums = Sums(simulator.width)
+        rows = sums.include(self._domains)
+        simulator.add(self._cells, rows, sums.mean, sums.variance)
+        return sums
+
+
+def predict_rows(
+    design: Design, record: Record, data: Any = None, *, linked: str | None = None, fit_seed: int
+) -> pd.Series:
+    """Each row's mean per trial, on the scale of the formula's left side.
+
+    Surveyed groups have their effects, and new ones are integrated over. A Bayesian fit averages
+    over its draws, and any other uses its estimates. Without `data`, the rows are the survey's.
+    """
+    problem, depth = design.problem, design.problem.tree.depth
+    if data is None:
+        frame, position = design.data, design.order
+        places = respondents.fitted_places(Layout(design, depth, depth, ()))
+        x, offset = problem.x, problem.offset
+    else:
+        frame = as_frame(data, "exog")
+        position = np.arange(len(frame))
+        encoded = design.encode(frame, "exog")
+        x, offset = encoded.x, encoded.offset
+        if linked is None and not any(name in frame.columns for name in design.groupings):
+            group = np.full((1, len(frame)), -1)
+            places = Places(group, np.ones(group.shape, dtype=np.uint64))
+        else:
+            layout = resolve_layout(design, frame, [], linked)
+            matcher = design.matcher(layout.link, "exog")
+            places = layout.locate(frame, matcher)
+
+    draws = (
+        AtMode.of(problem.tree, record, 1)
+        if isinstance(record, PointRecord)
+        else record_draws(problem, record, fit_seed)
+    )
+    simulator = Simulator(problem.family.code, draws, 0, np.ones(depth), integrate=True)
+    means, order = np.empty(len(frame)), np.argsort(places.group[0], kind="stable")
+    for start in range(0, len(order), _ROWS_AT_ONCE):
+        rows = order[start : start + _ROWS_AT_ONCE]
+        own, tables = np.arange(len(rows)), np.zeros((2, len(rows), WIDTH))
+        cells = make_cells(x[rows], offset[rows], np.ones((3, len(rows))), places.take(rows), own)
+        simulator.add(cells, own, *tables)
+        means[position[rows]] = tables[0].sum(axis=1) / simulator.count
+    return pd.Series(means, frame.index, name=design.response.name)

@@ -1,0 +1,54 @@
+"""Whether counts vary more between the rows of a group than their family allows.
+
+Each of the smallest groups gets a free effect, and the coefficients are corrected to suit. So the
+test does not depend on the variances, the priors or the weights of the fit.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from saeglm.results.checks.effect_modes import find_modes
+from saeglm.results.checks.fitted_rows import FittedRows, group_means
+
+
+def row_weights(variance: np.ndarray) -> np.ndarray:
+    """Pearson's weights on squared residuals, tempered so that one rare event cannot rule a sum."""
+    return 1 / (variance + 1)
+
+
+def dispersion_test(rows: FittedRows) -> tuple[float, float]:
+    """The rows' squared residuals over their expected value, and the p-value of so large a one."""
+    family, group = rows.family, rows.groups[-1]
+    if family.has_scale or rows.y.max() <= 1:
+        return 1.0, 1.0
+    at_edge = rows.is_at_edge(group)
+    flat = replace(rows, groups=[group], variances=rows.variances[-1:])
+    modes = find_modes(flat, 1.0, np.where(at_edge, np.inf, 0.0))
+    information, score = (part * ~at_edge[group] for part in rows.working(modes.eta))
+    root = np.sqrt(information)
+    pearson = np.divide(score, root, out=np.zeros_like(root), where=root > 0)
+
+    apart = root[:, None] * (rows.x - group_means(group, information, rows.x)[group])
+    sizes, directions = np.linalg.eigh(apart.T @ apart)
+    varies = sizes > 1e-10 * information.sum()
+    basis = apart @ (directions[:, varies] / np.sqrt(sizes[varies]))
+    pearson -= basis @ (pearson @ basis)
+    total = np.bincount(group, information)[group]
+    share = np.divide(information, total, out=np.ones_like(total), where=total > 0)
+    free = np.maximum(1 - share - np.einsum("ij,ij->i", basis, basis), 0)
+    if free.sum() < 0.5:
+        return 1.0, 1.0
+
+    variance = rows.trials * family.variance(family.mean(modes.eta))
+    if family.name == "binomial":  # Given a group's total, its rows are hypergeometric.
+        free *= 1 + 1 / np.maximum(np.bincount(group, rows.trials) - 1, 1)[group]
+    weight = row_weights(variance)
+    observed, expected = weight @ (variance * pearson**2), weight @ (variance * free)
+    # A count's fourth cumulant is at most its variance, so this errs on the side of silence.
+    spread = weight**2 @ (free * (2 * variance**2 + variance))
+    p_value = special.gammaincc(expected**2 / spread, observed * expected / spread)
+    return float(observed / expected), float(p_value)

@@ -1,0 +1,69 @@
+"""The quick checks behind `MisfitWarning`: when each one speaks, and what it says.
+
+A symptom is reported only if it is both beyond chance and large enough to matter. The levels add up
+to at most 0.8% for any one model, and the tests are conservative, so a true model is seldom
+accused.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from saeglm.errors import listing
+from saeglm.formula.design import Design
+from saeglm.results.checks.dispersion import dispersion_test
+from saeglm.results.checks.fitted_rows import FittedRows
+from saeglm.results.checks.outliers import Outliers
+from saeglm.results.checks.retransformation import mean_test
+
+_ROW_LEVEL, _MEAN_LEVEL, _AREA_LEVEL = 0.001, 0.005, 0.003
+# With this much more variance than the model allows, a 95% interval covers 92%.
+_LEAST_DISPERSION = 1.25
+# A bias of half a standard error does the same, and one of a whole standard error leaves 83%.
+_LEAST_GAP, _LEAST_PULL = 0.5, 1.0
+
+
+def overdispersion(design: Design, rows: FittedRows) -> str | None:
+    """What to say of counts that vary too much, or None."""
+    dispersion, p_value = dispersion_test(rows)
+    if p_value >= _ROW_LEVEL or dispersion < _LEAST_DISPERSION:
+        return None
+    return (
+        f"The counts are overdispersed: within each {design.groupings[-1]}, their variance is "
+        f"{dispersion:.1f} times what the {rows.family.name} family allows, so the intervals are "
+        "too short. Add the covariate that is missing, or give each row an effect of its own: "
+        "number the rows in a new column, such as 'row', and end the formula with "
+        f"'| {'/'.join(design.groupings)}/row'."
+    )
+
+
+def biased_mean(design: Design, rows: FittedRows) -> str | None:
+    """What to say of a transform whose way back misses the survey's mean, or None."""
+    response = design.response
+    if response.transform in ("identity", None):
+        return None
+    observed, expected, error, p_value = mean_test(rows, response.invert)
+    if p_value >= _MEAN_LEVEL or abs(observed - expected) < _LEAST_GAP * error:
+        return None
+    return (
+        f"The model does not give back the survey's mean of {response.outcome}: for the survey's "
+        f"own rows it gives {expected:,.5g}, and they have {observed:,.5g}. The residuals of "
+        f"{response.name} are not normal with one variance, so the estimates are likely to be too "
+        f"{'low' if expected < observed else 'high'}. Model {response.outcome} without the "
+        "transform, which needs no way back."
+    )
+
+
+def far_areas(outliers: Outliers, labels: pd.Index) -> str | None:
+    """What to say of areas that the model wrongly draws towards the rest, or None."""
+    far = np.flatnonzero(outliers.beyond(_AREA_LEVEL) & (outliers.pull > _LEAST_PULL))
+    if not far.size:
+        return None
+    far = far[np.argsort(outliers.p_value[far], kind="stable")]
+    return (
+        f"{far.size:,} area(s) lie far from what the others predict ({listing(labels[far])}). The "
+        "model draws them towards the rest, so their intervals are likely to miss. See "
+        "fit.outlying_areas(), and check their data. If those are right, add a covariate that "
+        "explains the difference, or for each such area a column that is 1 there and 0 elsewhere."
+    )

@@ -1,0 +1,215 @@
+"""Posterior predictive checks (Gelman, Meng and Stern, 1996).
+
+A replicate is the same survey with new outcomes, from one posterior draw of the coefficients and
+of the groups' effects. Replicates are made one at a time, so memory does not grow with rows times
+draws.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from saeglm.core.problem import Problem
+from saeglm.engines.records import Draws
+from saeglm.errors import InputError, listing
+from saeglm.formula.design import Design
+from saeglm.results.checks.dispersion import row_weights
+from saeglm.results.checks.outliers import Outliers
+from saeglm.results.effects import leaf_blocks
+from saeglm.tables.columns import require_columns
+from saeglm.tables.keys import column_names, number_keys
+
+_FEWEST_REPLICATES, _MOST_REPLICATES = 200, 1000
+_STORED_EFFECTS = 50_000_000
+_FLAG_BEYOND = 0.01
+_STREAM = 0x707063  # Sets these random numbers apart from others that come from the fit's seed.
+
+
+def predictive_check(
+    design: Design, draws: Draws, by: str | Sequence[str] | None, seed: int, outliers: Outliers
+) -> pd.DataFrame:
+    """The table behind ``fit.posterior_predictive_check(by)``."""
+    problem = design.problem
+    partitions = _partitions(design, by)
+    weight = np.ones_like(problem.y) if design.survey_weight is None else design.survey_weight
+    size = problem.trials if design.exposure is None else design.exposure
+    order = _canonical_order(problem, draws.coef.mean(axis=0), [weight, *partitions.values()])
+    partitions = {label: cell[order] for label, cell in partitions.items()}
+    survey = _Survey(
+        problem.family.name, problem.trials[order], size[order], weight[order], partitions
+    )
+    chosen, effects = _leaf_effects(problem, draws)
+    x, y, offset = problem.x[order], problem.y[order], problem.offset[order]
+    leaf = problem.tree.leaf[order] - problem.tree.leaf[0]
+
+    rng = np.random.default_rng([seed, _STREAM])
+    observed, replicated = [], []
+    for coef, sd, effect in zip(draws.coef[chosen], draws.sd[chosen], effects, strict=True):
+        eta = x @ coef + offset + effect[leaf]
+        mean = problem.family.mean(eta)
+        variance = problem.family.variance(mean, sd[-1])
+        moments = survey.moments(mean, variance)
+        replicate = problem.family.simulate(rng, eta, survey.trials, sd[-1])
+        for found, outcomes in (observed, y), (replicated, replicate):
+            by_row = survey.row_statistics(outcomes, mean, variance)
+            found.append(by_row | survey.statistics(outcomes, moments))
+    table = check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
+    top = design.groupings[0]
+    return with_farthest_area(table, top, outliers) if top in partitions else table
+
+
+@dataclass(frozen=True, eq=False)
+class _Survey:
+    """What the observed and the replicated outcomes share. `partitions` give each row's cell."""
+
+    family: str
+    trials: np.ndarray
+    size: np.ndarray
+    weight: np.ndarray
+    partitions: dict[str, np.ndarray]
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+        """By partition: each cell's weighted size, and its weighted total's mean and variance."""
+        trials, weight = self.trials, self.weight
+        by_row = weight * self.size, weight * trials * mean, weight**2 * trials * variance
+        return [tuple(np.bincount(cell, v) for v in by_row) for cell in self.partitions.values()]
+
+    def row_statistics(
+        self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> dict[tuple[str, str], float]:
+        """The dispersion of counts about their own rows' means. Other outcomes cannot show any."""
+        if self.family == "gaussian" or self._is_binary:
+            return {}
+        variance = self.trials * variance
+        weight = self.weight * row_weights(variance)
+        squares = weight @ (y - self.trials * mean) ** 2
+        return {("overall", "dispersion"): squares / (weight @ variance)}
+
+    def statistics(
+        self, y: np.ndarray, moments: list[tuple[np.ndarray, ...]]
+    ) -> dict[tuple[str, str], float]:
+        """Every statistic of one set of outcomes, by (groups, statistic)."""
+        found = {("overall", name): value for name, value in self._overall(y).items()}
+        for (label, cell), (size, mean, variance) in zip(
+            self.partitions.items(), moments, strict=True
+        ):
+            total = np.bincount(cell, self.weight * y)
+            found[label, "sd of means"] = float(np.std(total[size > 0] / size[size > 0]))
+            # One pooled ratio: a sum of cell-wise ones is ruled by the few cells near certainty.
+            found[label, "dispersion"] = ((total - mean) ** 2).sum() / variance.sum()
+            if self.family != "gaussian":
+                found[label, "share with none"] = np.mean(total == 0)
+            if self.family == "binomial":
+                found[label, "share with all"] = np.mean(total >= size * (1 - 1e-12))
+        return found
+
+    @property
+    def _is_binary(self) -> bool:
+        return self.family == "binomial" and self.trials.max() == 1
+
+    def _overall(self, y: np.ndarray) -> dict[str, float]:
+        mean = self.weight @ y / (self.weight @ self.size)
+        if self._is_binary:
+            return {"mean": mean}  # It is all there is to know of binary outcomes.
+        deviation = y - mean * self.size
+        sd = np.sqrt(np.average(deviation**2, weights=self.weight))
+        if self.family != "gaussian":
+            zeros = np.average(y == 0, weights=self.weight)
+            return {"mean": mean, "sd": sd, "share of zeros": zeros, "maximum": y.max()}
+        skewness = np.average((deviation / sd) ** 3, weights=self.weight)
+        return {
+            "mean": mean,
+            "sd": sd,
+            "skewness": skewness,
+            "minimum": y.min(),
+            "maximum": y.max(),
+        }
+
+
+def _partitions(design: Design, by: str | Sequence[str] | None) -> dict[str, np.ndarray]:
+    """Each row's cell, by the label of the way in which the rows are grouped."""
+    tree = design.problem.tree
+    own = {name: cell - cell[0] for name, cell in zip(tree.names, tree.row_groups, strict=True)}
+    if by is None:
+        return own
+    names = list(column_names("by", by))
+    if len(names) <= 1 and set(names) <= set(own):
+        return {name: own[name] for name in names}
+    require_columns(design.data, names, "the survey")
+    if gaps := [name for name in names if design.data[name].isna().any()]:
+        raise InputError(
+            f"by= needs a value in every fitted row, but {listing(gaps)} has missing ones. Fill "
+            "them in with a code of their own, and fit again."
+        )
+
+    def cells(columns: Sequence[str]) -> np.ndarray:
+        return number_keys(design.data, tuple(dict.fromkeys(columns)))[0][design.order]
+
+    # A grouping's code means something only within its parents.
+    depth = max((level + 1 for level, name in enumerate(own) if name in names), default=0)
+    across, within = cells([*tree.names[:depth], *names]), cells([*tree.names, *names])
+    found = {" by ".join(names): across}
+    # The same may hold for a column that the model left out, such as a household number.
+    if within.max() not in (across.max(), tree.sizes[-1] - 1):
+        found[f"{' by '.join(names)} within {tree.names[-1]}"] = within
+    return found
+
+
+def _canonical_order(problem: Problem, coef: np.ndarray, keys: list[np.ndarray]) -> np.ndarray:
+    """An order of the rows that follows from their contents, so a seed gives one answer."""
+    eta = problem.x @ coef + problem.offset
+    rounded = np.round(eta / (np.abs(eta).max() or 1), 9)
+    return np.lexsort([*keys, problem.trials, rounded, problem.tree.leaf])
+
+
+def _leaf_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced draws, and for each of them the last level's total effects."""
+    total, leaves = len(draws.coef), problem.tree.sizes[-1]
+    count = min(total, np.clip(_STORED_EFFECTS // leaves, _FEWEST_REPLICATES, _MOST_REPLICATES))
+    chosen = np.arange(count) * total // count
+    effects = np.empty((count, leaves), np.float32)
+    for block in leaf_blocks(problem.tree, total):
+        effects[:, block - problem.tree.leaf[0]] = draws.effects(block)[:, chosen].T
+    return chosen, effects
+
+
+def with_farthest_area(table: pd.DataFrame, groups: str, outliers: Outliers) -> pd.DataFrame:
+    """A `check_table` with one more row for `groups`: the largest of the areas' normal scores.
+
+    Their replicates have new effects, so they are standard normal, and need no simulation.
+    """
+    if not outliers.count:
+        return table
+    farthest = np.nanmax(np.abs(outliers.z))
+    p_value = -np.expm1(outliers.count * np.log1p(-2 * special.ndtr(-max(farthest, 1e-9))))
+    levels = (np.arange(_MOST_REPLICATES) + 0.5) / _MOST_REPLICATES
+    replicated = special.ndtri((1 + levels ** (1 / outliers.count)) / 2)
+    limits = np.quantile(replicated, [0.025, 0.975])
+    # Few events make the scores small, so only a large one is a symptom.
+    row = [farthest, replicated.mean(), *limits, p_value, p_value < _FLAG_BEYOND]
+    index = pd.MultiIndex.from_tuples([(groups, "farthest area")], names=table.index.names)
+    end = np.flatnonzero(table.index.get_level_values(0) == groups)[-1] + 1
+    return pd.concat([table[:end], pd.DataFrame([row], index, table.columns), table[end:]])
+
+
+def check_table(observed: pd.DataFrame, replicated: pd.DataFrame) -> pd.DataFrame:
+    """Compare statistics, given with a row a replicate and a column a (groups, statistic)."""
+    # Discrete statistics tie often, and a tie counts as half.
+    tied = np.isclose(replicated, observed, rtol=1e-12, atol=0)
+    p_value = (replicated > observed).astype(float).mask(tied, 0.5).mean()
+    table = pd.DataFrame(
+        {
+            "observed": observed.mean(),
+            "replicated": replicated.mean(),
+            "lower": replicated.quantile(0.025),
+            "upper": replicated.quantile(0.975),
+            "p_value": p_value,
+            "flagged": (p_value < _FLAG_BEYOND) | (p_value > 1 - _FLAG_BEYOND),
+        }
+    )
+    return table.set_axis(pd.MultiIndex.from_tuples(table.index, names=["groups", "statistic"]))

@@ -1,0 +1,114 @@
+"""A unit-level fit as a state that `storage` can hold, and back.
+
+The file has the survey and the formula, not the encoding: loading builds the design afresh, and
+checks it against a fingerprint of the one that was fitted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeglm.engines.nested.likelihood import MOST_NODES
+from saeglm.engines.records import PointRecord, Record
+from saeglm.formula.build import build_design
+from saeglm.formula.design import Design
+from saeglm.formula.group_weights import with_weight_powers
+from saeglm.formula.stored import check_fingerprint, check_stored_formula, formula_state
+from saeglm.results.request import Request
+from saeglm.survey.linearisation import Sampling
+from saeglm.tables.columns import require_columns
+
+
+def take(
+    design: Design, sampling: Sampling | None, request: Request, record: Record, keep: list[str]
+) -> dict[str, Any]:
+    """The state of a fit, with the model's columns of the survey and those in `keep`."""
+    require_columns(design.data, keep, "the survey")
+    columns = list(dict.fromkeys([*design.model_columns, *keep]))
+    in_users_order = np.argsort(design.order)
+    return {
+        "formula": design.formula,
+        **formula_state(design.expressions),
+        "family": design.problem.family,
+        "options": design.options,
+        "weight_powers": design.weight_powers,
+        "presumes_drawn": design.presumes_drawn,
+        "data": design.data[columns],
+        "dropped": design.dropped[columns],
+        "sampling": None if sampling is None else asdict(sampling.take(in_users_order)),
+        "request": vars(request),
+        "record": record,
+        "basis": design.problem.basis,
+        "fingerprint": _fingerprint(design),
+    }
+
+
+def restore(
+    state: Mapping[str, Any], context: Mapping[str, Any]
+) -> tuple[Design, Sampling | None, Request, Record]:
+    """The inverse of `take`. Nothing is evaluated before the formula has passed the allow-list."""
+    formula, data = state["formula"], state["data"]
+    check_stored_formula(formula, data.columns, context)
+    design = build_design(
+        formula, data, family=state["family"], context=context, **state["options"]
+    )
+    design = with_weight_powers(design, state.get("weight_powers"))
+    check_fingerprint(formula, _fingerprint(design), state["fingerprint"])
+    design = replace(design, presumes_drawn=bool(state.get("presumes_drawn")))
+    sampling = state["sampling"] and Sampling(**state["sampling"]).take(design.order)
+    record = _rebased(state["record"], state["basis"], design.problem.basis)
+    _check_shapes(design, record)
+    return replace(design, dropped=state["dropped"]), sampling, Request(**state["request"]), record
+
+
+def _fingerprint(design: Design) -> pd.DataFrame:
+    """For each column that the model computes: its length, and one generic sum of its values."""
+    problem = design.problem
+    probe = np.cos(design.order) / np.sqrt(len(design.order))
+    others = np.column_stack([problem.y, problem.trials, problem.offset])
+    inverse = np.linalg.inv(problem.basis)
+    lengths = [
+        np.sqrt(len(probe)) * np.linalg.norm(inverse, axis=0),
+        np.linalg.norm(others, axis=0),
+    ]
+    return pd.DataFrame(
+        {
+            "length": np.concatenate(lengths),
+            "sum": np.concatenate([probe @ problem.x @ inverse, probe @ others]),
+        },
+        index=[*design.coef_names, design.response.name, "the trials", "the offset"],
+    )
+
+
+def _rebased(record: Record, old: np.ndarray, new: np.ndarray) -> Record:
+    """The record in a new internal basis, which another machine or release may choose."""
+    if np.array_equal(old, new):
+        return record
+    change = np.linalg.solve(new, old)
+    if isinstance(record, PointRecord):
+        record = replace(record, coef_cov=change @ record.coef_cov @ change.T)
+    return replace(record, coef=record.coef @ change.T)
+
+
+def _check_shapes(design: Design, record: Record) -> None:
+    """Kernels do not check bounds, so a record must fit its design before any of them sees it."""
+    problem, is_point = design.problem, isinstance(record, PointRecord)
+    lead = () if is_point else record.coef.shape[:2]
+    count, groups = problem.x.shape[1], problem.tree.parent.shape
+    shapes = {"coef": (*lead, count), "sd": (*lead, problem.tree.depth + problem.family.has_scale)}
+    if is_point:
+        shapes |= {"coef_cov": (count, count), "effect": groups, "effect_sd": groups}
+        shapes["nodes"] = (problem.tree.depth,)
+    for name, shape in shapes.items():
+        if getattr(record, name).shape != shape:
+            raise ValueError(f"the stored {name} does not have the model's shape, {shape}")
+    if (
+        isinstance(record, PointRecord)
+        and not np.isin(record.nodes, range(1, MOST_NODES + 1)).all()
+    ):
+        raise ValueError(f"the stored numbers of nodes are not from 1 to {MOST_NODES}")

@@ -1,0 +1,105 @@
+"""The words in the summary of a unit-level fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from saeglm.core.problem import Priors
+from saeglm.engines.records import PointRecord, Record
+from saeglm.engines.registry import METHODS
+from saeglm.formula.design import Design
+from saeglm.results.request import Request
+from saeglm.results.summary.fit_warnings import (
+    approximation_name,
+    approximation_problem,
+    engine_problem,
+    weights_problem,
+)
+from saeglm.results.summary.tables import Description
+
+_CORRECTED = (
+    "The draws are corrected to the exact posterior by importance weights. That correction is "
+    "saeglm's own, and not part of Chen and Nandram's (2023) INNA."
+)
+_WEIGHTED = (
+    "Survey weights enter a pseudo-likelihood, level by level, each set scaled to its effective "
+    "size. They correct the estimates for informative sampling; the errors and intervals are "
+    "the model's, and not design-based."
+)
+
+
+def describe(
+    design: Design, request: Request, priors: Priors | None, record: Record
+) -> Description:
+    """The model, the method, and what a reader must know about them."""
+    family, options = design.problem.family, design.options
+    facts = {"Formula": design.formula, "Family": f"{family.name}, {family.link} link"}
+    if design.response.success is not None:
+        facts["Success"] = f"{design.response.name} is {design.response.success}"
+    for name in ("trials", "exposure", "offset", "survey_weights"):
+        if options.get(name):
+            facts[name.replace("_", " ").capitalize()] = _by_key(options[name])
+    facts["Method"] = f"{request.method} ({_method_title(design, record)})"
+    if priors is not None:
+        facts["Priors"] = _priors(design, priors, request.coef_prior)
+    if record.details:
+        facts["Run"] = "; ".join(_detail(*item) for item in record.details.items())
+    dropped = f" ({len(design.dropped):,} more dropped)" if len(design.dropped) else ""
+    facts["Observations"] = f"{len(design.problem.y):,}{dropped}"
+    return Description(
+        "Nested generalized linear mixed model", facts, _notes(design, request, record)
+    )
+
+
+def _method_title(design: Design, record: Record) -> str:
+    title = METHODS[record.method].title
+    if not isinstance(record, PointRecord):
+        return title if record.exact else "as published, an approximation"
+    if record.method != "ml" or design.problem.family.has_scale:
+        return title
+    return f"{title}, by {'adaptive quadrature' if record.nodes.max() > 1 else 'Laplace'}"
+
+
+def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
+    names = [*design.groupings, "residual"]
+    variances = dict(zip(names, priors.variances, strict=False))
+    shared = len(set(priors.variances)) == 1
+    on_variances = f"variances {priors.variances[0]}" if shared else _by_key(variances)
+    if isinstance(coef_prior, Mapping) and coef_prior:
+        return f"{on_variances}; {_by_key(coef_prior)}; any other coefficients flat"
+    return f"{on_variances}; coefficients {coef_prior or 'flat'}"
+
+
+def _notes(design: Design, request: Request, record: Record) -> list[str]:
+    notes = [engine_problem(record)]
+    if name := approximation_name(design, request, record):
+        exact = "likelihood" if isinstance(record, PointRecord) else "posterior"
+        notes.append(f"These figures are an approximation: {name} stands in for the exact {exact}.")
+        notes.append(approximation_problem(design, request, record))
+    elif record.method == "inna":
+        notes.append(_CORRECTED)
+    if design.problem.is_weighted:
+        notes.append(_WEIGHTED)
+    for name, power in zip(design.groupings, design.weight_powers or (), strict=False):
+        if power == 0:
+            notes.append(
+                f"The groups of {name!r} count equally, although their survey weights differ: the "
+                "design took them all, or it does not say and their weights show no relation to "
+                "their outcomes."
+            )
+    notes.append(weights_problem(design))
+    return [note for note in notes if note]
+
+
+def _by_key(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {item}" for key, item in value.items())
+    return str(value)
+
+
+def _detail(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        value = "yes" if value else "no"
+    shown = f"{value:.3g}" if isinstance(value, float) else value
+    return f"{name[:1].lower()}{name[1:]} {shown}" if name[1:2].islower() else f"{name} {shown}"

@@ -1,0 +1,1 @@
+"""The columns and codes of a table."""

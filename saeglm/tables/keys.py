@@ -1,0 +1,41 @@
+"""Numbers the combinations of codes that label the rows of a table of estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from saeglm.errors import InputError
+from saeglm.tables.codes import rank_codes
+from saeglm.tables.columns import column_name
+
+
+def column_names(argument: str, value: object) -> tuple[str, ...]:
+    """The value of an argument that names no column, one, or several."""
+    if value is None:
+        return ()
+    given = value if isinstance(value, list | tuple) else [value]
+    names = tuple(column_name(argument, name) for name in given)
+    if len(set(names)) < len(names):
+        raise InputError(f"{argument}={value!r} names a column twice. Name each once.")
+    return names
+
+
+def number_keys(frame: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's rank among the distinct keys that the columns `names` form, and a row of each."""
+    numbers = np.zeros(len(frame), dtype=np.int64)
+    for name in names:
+        rank, count = rank_codes(frame[name])
+        numbers = pd.factorize(numbers * count + rank, sort=True)[0].astype(np.int64)
+    first = np.empty(numbers.max(initial=-1) + 1, dtype=np.int64)
+    first[numbers[::-1]] = np.arange(len(frame))[::-1]
+    return numbers, first
+
+
+def key_index(keys: pd.DataFrame) -> pd.Index:
+    """The index whose levels are the columns of `keys`."""
+    if keys.shape[1] > 1:
+        return pd.MultiIndex.from_frame(keys)
+    return pd.Index(keys.iloc[:, 0]) if keys.shape[1] else pd.Index(["all"])
