@@ -6,6 +6,7 @@ import importlib
 import sys
 import warnings
 from collections.abc import Iterable
+from numbers import Real
 from pathlib import Path
 from types import FrameType, ModuleType
 
@@ -98,6 +99,14 @@ def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
     options = list(choices)
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{argument}={value!r} is not known. {suggestion(value, options)}")
+
+
+def check_alpha(alpha: object) -> None:
+    """Refuse an `alpha` that is not strictly between 0 and 1."""
+    if not isinstance(alpha, Real):
+        raise InputTypeError(f"alpha must be a number, not {listing([alpha])}.")
+    if not 0 < float(alpha) < 1:
+        raise InputError(f"alpha={alpha} must be between 0 and 1: 0.05 gives 95% intervals.")
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -8,30 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from saeglm.area_level.model import FayHerriot
-from saeglm.area_level.results import METHOD_TITLES, FayHerriotResults
+from saeglm.area_level.inputs import read_areas
+from saeglm.area_level.results import FayHerriotResults
 from saeglm.area_level.tables import Columns, area_table
-from saeglm.core.transforms import TRANSFORMS
-from saeglm.engines.area import eblup, gibbs
+from saeglm.engines.registry import check_call
 from saeglm.engines.schedule import check_count
 from saeglm.errors import (
-    ConvergenceWarning,
     DataWarning,
     InputError,
     InputTypeError,
     check_choice,
-    listing,
-    suggestion,
     warn,
 )
 from saeglm.formula.expressions import caller_context
 from saeglm.formula.parser import parse_formula, plain_name
+from saeglm.results.base import announced
+from saeglm.results.request import Request, run
 from saeglm.tables.keys import column_names
-
-_OPTIONS = {
-    "hb": ("prior", "coef_prior", "draws"),
-    "gibbs": ("prior", "coef_prior", "draws", "warmup", "chains", "thin", "form"),
-}
 
 
 def fay_herriot(
@@ -96,9 +89,11 @@ def fay_herriot(
     >>> fit.estimate().to_frame()["estimate"].round(2).tolist()
     [1.43, 2.21, 3.0, 5.36, 3.0]
     """
-    _check_options(method, method_options)
+    priors = {name: method_options.pop(name, None) for name in ("prior", "coef_prior")}
+    arguments = [*priors, *list(inspect.signature(fay_herriot).parameters)[2:-1]]
+    is_bayesian = check_call(method, method_options, priors, arguments, is_area_level=True)
     if transform is not None:
-        check_choice("transform", transform, filter(None, TRANSFORMS))
+        check_choice("transform", transform, ("log", "logit", "arcsine"))
     if smooth is None:
         # An area's own variance rises and falls with its estimate, which biases the fit.
         smooth = vardir is None and se is None
@@ -117,25 +112,13 @@ def fay_herriot(
         resists_outliers=True,
     )
     table, columns = area_table(formula, data, covariates, named, transform)
-    model = FayHerriot._build(formula, table, columns, transform, bool(smooth), caller_context())
-    if model._areas.smoothing and not smooth:
-        warn(f"{model._areas.smoothing} To smooth them all, pass smooth=True.", DataWarning)
-
-    problem = model._areas.problem
-    if method in eblup.METHODS:
-        return FayHerriotResults(model, eblup.fit(problem, method), seed)
-    seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
-    given = {name: method_options.pop(name, None) for name in ("prior", "coef_prior")}
-    if method == "hb":
-        fit = FayHerriotResults._integrate(model, given, seed, **method_options)
-    else:
-        record = gibbs.fit(problem, model._priors(**given), seed, progress, **method_options)
-        fit = FayHerriotResults(model, record, seed, given)
-    if not fit.converged:
-        unsettled = "The integral over the variance has not settled. Compare with method='gibbs'."
-        problem_text = fit._chain_problem or unsettled
-        warn(problem_text.replace("the default method", "method='hb'"), ConvergenceWarning)
-    return fit
+    areas = read_areas(formula, table, columns, transform, bool(smooth), caller_context())
+    if areas.smoothing and not smooth:
+        warn(f"{areas.smoothing} To smooth them all, pass smooth=True.", DataWarning)
+    if is_bayesian:
+        seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
+    fit = run(areas, Request(method, method_options, **priors, seed=seed), progress)
+    return announced(FayHerriotResults(areas.model, fit))
 
 
 def _response(formula: str) -> str:
@@ -148,17 +131,3 @@ def _response(formula: str) -> str:
             "'arcsine'."
         )
     return name
-
-
-def _check_options(method: str, options: dict[str, Any]) -> None:
-    check_choice("method", method, METHOD_TITLES)
-    allowed = _OPTIONS.get(method, ())
-    for option in options:
-        if option in allowed:
-            continue
-        takers = [name for name, names in _OPTIONS.items() if option in names]
-        arguments = [*allowed, *list(inspect.signature(fay_herriot).parameters)[2:-1]]
-        remedy = (
-            f"It belongs to method={listing(takers)}." if takers else suggestion(option, arguments)
-        )
-        raise InputTypeError(f"method={method!r} has no option {option!r}. {remedy}")

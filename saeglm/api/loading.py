@@ -7,10 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from saeglm.api.model import SAEGLMM
+from saeglm.area_level import snapshot as area_snapshot
 from saeglm.area_level.results import FayHerriotResults
-from saeglm.engines.registry import METHODS
 from saeglm.errors import InputError, InputTypeError, SaeglmError
-from saeglm.formula.prior_setup import resolve_priors
 from saeglm.formula.rules import reading_stored
 from saeglm.results.glmm import SAEGLMMResults
 from saeglm.results.saving import snapshot, storage
@@ -52,13 +51,13 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
 
 
 def _restore_glmm(state: dict[str, Any], context: Mapping[str, Any]) -> SAEGLMMResults:
-    design, sampling, request, record = snapshot.restore(state, context)
-    is_bayesian = METHODS[request.method].is_bayesian
-    priors = resolve_priors(design, request.prior, request.coef_prior) if is_bayesian else None
-    return SAEGLMMResults(SAEGLMM(design, sampling), request, priors, record)
+    fit = snapshot.restore(state, context)
+    return SAEGLMMResults(SAEGLMM(fit.design, fit.sampling), fit)
 
 
-_RESTORERS = {
-    SAEGLMMResults._kind: _restore_glmm,
-    FayHerriotResults._kind: FayHerriotResults._restore,
-}
+def _restore_areas(state: dict[str, Any], context: Mapping[str, Any]) -> FayHerriotResults:
+    fit = area_snapshot.restore(state, context)
+    return FayHerriotResults(fit.design.model, fit)
+
+
+_RESTORERS = {"glmm": _restore_glmm, "fay-herriot": _restore_areas}

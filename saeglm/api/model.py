@@ -10,19 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from saeglm.core.problem import Priors
-from saeglm.engines.registry import METHODS, Method, choose_method
+from saeglm.engines.registry import check_call, methods
 from saeglm.errors import DataWarning, InputError, InputTypeError, listing, suggestion, warn
 from saeglm.formula.build import build_design
 from saeglm.formula.design import Design
 from saeglm.formula.expressions import caller_context
 from saeglm.formula.group_weights import settle_weights
-from saeglm.formula.prior_setup import check_separation, resolve_priors
 from saeglm.io import as_frame
-from saeglm.kernels.blas import single_threaded_blas
+from saeglm.results.base import announced
 from saeglm.results.glmm import SAEGLMMResults
-from saeglm.results.request import Request
-from saeglm.survey.design import SurveyDesign
+from saeglm.results.request import Request, run
+from saeglm.survey.design import SurveyDesign, sampling_of
 from saeglm.survey.linearisation import Sampling, pair_codes
 from saeglm.survey.r_design import unwrap_r
 
@@ -104,7 +102,7 @@ def sae_glmm(
         survey_weights=survey_weights,
         missing=missing,
     )
-    return model._fit(request, progress)._with_warnings()
+    return model._fit(request, progress)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,7 +149,7 @@ class SAEGLMM:
         )
         if not is_survey:
             return cls(settle_weights(design))
-        sampling = source._sampling.take(design.kept[design.order])
+        sampling = sampling_of(source).take(design.kept[design.order])
         _check_clusters(design, source.cluster, sampling)
         return cls(settle_weights(design, *_first_draw(sampling)), sampling)
 
@@ -167,7 +165,7 @@ class SAEGLMM:
     ) -> SAEGLMMResults:
         """Fit the model, which stays as it is. The arguments are those of `sae_glmm`."""
         request = _check_request(method, prior, coef_prior, seed, progress, method_options)
-        return self._fit(request, progress)._with_warnings()
+        return self._fit(request, progress)
 
     @property
     def formula(self) -> str:
@@ -188,16 +186,9 @@ class SAEGLMM:
         family = self._design.problem.family
         return f"SAEGLMM({self.formula!r}, {family.name} with {family.link} link)"
 
-    @single_threaded_blas
     def _fit(self, request: Request, progress: bool | None) -> SAEGLMMResults:
-        method = METHODS[request.method]
-        priors: Priors | None = None
-        if method.is_bayesian:
-            priors = resolve_priors(self._design, request.prior, request.coef_prior)
-        else:
-            check_separation(self._design)
-        record = method.fit(self._design.problem, priors, request.seed, progress, **request.options)
-        return SAEGLMMResults(self, request, priors, record)
+        fit = run(self._design, request, progress)._replace(sampling=self._sampling)
+        return announced(SAEGLMMResults(self, fit))
 
 
 def _check_request(
@@ -206,8 +197,8 @@ def _check_request(
     _refuse_weights(options)
     if misplaced := [key for key in options if key in _MODEL_ARGUMENTS]:
         raise InputTypeError(f"{misplaced[0]}= is part of the model: give it to from_formula().")
-    method = choose_method(name, options, [*_MODEL_ARGUMENTS, *_FIT_ARGUMENTS])
-    _refuse_unused_priors(method, prior=prior, coef_prior=coef_prior)
+    priors = {"prior": prior, "coef_prior": coef_prior}
+    check_call(name, options, priors, [*_MODEL_ARGUMENTS, *_FIT_ARGUMENTS])
     if progress is not None and not isinstance(progress, bool | np.bool_):
         raise InputTypeError(f"progress must be True, False or None, not {progress!r}.")
     if seed is None:
@@ -219,9 +210,7 @@ def _check_request(
         )
     elif not 0 <= int(seed) < 2**63:
         raise InputError(f"seed must be at least 0 and below 2**63, not {seed}.")
-    # Copies, so that what the caller does to a dict later cannot change the fit's account.
-    prior, coef_prior = (dict(p) if isinstance(p, Mapping) else p for p in (prior, coef_prior))
-    return Request(method.name, options, prior, coef_prior, int(seed))
+    return Request(name, options, prior, coef_prior, int(seed))
 
 
 def _refuse_weights(arguments: Mapping[str, Any]) -> None:
@@ -237,21 +226,11 @@ def _refuse_weights(arguments: Mapping[str, Any]) -> None:
 def _refuse_unknown(arguments: Mapping[str, Any]) -> None:
     _refuse_weights(arguments)
     for name in arguments:
-        if name in _FIT_ARGUMENTS or any(name in method.defaults for method in METHODS.values()):
+        if name in _FIT_ARGUMENTS or any(name in method.options for method in methods()):
             raise InputTypeError(f"{name}= is part of the fitting: give it to fit().")
         raise InputTypeError(
             f"from_formula() has no argument {name!r}. {suggestion(name, _MODEL_ARGUMENTS)}"
         )
-
-
-def _refuse_unused_priors(method: Method, **priors: Any) -> None:
-    for name, value in priors.items():
-        if value is not None and not method.is_bayesian:
-            bayesian = ["auto", *(m.name for m in METHODS.values() if m.is_bayesian)]
-            raise InputTypeError(
-                f"method={method.name!r} uses no priors. Leave out {name}=, or choose a Bayesian "
-                f"method: {listing(bayesian)}."
-            )
 
 
 def _first_draw(sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
@@ -266,10 +245,9 @@ def _check_clusters(design: Design, names: tuple[str, ...], sampling: Sampling) 
 
     def is_modelled(cluster: np.ndarray) -> bool:
         count = np.unique(cluster).size
-        tree = design.problem.tree
         return count == cluster.size or any(
-            count == size == pair_codes(cluster, groups)[1].size
-            for size, groups in zip(tree.sizes, tree.row_groups, strict=True)
+            count == grouping.size == pair_codes(cluster, grouping.rows)[1].size
+            for grouping in design.problem.groupings
         )
 
     left_out = [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,13 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saeglm.area_level.model import FayHerriot
 from saeglm.area_level.smoothing import ANY_POWER, FALLING_POWER, smooth_variances
 from saeglm.area_level.tables import Columns
+from saeglm.core.families.gaussian import KnownVariance
+from saeglm.core.priors import VariancePrior, tail_power
+from saeglm.core.problem import Problem
 from saeglm.core.transforms import TRANSFORMS, Transform
-from saeglm.engines.area.regression import AreaProblem
 from saeglm.errors import InputError, ModelError, listing
 from saeglm.formula.basis import orthonormalise
+from saeglm.formula.encoding import Encoder
 from saeglm.formula.fixed import FixedDesign, build_fixed
+from saeglm.formula.nesting import nested_term
 from saeglm.tables.columns import numeric_column
 from saeglm.tables.keys import key_index, number_keys
 
@@ -46,6 +51,8 @@ class Areas:
         What was done to the sampling variances, in a sentence.
     """
 
+    model: FayHerriot
+    columns: Columns
     index: pd.Index
     rank: np.ndarray
     reported: pd.DataFrame
@@ -55,13 +62,12 @@ class Areas:
     offset: np.ndarray
     basis: np.ndarray
     fixed: FixedDesign
-    transform_name: str | None
     smoothing: str | None
 
     @property
     def transform(self) -> Transform:
         """The way to the model's scale and back. Only its name is kept, so that fits pickle."""
-        return TRANSFORMS[self.transform_name]
+        return TRANSFORMS[self.model.transform]
 
     @cached_property
     def sampled(self) -> np.ndarray:
@@ -69,10 +75,31 @@ class Areas:
         return ~np.isnan(self.y)
 
     @cached_property
-    def problem(self) -> AreaProblem:
-        """The arrays of those areas."""
-        rows = self.sampled
-        return AreaProblem((self.y - self.offset)[rows], self.sampling_variance[rows], self.x[rows])
+    def problem(self) -> Problem:
+        """The arrays of those areas, each of which is a group of its own."""
+        rows, ones = self.sampled, np.ones(self.sampled.sum())
+        family = KnownVariance("identity", self.sampling_variance[rows])
+        terms = (nested_term(self.columns.area[-1:], np.arange(len(ones))[None], None),)
+        y, offset, x = self.y[rows], self.offset[rows], self.x[rows]
+        return Problem(family, y, ones, offset, ones, x, self.basis, terms)
+
+    @property
+    def encoder(self) -> Encoder:
+        """The formula's right side."""
+        return self.fixed.encoder
+
+    def check_priors(self, variances: Sequence[VariancePrior], is_flat: np.ndarray) -> None:
+        """See `Specification`. The posterior must have a mean and a standard deviation."""
+        for prior in variances:
+            # The likelihood of the standard deviation s falls as s^-(areas - flat coefficients).
+            least = int(np.floor(tail_power(prior) + 3)) + 1 + int(is_flat.sum())
+            if self.problem.y.size < least:
+                raise ModelError(
+                    f"Under {prior!r}, the posterior of the variance is improper or has no mean "
+                    f"with {self.problem.y.size} direct estimates; this model needs {least}. Pass "
+                    "a prior with a lighter tail, such as priors.HalfStudentT(3, scale), where "
+                    "scale is a plausible standard deviation of the area effects."
+                )
 
     def label(self, values: np.ndarray, name: str) -> pd.Series:
         """One value an area, by key and in the user's order."""
@@ -81,7 +108,7 @@ class Areas:
 
 def read_areas(
     formula: str,
-    table: pd.DataFrame,
+    data: pd.DataFrame,
     columns: Columns,
     transform_name: str | None,
     smooth: bool,
@@ -89,26 +116,26 @@ def read_areas(
 ) -> Areas:
     """Check the table, transform the direct estimates, and smooth their variances if need be."""
     transform = TRANSFORMS[transform_name]
-    rank, order = number_keys(table, columns.area)
-    index = key_index(table[list(columns.area)])
-    table = table.iloc[order]
+    rank, order = number_keys(data, columns.area)
+    index, table = key_index(data[list(columns.area)]), data.iloc[order]
     fixed = build_fixed(formula, table, context)
     reported = _reported(table, columns, fixed.response).set_axis(index[order])
     sampled = reported["sampled"].to_numpy()
-    count, width = int(sampled.sum()), len(fixed.coef_names)
+    count, width = int(sampled.sum()), len(fixed.encoder.names)
     if count <= width:
         raise ModelError(
             f"Only {count:,} area(s) have a direct estimate, and {width} coefficient(s) and a "
             f"variance need at least {width + 1}. Add areas, or use fewer terms."
         )
     try:
-        _, basis = orthonormalise(fixed.x[sampled], fixed.coef_names)
+        _, basis = orthonormalise(fixed.x[sampled], fixed.encoder.names)
     except ModelError as error:
         among = "" if sampled.all() else " Only the areas with a direct estimate count."
         raise ModelError(f"{error}{among}") from None
 
     y, variance = np.full(len(table), np.nan), np.full(len(table), np.inf)
     y[sampled] = _transformed(reported["direct"][sampled], transform)
+    smoothing: str | None
     if smooth and not (columns.vardir or columns.se):
         variance[sampled], smoothing = _binomial_variances(reported[sampled], transform)
     else:
@@ -117,10 +144,10 @@ def read_areas(
         variance[sampled], smoothing = _sampling_variances(
             reported[sampled], factor, transform, smooth, columns.resists_outliers
         )
-    x = fixed.x @ basis
-    return Areas(
-        index, rank, reported, y, variance, x, fixed.offset, basis, fixed, transform_name, smoothing
-    )
+    names = list(fixed.encoder.names)
+    model = FayHerriot(formula, data, transform_name, smooth, columns.response, names)
+    arrays = y, variance, fixed.x @ basis, fixed.offset, basis
+    return Areas(model, columns, index, rank, reported, *arrays, fixed, smoothing)
 
 
 def _reported(table: pd.DataFrame, columns: Columns, direct: np.ndarray) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from saeglm.area_level.inputs import Areas
-from saeglm.engines.area.regression import quadratic_form, regress
+from saeglm.engines.area.regression import known_variance, least_squares, quadratic_form, regress
 from saeglm.results.checks.outliers import (
     FLAG_LEVEL,
     MOST_SET_ASIDE,
@@ -19,9 +19,9 @@ from saeglm.results.checks.outliers import (
 def outlying_estimates(areas: Areas) -> Outliers:
     """The verdicts on the areas that have a direct estimate."""
     problem, widest = areas.problem, _widest_variance(areas)
-    residual = problem.least_squares()[0]  # Taking a regression off first spares rounding.
-    variances = [problem.sampling_variance]
-    if not np.allclose(widest, problem.sampling_variance, atol=0):
+    residual = least_squares(problem)[0]  # Taking a regression off first spares rounding.
+    variances = [known_variance(problem)]
+    if not np.allclose(widest, known_variance(problem), atol=0):
         variances.append(widest)
     return find_outliers([Evidence(residual, residual, v, problem.x) for v in variances])
 
@@ -49,4 +49,4 @@ def _widest_variance(areas: Areas) -> np.ndarray:
     direct, se = areas.reported.loc[areas.sampled, ["direct", "direct_se"]].to_numpy(float).T
     with np.errstate(divide="ignore", invalid="ignore"):
         own = (se * areas.transform.slope(direct)) ** 2
-    return np.maximum(areas.problem.sampling_variance, np.where(np.isfinite(own), own, 0))
+    return np.maximum(known_variance(areas.problem), np.where(np.isfinite(own), own, 0))

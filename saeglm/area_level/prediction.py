@@ -14,7 +14,7 @@ from scipy import special
 from saeglm.area_level.inputs import Areas
 from saeglm.engines.area.regression import quadratic_form
 from saeglm.engines.area.variance_grid import mixture_quantile
-from saeglm.prediction.domain_draws import row_blocks
+from saeglm.kernels.threads import row_blocks
 
 # The rows of the figures that each predictor returns. The last flags a mean that was replaced.
 FIGURES = ("estimate", "se", "lower", "upper", "median", "unstable")

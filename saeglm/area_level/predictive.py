@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from saeglm.area_level.prediction import Mixture
-from saeglm.engines.area.regression import AreaProblem
+from saeglm.core.problem import Problem
+from saeglm.engines.area.regression import known_variance
 from saeglm.results.checks.outliers import Outliers
 from saeglm.results.checks.predictive import check_table, with_farthest_area
 
@@ -19,7 +20,7 @@ _STREAM = 2  # Sets these random numbers apart from others that come from the fi
 
 
 def predictive_check(
-    problem: AreaProblem,
+    problem: Problem,
     sample: Mixture,
     partitions: dict[str, np.ndarray],
     seed: int,
@@ -41,8 +42,10 @@ def predictive_check(
     rng = np.random.default_rng([seed, _STREAM])
     observed, replicated = [], []
     for draw in np.arange(_REPLICATES) * sample.mass.size // _REPLICATES:
-        sd = np.sqrt(sample.variance[draw] + problem.sampling_variance)
-        observed.append(statistics((problem.y - problem.x @ sample.coef[draw]) / sd))
+        sd = np.sqrt(sample.variance[draw] + known_variance(problem))
+        observed.append(
+            statistics((problem.y - problem.offset - problem.x @ sample.coef[draw]) / sd)
+        )
         replicated.append(statistics(rng.standard_normal(sd.size)))
     table = check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
     return with_farthest_area(table, "overall", outliers)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saeglm.area_level import prediction
+from saeglm.area_level import prediction, snapshot
 from saeglm.area_level.inputs import Areas
 from saeglm.area_level.model import FayHerriot
 from saeglm.area_level.outliers import may_have_outliers, outlying_estimates
@@ -17,29 +18,19 @@ from saeglm.area_level.prediction import Mixture
 from saeglm.area_level.predictive import predictive_check
 from saeglm.engines.area import eblup, variance_grid
 from saeglm.engines.area.regression import quadratic_form
-from saeglm.engines.records import PointRecord, Record
+from saeglm.engines.records import Grid, PointRecord
+from saeglm.engines.registry import choose_method
 from saeglm.engines.schedule import check_count
-from saeglm.errors import ApproximationWarning, MisfitWarning, listing, warn
+from saeglm.errors import ApproximationWarning, check_alpha, listing, warn
 from saeglm.estimates.table import AreaEstimates
-from saeglm.formula.stored import check_fingerprint, formula_state
 from saeglm.io import as_frame
-from saeglm.results.base import Results, Run, check_alpha
-from saeglm.results.checks import misfit, sensitivity
+from saeglm.results.base import Results
+from saeglm.results.checks.misfit import far_areas
 from saeglm.results.checks.outliers import Outliers
-from saeglm.results.parameters import Parameters
 from saeglm.results.summary.tables import Description
 from saeglm.tables.codes import CodeMatcher
 from saeglm.tables.columns import require_columns
 from saeglm.tables.keys import column_names, number_keys
-
-METHOD_TITLES = {
-    "reml": "restricted maximum likelihood",
-    "ml": "maximum likelihood",
-    "moments": "Fay and Herriot's moment equation",
-    "prasad-rao": "Prasad and Rao's moment estimator",
-    "hb": "the exact posterior, by integration",
-    "gibbs": "Gibbs sampler",
-}
 
 _MOST_AREAS_WITH_DRAWS = 10_000
 _MOST_KEPT_DRAWS = 100_000_000
@@ -52,28 +43,9 @@ class FayHerriotResults(Results):
     """
 
     _kind = "fay-herriot"
+    _exact_method = "method='hb'"
     _model: FayHerriot
-    _record: Record
-    _given_priors: dict[str, Any] | None
-    _grid: variance_grid.Grid | None
-
-    def __init__(
-        self,
-        model: FayHerriot,
-        record: Record,
-        seed: int | None,
-        given_priors: dict[str, Any] | None = None,
-        grid: variance_grid.Grid | None = None,
-    ) -> None:
-        count = model._areas.problem.y.size
-        llf = record.llf if isinstance(record, PointRecord) else None
-        if llf is not None and record.method == "reml":  # It was integrated over internal ones.
-            llf += np.linalg.slogdet(model._areas.basis)[1]
-        run = Run(record.method, count, {model._grouping: count}, record.converged, seed, llf)
-        parameters = _parameters(model, record, grid)
-        super().__init__(
-            model, parameters, run, record=record, given_priors=given_priors, grid=grid
-        )
+    _design: Areas
 
     def estimate(self, *, alpha: float = 0.05, seed: int | None = None) -> AreaEstimates:
         """Every area's estimate, on the scale of the direct ones; synthetic where it has none.
@@ -92,10 +64,7 @@ class FayHerriotResults(Results):
         MisfitWarning
             If some areas lie far from the rest. The text is also in the estimates' `details`.
         """
-        estimates = self._estimate(alpha, seed, {"Misfit": self._misfit} if self._misfit else {})
-        if self._misfit:
-            warn(self._misfit, MisfitWarning)
-        return estimates
+        return self._checked(alpha=alpha, seed=seed)
 
     def outlying_areas(self) -> pd.DataFrame:
         """Compare each direct estimate with what the other areas predict for it.
@@ -105,17 +74,18 @@ class FayHerriotResults(Results):
         DataFrame
             As for a unit-level fit, but without `n`. `distance` is on the scale of the model.
         """
-        areas = self._areas
+        areas = self._design
         table = self._outliers.table().set_axis(np.flatnonzero(areas.sampled))
         shown = areas.sampled[areas.rank]
         return table.loc[areas.rank[shown]].set_axis(areas.index[shown])
 
-    def _estimate(self, alpha: float, seed: int | None, found: dict[str, str]) -> AreaEstimates:
-        """`estimate`, with what the checks of the model `found` for its details."""
+    def _estimate(
+        self, alpha: float = 0.05, seed: int | None = None, misfit: str | None = None
+    ) -> AreaEstimates:
         check_alpha(alpha)
         if seed is not None:
             check_count("seed", seed, 0)
-        areas = self._areas
+        areas = self._design
         stream = int(np.random.default_rng([self.seed or 0, 1]).integers(2**31))
         seed = stream if seed is None else int(seed)
         figures, draws = self._predict(alpha, seed)
@@ -131,7 +101,7 @@ class FayHerriotResults(Results):
                 ApproximationWarning,
             )
         outside = (table["lower"] < 0) | (table["upper"] > 1)
-        if self._model._columns.is_proportion and outside.any():
+        if self._design.columns.is_proportion and outside.any():
             warn(
                 f"These are proportions, but the interval leaves 0 to 1 in {outside.sum():,} "
                 f"area(s) ({listing(table.index[outside])}). Fit with transform='arcsine'.",
@@ -142,8 +112,8 @@ class FayHerriotResults(Results):
         return AreaEstimates(
             table,
             draws=None if draws is None else draws[areas.rank],
-            details=details | found,
-            target=self._model._columns.target or "mean",
+            details=details | ({"Misfit": misfit} if misfit else {}),
+            target=self._design.columns.target or "mean",
             alpha=alpha,
             bounds=tuple(areas.transform.back(np.array([-np.inf, np.inf]))),
         )
@@ -151,21 +121,24 @@ class FayHerriotResults(Results):
     @property
     def shrinkage(self) -> pd.Series:
         """The regression's weight in each area: 0 keeps the direct estimate, 1 is synthetic."""
-        areas, mixture = self._areas, self._mixture
+        areas, mixture = self._design, self._mixture
         parts = [mixture.shrinkage(areas, rows) @ mixture.mass for rows in mixture.blocks(areas)]
         return areas.label(np.concatenate(parts), "shrinkage")
 
     @property
     def sampling_variance(self) -> pd.Series:
         """The variances that the model used, after any transform and smoothing."""
-        return self._where_sampled(self._areas.sampling_variance, "sampling_variance")
+        return self._where_sampled(self._design.sampling_variance, "sampling_variance")
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """The areas' effects, with errors that allow for the coefficients', by grouping name."""
         mean, variance = self._effects
-        columns = [self._areas.label(mean, "estimate"), self._areas.label(np.sqrt(variance), "se")]
-        return {self._model._grouping: pd.concat(columns, axis=1)}
+        columns = [
+            self._design.label(mean, "estimate"),
+            self._design.label(np.sqrt(variance), "se"),
+        ]
+        return {self._design.columns.area[-1]: pd.concat(columns, axis=1)}
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -175,12 +148,12 @@ class FayHerriotResults(Results):
     @property
     def resid(self) -> pd.Series:
         """The direct estimates less `fittedvalues`."""
-        return self._where_sampled(self._areas.y - self._synthetic - self._effects[0], "resid")
+        return self._where_sampled(self._design.y - self._synthetic - self._effects[0], "resid")
 
     @property
     def resid_standardised(self) -> pd.Series:
         """The direct estimates' distances from the regression, about N(0, 1) under the model."""
-        areas = self._areas
+        areas = self._design
         whole = self.vcomp.iloc[0] + areas.sampling_variance
         variance = whole - quadratic_form(areas.fixed.x, self._parameters.coef_cov)
         # An area with a coefficient to itself lies on the regression, and has no such variance.
@@ -191,7 +164,7 @@ class FayHerriotResults(Results):
         """Wald intervals, or equal-tailed posterior ones, in the columns 0 and 1."""
         limits = super().conf_int(alpha)
         if (grid := self._grid) is not None:
-            basis = self._areas.basis
+            basis = self._design.basis
             sd = np.sqrt([quadratic_form(basis, cov) for cov in grid.coef_cov]).T
             for side, level in enumerate((alpha / 2, 1 - alpha / 2)):
                 limits[side] = variance_grid.mixture_quantile(
@@ -205,7 +178,7 @@ class FayHerriotResults(Results):
         `by` names columns that group the areas, such as a region that the model left out.
         """
         self._posterior_array("posterior_predictive_check()")
-        areas, partitions = self._areas, {}
+        areas, partitions = self._design, {}
         if names := column_names("by", by):
             require_columns(self._model.data, names)
             fitted = self._model.data.iloc[np.argsort(areas.rank)[areas.sampled]]
@@ -220,30 +193,18 @@ class FayHerriotResults(Results):
         `priors` is a list, or a dict by label; by default, the usual alternatives. The shifts are
         in units of the areas' standard errors.
         """
-        self._posterior_array("prior_sensitivity()")
-        assert self._given_priors is not None
-        given = self._given_priors
-        if priors is None:
-            current = self._model._priors(**given).variances
-            priors = sensitivity.usual_priors(current, float(self._areas.problem.y.std()))
-        return sensitivity.prior_sensitivity(
-            self,
-            given["prior"],
-            priors,
-            refit=lambda prior, seed: self._integrate(self._model, given | {"prior": prior}, seed),
-            estimate=lambda fit: fit._estimate(0.05, None, {}).to_frame(),
-        )
+        return self._prior_sensitivity(replace(self._request, method="hb", options={}), priors, {})
 
     def predict(self, exog: Any = None) -> pd.Series:
         """The regression at each row of `exog`, plus the effect of any area that the fit knows.
 
         Without `exog`, the same for all the fit's own areas.
         """
-        areas = self._areas
+        areas = self._design
         if exog is None:
             return areas.label(self._synthetic + self._effects[0], "predicted")
-        frame, keys = as_frame(exog, "exog"), list(self._model._columns.area)
-        x, offset = areas.fixed.encoder.encode(frame, "exog")
+        frame, keys = as_frame(exog, "exog"), list(self._design.columns.area)
+        x, offset = areas.encoder.encode(frame, "exog")
         predicted = x @ self._parameters.coef + offset
         coded = frame.reset_index([k for k in keys if k in frame.index.names and k not in frame])
         if set(keys) <= set(coded.columns):
@@ -251,17 +212,9 @@ class FayHerriotResults(Results):
             predicted += np.append(self._effects[0][areas.rank], 0.0)[found]
         return pd.Series(predicted, frame.index, name="predicted")
 
-    @classmethod
-    def _integrate(
-        cls, model: FayHerriot, given_priors: dict[str, Any], seed: int, draws: int = 4000
-    ) -> Self:
-        """The fit by "hb"."""
-        grid = variance_grid.integrate(model._areas.problem, model._priors(**given_priors))
-        return cls(model, variance_grid.sample(grid, draws, seed), seed, given_priors, grid)
-
     @property
-    def _areas(self) -> Areas:
-        return self._model._areas
+    def _grid(self) -> Grid | None:
+        return None if isinstance(self._record, PointRecord) else self._record.grid
 
     @property
     def _is_point(self) -> bool:
@@ -269,7 +222,7 @@ class FayHerriotResults(Results):
 
     @cached_property
     def _sample(self) -> Mixture:
-        variance = self._record.sd.ravel() ** 2
+        variance = self._record.theta.ravel() ** 2
         coef = self._record.coef.reshape(variance.size, -1)
         coef_cov = self._record.coef_cov[None] if isinstance(self._record, PointRecord) else None
         return Mixture(np.full(variance.size, 1 / variance.size), variance, coef, coef_cov)
@@ -283,28 +236,28 @@ class FayHerriotResults(Results):
 
     @cached_property
     def _effects(self) -> np.ndarray:
-        return self._mixture.moments(self._areas, effect=True)
+        return self._mixture.moments(self._design, effect=True)
 
     @cached_property
     def _outliers(self) -> Outliers:
-        return outlying_estimates(self._areas)
+        return outlying_estimates(self._design)
 
     @cached_property
     def _misfit(self) -> str | None:
-        areas = self._areas
+        areas = self._design
         if not may_have_outliers(areas, float(self._parameters.variances[0])):
             return None
-        return misfit.far_areas(self._outliers, areas.index[np.argsort(areas.rank)[areas.sampled]])
+        return far_areas(self._outliers, areas.index[np.argsort(areas.rank)[areas.sampled]])
 
     @property
     def _synthetic(self) -> np.ndarray:
-        return self._areas.fixed.x @ self._parameters.coef + self._areas.offset
+        return self._design.fixed.x @ self._parameters.coef + self._design.offset
 
     def _where_sampled(self, values: np.ndarray, name: str) -> pd.Series:
-        return self._areas.label(values, name)[self._areas.sampled[self._areas.rank]]
+        return self._design.label(values, name)[self._design.sampled[self._design.rank]]
 
     def _predict(self, alpha: float, seed: int) -> tuple[np.ndarray, np.ndarray | None]:
-        areas, sample = self._areas, self._sample
+        areas, sample = self._design, self._sample
         count = len(areas.x)
         keep = count <= _MOST_AREAS_WITH_DRAWS and count * sample.mass.size <= _MOST_KEPT_DRAWS
         if isinstance(self._record, PointRecord):
@@ -320,14 +273,14 @@ class FayHerriotResults(Results):
         return figures, prediction.posterior_draws(areas, sample, seed) if keep else None
 
     def _describe(self) -> Description:
-        model, areas = self._model, self._areas
-        facts = {"Formula": model.formula, "Method": f"{self.method}: {METHOD_TITLES[self.method]}"}
+        model, areas = self._model, self._design
+        title = choose_method(self.method, areas.problem).title
+        facts = {"Formula": model.formula, "Method": f"{self.method}: {title}"}
         if model.transform:
             facts["Transform"] = model.transform
-        if self._given_priors is not None:
-            on_coefficients = self._given_priors["coef_prior"] or "flat"
-            facts["Variance prior"] = repr(model._priors(**self._given_priors).variances[0])
-            facts["Coefficient prior"] = str(on_coefficients)
+        if self._priors is not None:
+            facts["Variance prior"] = repr(self._priors.variances[0])
+            facts["Coefficient prior"] = str(self._request.coef_prior or "flat")
         facts |= {name: str(value) for name, value in self._record.details.items()}
         if synthetic := int((~areas.sampled).sum()):
             facts["No direct estimate"] = f"{synthetic:,} of {len(areas.x):,} areas"
@@ -341,37 +294,4 @@ class FayHerriotResults(Results):
         return Description("Fay-Herriot model", facts, notes)
 
     def _state(self, keep: list[str]) -> dict[str, Any]:
-        return {
-            "model": self._model._state(keep),
-            **formula_state(self._model._areas.fixed.expressions),
-            "fingerprint": self._model._areas.fixed.fingerprint(),
-            "record": self._record,
-            "seed": self.seed,
-            "priors": self._given_priors,
-        }
-
-    @classmethod
-    def _restore(cls, state: dict[str, Any], context: Mapping[str, Any]) -> Self:
-        model, record = FayHerriot._restore(state["model"], context), state["record"]
-        if "fingerprint" in state:
-            check_fingerprint(model.formula, model._areas.fixed.fingerprint(), state["fingerprint"])
-        grid = None
-        if record.method == "hb":
-            grid = variance_grid.integrate(model._areas.problem, model._priors(**state["priors"]))
-        return cls(model, record, state["seed"], state["priors"], grid)
-
-
-def _parameters(model: FayHerriot, record: Record, grid: variance_grid.Grid | None) -> Parameters:
-    """The parameters on the user's scale, with exact moments where a grid gives them."""
-    names, groupings, basis = model.exog_names, [model._grouping], model._areas.basis
-    if isinstance(record, PointRecord):
-        cov = basis @ record.coef_cov @ basis.T
-        return Parameters(names, groupings, basis @ record.coef, cov, record.sd**2)
-    drawn = Parameters.from_draws(names, groupings, record.coef @ basis.T, record.sd, record.ess)
-    if grid is None:
-        return drawn
-    mean, cov = grid.coef_moments()
-    variances = np.array([grid.mass @ grid.variance])
-    return Parameters(
-        names, groupings, basis @ mean, basis @ cov @ basis.T, variances, drawn.draws, drawn.ess
-    )
+        return snapshot.take(self._fit, keep)

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from saeglm.errors import InputError, check_choice, listing
-from saeglm.estimates.table import AreaEstimates
+from saeglm.estimates.table import AreaEstimates, are_proportions
 from saeglm.io import as_frame
+from saeglm.survey.direct_estimates import DirectEstimates, sample_of
 from saeglm.tables.codes import CodeMatcher
 from saeglm.tables.columns import column_name, require_columns
 from saeglm.tables.keys import key_index, number_keys
@@ -102,13 +103,13 @@ def _from_direct(
     names = {"estimate": columns.response, "se": _OWN_SE, "n": _OWN_N}
     frame = estimates.to_frame()[list(names)].rename(columns=names)
     columns = replace(columns, se=_OWN_SE, sample_size=_OWN_N, target=estimates.target)
-    if estimates._design_factor is not None:
+    if isinstance(estimates, DirectEstimates):
         # A total's error grows with the area's size, but that of its logarithm does not.
         grows = estimates.target == "total" and transform is None
         size = estimates.to_frame()["N"] if grows else 1
-        frame[_OWN_FACTOR] = estimates._design_factor * size**2
+        frame[_OWN_FACTOR] = sample_of(estimates).design_factor * size**2
         columns = replace(columns, design_factor=_OWN_FACTOR)
-    return frame, replace(columns, is_proportion=estimates._bounds == (0, 1))
+    return frame, replace(columns, is_proportion=are_proportions(estimates))
 
 
 def _name_indexes(

@@ -11,7 +11,7 @@ import numpy as np
 from saeglm.errors import InputError
 
 
-class _VariancePrior:
+class VariancePrior:
     """A prior on a variance. As densities of the standard deviation s, all share one form:
 
     log p(s) = power * log(s) - rate / s**2 - decay * log(1 + s**2 / knee) + constant.
@@ -22,20 +22,15 @@ class _VariancePrior:
         """The numbers (power, rate, decay, knee)."""
         return 0.0, 0.0, 0.0, 1.0
 
-    @property
-    def _tail(self) -> float:
-        """The density of s behaves as s to this power when s is large."""
-        power, _, decay, _ = self._form
-        return power - 2 * decay
 
-    def _log_density(self, sd: np.ndarray) -> np.ndarray:
-        """The log density of a positive standard deviation, up to a constant."""
-        power, rate, decay, knee = self._form
-        return power * np.log(sd) - rate / sd**2 - decay * np.log1p(sd**2 / knee)
+def tail_power(prior: VariancePrior) -> float:
+    """The density of a standard deviation s behaves as s to this power when s is large."""
+    power, _, decay, _ = prior._form
+    return power - 2 * decay
 
 
 @dataclass(frozen=True)
-class Shrinkage(_VariancePrior):
+class Shrinkage(VariancePrior):
     """The density ``(1 + v)**-2`` on a variance v, so that ``1 / (1 + v)`` is uniform.
 
     The default for binomial and Poisson models (Chen and Nandram, 2023).
@@ -47,7 +42,7 @@ class Shrinkage(_VariancePrior):
 
 
 @dataclass(frozen=True)
-class FlatVariance(_VariancePrior):
+class FlatVariance(VariancePrior):
     """A flat density on the variance (Farrell, MacGibbon and Tomberlin, 2002)."""
 
     @property
@@ -56,12 +51,12 @@ class FlatVariance(_VariancePrior):
 
 
 @dataclass(frozen=True)
-class FlatSD(_VariancePrior):
+class FlatSD(VariancePrior):
     """A flat density on the standard deviation. The default for Gaussian and area-level models."""
 
 
 @dataclass(frozen=True)
-class InverseGamma(_VariancePrior):
+class InverseGamma(VariancePrior):
     """The density ``v**-(shape + 1) * exp(-scale / v)`` on a variance v."""
 
     shape: float
@@ -82,7 +77,7 @@ class InverseGamma(_VariancePrior):
 
 
 @dataclass(frozen=True)
-class HalfStudentT(_VariancePrior):
+class HalfStudentT(VariancePrior):
     """Half of a Student t density on the standard deviation. ``df=1`` is the half-Cauchy."""
 
     df: float = 3.0
@@ -111,6 +106,60 @@ class Normal:
         if not isinstance(self.mean, Real) or not math.isfinite(self.mean):
             raise InputError(f"Normal needs a finite number as its mean, not {self.mean!r}.")
         _check_positive(self, "sd", remedy="For a flat prior, leave coef_prior out.")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A standard deviation of a term or of a family.
+
+    Attributes
+    ----------
+    key : str
+        What it belongs to: a grouping's name, or "residual". ``prior=`` knows it by this.
+    prior : VariancePrior or None
+        The default. None leaves it to the family, which knows the scale of the linear predictor.
+    """
+
+    key: str
+    prior: VariancePrior | None = None
+
+    @property
+    def name(self) -> str:
+        """Its label in the results."""
+        return f"sd({self.key})"
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """The priors of a `Problem`, on its internal coefficients.
+
+    Attributes
+    ----------
+    variances : tuple
+        One prior for each of the problem's `parameters`.
+    coef_precision : (p, p) float
+    coef_shift : (p,) float
+        The log prior of the coefficients b is ``coef_shift @ b - b @ coef_precision @ b / 2``.
+        Both are zero for the flat prior.
+    """
+
+    variances: tuple[VariancePrior, ...]
+    coef_precision: np.ndarray
+    coef_shift: np.ndarray
+
+    def coef_log_density(self, coef: np.ndarray) -> np.ndarray:
+        """The log prior, up to a constant, of each row of `coef`."""
+        return coef @ self.coef_shift - ((coef @ self.coef_precision) * coef).sum(axis=-1) / 2
+
+    def sd_log_density(self, sd: np.ndarray) -> np.ndarray:
+        """The log prior, up to a constant, of each row of standard deviations."""
+        power, rate, decay, knee = self.forms.T
+        return (power * np.log(sd) - rate / sd**2 - decay * np.log1p(sd**2 / knee)).sum(axis=-1)
+
+    @property
+    def forms(self) -> np.ndarray:
+        """(k, 4): the numbers of each `VariancePrior`."""
+        return np.array([prior._form for prior in self.variances])
 
 
 def _check_positive(prior: object, *names: str, remedy: str) -> None:

@@ -1,4 +1,4 @@
-"""The scales on which direct estimates can be modelled, and the way back from each. Private."""
+"""The scales on which an outcome or a direct estimate can be modelled, and the way back."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-_Curve = Callable[[np.ndarray], np.ndarray]
+from saeglm.core.curves import Curve, Exponential
+
+_Function = Callable[[np.ndarray], np.ndarray]
 
 _REACH = 8.0  # standard deviations, beyond which a normal has no mass to speak of
 _NODES = 64
@@ -16,24 +18,38 @@ _NODES = 64
 
 @dataclass(frozen=True)
 class Transform:
-    """A map from the direct estimates' scale to the model's.
+    """The map ``function(y + shift)`` from an outcome's own scale to the model's.
 
     Attributes
     ----------
-    slope
-        The derivative of `forward`, for the delta method.
     needs
-        The estimates that it accepts, in words.
+        The values that it accepts, in words.
     limits
         On the model's scale, the range outside which `back` is constant.
+    curve
+        The mean of ``y + shift``, for a normal outcome; None if no census can be summed on it.
     """
 
     name: str | None
-    forward: _Curve
-    slope: _Curve
-    back: _Curve
+    function: _Function
+    derivative: _Function
+    inverse: _Function
     needs: str
     limits: tuple[float, float] = (-np.inf, np.inf)
+    curve: Curve | None = None
+    shift: float = 0.0
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        """To the model's scale."""
+        return self.function(y + self.shift)
+
+    def slope(self, y: np.ndarray) -> np.ndarray:
+        """The derivative of `forward`, for the delta method."""
+        return self.derivative(y + self.shift)
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        """From the model's scale."""
+        return self.inverse(values) - self.shift
 
     def within_limits(self, predicted: np.ndarray) -> np.ndarray:
         """Predictions beyond a limit, moved to it.
@@ -53,7 +69,7 @@ class Transform:
         if self.name == "log":
             with np.errstate(over="ignore"):
                 centre = np.exp(mean + variance / 2)
-                return centre, centre**2 * np.expm1(variance)
+                return centre - self.shift, centre**2 * np.expm1(variance)
         # The curve has a corner at each limit, so integrate between them and add the tails.
         sd, median = np.sqrt(variance), self.back(mean)
         low, high = (np.clip((limit - mean) / sd, -_REACH, _REACH) for limit in self.limits)
@@ -73,25 +89,37 @@ class Transform:
         return median + first, np.maximum(second - first**2, 0)
 
 
+def _logit_slope(p: np.ndarray) -> np.ndarray:
+    return 1 / (p * (1 - p))
+
+
+def _root_slope(y: np.ndarray) -> np.ndarray:
+    return 0.5 / np.sqrt(y)
+
+
+def _arcsine(p: np.ndarray) -> np.ndarray:
+    return np.arcsin(np.sqrt(p))
+
+
+def _arcsine_slope(p: np.ndarray) -> np.ndarray:
+    return _root_slope(p * (1 - p))
+
+
+def _squared_sine(z: np.ndarray) -> np.ndarray:
+    return np.sin(np.clip(z, 0, np.pi / 2)) ** 2
+
+
+_LOGNORMAL, _SQUARE = Exponential(5, "lognormal", has_residual=True), Curve(6, "gamma", degree=2)
+# Their functions have names, so that a fit can be pickled.
 TRANSFORMS = {
     transform.name: transform
     for transform in (
         Transform(None, np.asarray, np.ones_like, np.asarray, "finite"),
-        Transform("log", np.log, np.reciprocal, np.exp, "positive"),
+        Transform("log", np.log, np.reciprocal, np.exp, "positive", curve=_LOGNORMAL),
+        Transform("sqrt", np.sqrt, _root_slope, np.square, "not negative", curve=_SQUARE),
+        Transform("logit", special.logit, _logit_slope, special.expit, "strictly between 0 and 1"),
         Transform(
-            "logit",
-            special.logit,
-            lambda p: 1 / (p * (1 - p)),
-            special.expit,
-            "strictly between 0 and 1",
-        ),
-        Transform(
-            "arcsine",
-            lambda p: np.arcsin(np.sqrt(p)),
-            lambda p: 1 / (2 * np.sqrt(p * (1 - p))),
-            lambda z: np.sin(np.clip(z, 0, np.pi / 2)) ** 2,
-            "between 0 and 1",
-            (0, np.pi / 2),
+            "arcsine", _arcsine, _arcsine_slope, _squared_sine, "between 0 and 1", (0, np.pi / 2)
         ),
     )
 }

@@ -1,31 +1,34 @@
 """What the engines return, and the draws through which every record is used for prediction.
 
-Coefficients are internal ones (see `Problem.basis`). The last axis of `sd` has one standard
-deviation a grouping, and then the residual one if the family has it. Records hold only arrays,
-numbers and text, so that they can be stored as they are.
+Coefficients are internal ones (see `Problem.basis`). The last axis of `theta` holds the other
+parameters (see `Problem.parameters`). Records hold only arrays, numbers and text, so that they can
+be stored as they are.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
+from scipy import special
 
 Details = Mapping[str, bool | int | float | str]
+# What did not settle, if anything. Markov chains are judged later, from their draws.
+Failure = Literal["search", "quadrature", "weights", "grid"] | None
 
 
 @dataclass(frozen=True, eq=False)
 class PointRecord:
-    """A fit by "ml", "reml", "eb" or "eb-stochastic".
+    """A fit by a method that is not Bayesian.
 
     Attributes
     ----------
     coef : (p,) float
     coef_cov : (p, p) float
-    sd : (L,) or (L + 1,) float
-        Exactly zero on the boundary.
+    theta : (k,) float
+        A standard deviation is exactly zero on the boundary.
     effect, effect_sd : (G,) float
         Each group's own effect: its conditional mode and standard deviation.
     llf : float or None
@@ -39,49 +42,83 @@ class PointRecord:
     method: str
     coef: np.ndarray
     coef_cov: np.ndarray
-    sd: np.ndarray
+    theta: np.ndarray
     effect: np.ndarray
     effect_sd: np.ndarray
     llf: float | None
     nodes: np.ndarray
-    converged: bool
+    failure: Failure = None
     details: Details = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
+class Grid:
+    """K evenly spaced values of one log(sd), with the coefficients' distribution at each.
+
+    Attributes
+    ----------
+    log_sd, log_density : (K,) float
+    coef : (K, p) float
+    coef_cov : (K, p, p) float
+    """
+
+    log_sd: np.ndarray
+    log_density: np.ndarray
+    coef: np.ndarray
+    coef_cov: np.ndarray
+
+    @property
+    def mass(self) -> np.ndarray:
+        """(K,): the nodes' posterior probabilities."""
+        return special.softmax(self.log_density)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """(K,): the variance of the area effects."""
+        return np.exp(2 * self.log_sd)
+
+    def coef_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and covariance of the coefficients."""
+        mean = self.mass @ self.coef
+        gap = self.coef - mean
+        return mean, np.tensordot(self.mass, self.coef_cov, 1) + (gap.T * self.mass) @ gap
+
+
+@dataclass(frozen=True, eq=False)
 class PosteriorRecord:
-    """A fit by "inna", "gibbs", "griddy" or "metropolis". Effects are drawn on demand.
+    """A fit by a Bayesian method. Effects are drawn on demand.
 
     Attributes
     ----------
     coef : (chains, draws, p) float
-    sd : (chains, draws, L or L + 1) float
+    theta : (chains, draws, k) float
     exact : bool
         False for the published INNA, whose draws come from a normal approximation.
-    ess : (p + L [+ 1],) float or None
+    ess : (p + k,) float or None
         For "inna", the effective size of the user's coefficients and of the standard deviations,
         allowing for the weights. None for Markov chains, which are judged from their draws.
     pareto_k : float or None
         The tail index of the importance weights.
-    converged : bool
-        The engine's own verdict. Markov chains leave it True, for the diagnostics to judge.
+    grid : Grid or None
+        The posterior itself, where it is known more exactly than the draws tell it.
     """
 
     method: str
     coef: np.ndarray
-    sd: np.ndarray
+    theta: np.ndarray
     exact: bool = True
     ess: np.ndarray | None = None
     pareto_k: float | None = None
-    converged: bool = True
+    failure: Failure = None
     details: Details = field(default_factory=dict)
+    grid: Grid | None = None
 
 
 Record = PointRecord | PosteriorRecord
 
 
 class Draws(Protocol):
-    """D joint draws of the coefficients, the standard deviations and the surveyed groups' effects.
+    """D joint draws of the coefficients, the other parameters and the surveyed groups' effects.
 
     Implementations pickle, and may be used from several threads.
     """
@@ -91,13 +128,13 @@ class Draws(Protocol):
         """(D, p): internal coefficients."""
 
     @property
-    def sd(self) -> np.ndarray:
-        """(D, L or L + 1): standard deviations."""
+    def theta(self) -> np.ndarray:
+        """(D, k): see `Problem.split`."""
 
-    def effects(self, groups: np.ndarray) -> np.ndarray:
+    def effects(self, term: int, groups: np.ndarray) -> np.ndarray:
         """(len(groups), D): each group's own effect plus those of its ancestors.
 
-        `groups` are distinct numbers of the `Tree`, from any levels and in any order. A group's
+        `groups` are distinct groups of ``problem.terms[term]``, in any order. A group's
         draws are the same whatever else is asked for. A call costs about five likelihood
         evaluations a draw of the top groups that it touches, so ask for a top group's
         descendants together, and for no more groups than fit in memory.

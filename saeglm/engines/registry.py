@@ -1,74 +1,164 @@
-"""The table of fitting methods, and the check of a call against a method's own options."""
+"""The table of fitting methods, and the choice of one for a call and a model."""
 
 from __future__ import annotations
 
-import importlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from saeglm.engines.records import Record
-from saeglm.errors import InputTypeError, check_choice, listing, suggestion
+import numpy as np
+
+from saeglm.core.families.gaussian import KnownVariance
+from saeglm.core.problem import Problem
+from saeglm.engines.area import eblup, variance_grid
+from saeglm.engines.area import gibbs as area_gibbs
+from saeglm.engines.nested import (
+    eb,
+    eb_stochastic,
+    fit_draws,
+    gibbs,
+    gibbs_chains,
+    griddy,
+    inna,
+    metropolis,
+    ml,
+    reml,
+)
+from saeglm.engines.records import Draws, Record
+from saeglm.errors import InputError, InputTypeError, check_choice, listing, suggestion
 
 
 @dataclass(frozen=True)
 class Method:
-    """A way to fit. Its options are the keyword-only arguments of its engine's ``fit``."""
+    """A way to fit.
+
+    Attributes
+    ----------
+    fit : (problem, priors, seed, progress, **options) -> Record
+        The engine. The method's options are its keyword-only arguments.
+    is_area_level : bool
+        Whether it is for `fay_herriot`, which knows each row's variance, or for `sae_glmm`.
+    objection : problem -> str or None
+        Why it cannot fit a model, and what can, as the rest of a sentence that names the method.
+    draws : (problem, record, seed) -> Draws
+        For prediction. A fit that is not Bayesian has one draw, at its estimates.
+    remedy : str
+        What to do if it does not converge.
+    """
 
     name: str
     title: str
-    is_bayesian: bool
+    fit: Callable[..., Record]
+    is_bayesian: bool = False
+    is_area_level: bool = False
+    objection: Callable[[Problem], str | None] = lambda problem: None
+    draws: Callable[[Problem, Record, int], Draws] = fit_draws.record_draws
+    remedy: str = "Simplify the model, or fit with the default method."
 
     @property
-    def fit(self) -> Callable[..., Record]:
-        """The engine. It is imported on use, so that a script pays only for its own method."""
-        return importlib.import_module(f"saeglm.engines.nested.{self.name.replace('-', '_')}").fit
-
-    @property
-    def defaults(self) -> dict[str, Any]:
-        """The options, with their default values."""
+    def options(self) -> list[str]:
+        """The names of its options."""
         arguments = inspect.signature(self.fit).parameters.values()
-        return {a.name: a.default for a in arguments if a.kind is a.KEYWORD_ONLY}
+        return [each.name for each in arguments if each.kind is each.KEYWORD_ONLY]
 
 
-METHODS = {
-    method.name: method
-    for method in [
-        Method("inna", "posterior draws without a Markov chain", True),
-        Method("gibbs", "Gibbs sampler with adaptive rejection Metropolis steps", True),
-        Method("griddy", "griddy-Gibbs sampler", True),
-        Method("metropolis", "Metropolis-Hastings on the integrated posterior", True),
-        Method("eb", "empirical Bayes, by EM on a normal approximation", False),
-        Method("eb-stochastic", "empirical Bayes, by EM with a simulated E step", False),
-        Method("ml", "maximum likelihood", False),
-        Method("reml", "restricted maximum likelihood", False),
-    ]
-}
-_BEST = "inna"
+_bayesian, _area = partial(Method, is_bayesian=True), partial(Method, is_area_level=True)
+
+# "auto" takes the first Bayesian method that has no objection.
+METHODS = [
+    _bayesian(
+        "inna",
+        "posterior draws without a Markov chain",
+        inna.fit,
+        remedy="Fit again with more draws, or with method='gibbs'.",
+    ),
+    _bayesian(
+        "gibbs",
+        "Gibbs sampler with adaptive rejection Metropolis steps",
+        gibbs.fit,
+        objection=gibbs_chains.objection,
+    ),
+    _bayesian("griddy", "griddy-Gibbs sampler", griddy.fit, objection=gibbs_chains.objection),
+    _bayesian("metropolis", "Metropolis-Hastings on the integrated posterior", metropolis.fit),
+    Method(
+        "eb",
+        "empirical Bayes, by EM on a normal approximation",
+        eb.fit,
+        remedy="Fit again with a larger maxiter, or with the default method.",
+    ),
+    Method(
+        "eb-stochastic",
+        "empirical Bayes, by EM with a simulated E step",
+        eb_stochastic.fit,
+        remedy="Fit again with a larger maxiter or more draws, or with the default method.",
+    ),
+    Method("ml", "maximum likelihood", ml.fit),
+    Method("reml", "restricted maximum likelihood", reml.fit, objection=reml.objection),
+    _area("reml", "restricted maximum likelihood", partial(eblup.fit, "reml")),
+    _area("ml", "maximum likelihood", partial(eblup.fit, "ml")),
+    _area("moments", "Fay and Herriot's moment equation", partial(eblup.fit, "moments")),
+    _area("prasad-rao", "Prasad and Rao's moment estimator", partial(eblup.fit, "prasad-rao")),
+    _area("hb", "the exact posterior, by integration", variance_grid.fit, is_bayesian=True),
+    _area("gibbs", "Gibbs sampler", area_gibbs.fit, is_bayesian=True),
+]
 # "auto" promises the exact posterior by whatever means, so it takes no engine's own switches.
-_AUTO_OPTIONS = ("draws",)
+_AUTO_OPTIONS = ["draws"]
 
 
-def choose_method(name: str, options: Mapping[str, Any], arguments: Sequence[str] = ()) -> Method:
-    """The method called `name`, once it is known to take all the `options`.
+def methods(is_area_level: bool = False, name: str | None = None) -> list[Method]:
+    """The methods of one entry point; with `name`, those that answer to it."""
+    found = [method for method in METHODS if method.is_area_level == is_area_level]
+    return [m for m in found if name in (None, m.name) or (name == "auto" and m.is_bayesian)]
+
+
+def choose_method(name: str, problem: Problem) -> Method:
+    """The first method that answers to `name` and can fit `problem`."""
+    candidates = methods(isinstance(problem.family, KnownVariance), name)
+    for method in candidates:
+        if method.objection(problem) is None:
+            return method
+    raise InputError(f"method={name!r} {candidates[0].objection(problem)}")
+
+
+def check_call(
+    name: str,
+    options: Mapping[str, Any],
+    priors: Mapping[str, Any],
+    arguments: Sequence[str],
+    is_area_level: bool = False,
+) -> bool:
+    """Refuse a method that cannot take the `options` and `priors`. Say whether it is Bayesian.
 
     A misspelling of one of the caller's own `arguments` arrives as an option too.
     """
-    check_choice("method", name, ["auto", *METHODS])
-    method = METHODS[_BEST if name == "auto" else name]
-    allowed = list(_AUTO_OPTIONS if name == "auto" else method.defaults)
+    every, auto = methods(is_area_level), [] if is_area_level else ["auto"]
+    check_choice("method", name, [*auto, *(method.name for method in every)])
+    method = methods(is_area_level, name)[0]
+    allowed = _AUTO_OPTIONS if name == "auto" else method.options
     for option in options:
         if option not in allowed:
+            remedy = suggestion(option, [*allowed, *arguments])
+            if takers := [other.name for other in every if option in other.options]:
+                own = f"takes {listing(allowed, 12)}" if allowed else "takes no options"
+                remedy = f"That option belongs to method={listing(takers, 8)}; this one {own}."
+            raise InputTypeError(f"method={name!r} has no option {option!r}. {remedy}")
+    for argument, value in priors.items():
+        if value is not None and not method.is_bayesian:
+            bayesian = [*auto, *(other.name for other in every if other.is_bayesian)]
             raise InputTypeError(
-                f"method={name!r} has no option {option!r}. {_remedy(option, allowed, arguments)}"
+                f"method={name!r} uses no priors. Leave out {argument}=, or choose a Bayesian "
+                f"method: it belongs to method={listing(bayesian)}."
             )
-    return method
+    return method.is_bayesian
 
 
-def _remedy(option: str, allowed: list[str], arguments: Sequence[str]) -> str:
-    takers = [name for name, method in METHODS.items() if option in method.defaults]
-    if takers:
-        own = f"takes {listing(allowed, 12)}" if allowed else "takes no options"
-        return f"That option belongs to method={listing(takers, 8)}; this one {own}."
-    return suggestion(option, [*allowed, *arguments])
+def record_draws(problem: Problem, record: Record, seed: int) -> Draws:
+    """A fit's draws with their effects: those that `estimate` uses with this seed."""
+    return choose_method(record.method, problem).draws(problem, record, derived_seed(seed, 0))
+
+
+def derived_seed(seed: int, purpose: int) -> int:
+    """A seed whose stream is unrelated to that of the fit, and to those of other purposes."""
+    return int(np.random.default_rng([seed, 1 + purpose]).integers(2**63))

@@ -14,10 +14,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from saeglm import plots
-from saeglm.errors import InputError, InputTypeError, listing
+from saeglm.errors import InputError, listing
 from saeglm.estimates import benchmarking, export
 from saeglm.estimates.align import align, recode
-from saeglm.prediction.domain_draws import sorted_quantile
 
 _ORDER = ("estimate", "se", "lower", "upper", "median", "cv", "n", "N", "sampled")
 _SHOWN = ("Describes", "Predictor", "Linked", "Failed refits", "Benchmarked", "Misfit")
@@ -42,11 +41,6 @@ class AreaEstimates:
     bounds : tuple of float
         The range of a mean: ``(0, 1)`` for a proportion.
     """
-
-    # Of direct estimates only, for `compare_with_r`: the design, and each row's domain and outcome.
-    _sample: Any = None
-    # And for `fay_herriot`: what weights and sampling fractions do to each domain's variance.
-    _design_factor: np.ndarray | None = None
 
     def __init__(
         self,
@@ -295,12 +289,17 @@ class AreaEstimates:
         return centre + se * scores
 
 
-def check_alpha(alpha: object) -> None:
-    """Refuse an `alpha` that is not strictly between 0 and 1."""
-    if not isinstance(alpha, Real):
-        raise InputTypeError(f"alpha must be a number, not {listing([alpha])}.")
-    if not 0 < float(alpha) < 1:
-        raise InputError(f"alpha={alpha} must be between 0 and 1: 0.05 gives 95% intervals.")
+def are_proportions(estimates: AreaEstimates) -> bool:
+    """Whether they are means of an outcome that is 0 or 1."""
+    return estimates._bounds == (0, 1)
+
+
+def sorted_quantile(ordered: np.ndarray, level: float) -> np.ndarray:
+    """A quantile of each sorted row, leaving `level` of new draws below it on average."""
+    last = ordered.shape[1] - 1
+    position = min(max(level * (last + 2) - 1, 0), last)
+    below = ordered[:, int(position)]
+    return below + (position % 1) * (ordered[:, min(int(position) + 1, last)] - below)
 
 
 def _accuracy(table: pd.DataFrame, column: str) -> dict[str, float]:

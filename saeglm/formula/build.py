@@ -16,7 +16,7 @@ from saeglm.formula.checks import check_levels
 from saeglm.formula.design import Design
 from saeglm.formula.encoding import Encoder
 from saeglm.formula.expressions import Expression
-from saeglm.formula.nesting import build_tree, nest, run_starts
+from saeglm.formula.nesting import nest, nested_term, run_starts
 from saeglm.formula.operands import is_labelled
 from saeglm.formula.outcome import check_varies, describe_response, read_outcome
 from saeglm.formula.parser import ParsedFormula, parse_formula
@@ -96,8 +96,8 @@ def build_design(
         by_grouping = {key: weights[name] for key, name in survey_weights.items()}
         final_weight = np.prod(list(by_grouping.values()), axis=0)
         group_weight, row_weight = split_weights(by_grouping, names, levels)
-    tree = build_tree(names, levels, group_weight)
-    problem = Problem(family, y[order], sizes[order], shift[order], row_weight, x, basis, tree)
+    terms = (nested_term(names, levels, group_weight),)
+    problem = Problem(family, y[order], sizes[order], shift[order], row_weight, x, basis, terms)
     check_levels(problem)
 
     keys = tuple(
@@ -139,12 +139,12 @@ def _check_options(
         )
     if trials and parsed.trials:
         raise InputError("Give the trials once: either cbind(successes, failures) or trials=.")
-    if (trials or parsed.trials) and family.name != "binomial":
+    if (trials or parsed.trials) and family.size != "trials":
         raise InputError(
             f"Trials belong to the binomial family, not the {family.name}. For a Poisson rate, "
             "use exposure=."
         )
-    if exposure and family.name != "poisson":
+    if exposure and family.size != "exposure":
         raise InputError(
             f"exposure= belongs to the Poisson family, not the {family.name}. Use trials= for "
             "binomial counts, or offset= for a known shift of the linear predictor."
@@ -152,7 +152,7 @@ def _check_options(
 
 
 def _check_offset(offset: np.ndarray, family: Family) -> None:
-    if not family.has_scale and np.ptp(offset) > _WIDEST_OFFSET:
+    if not family.is_normal and np.ptp(offset) > _WIDEST_OFFSET:
         raise InputError(
             f"The offset runs from {offset.min():g} to {offset.max():g}, which cannot be on the "
             f"{family.link} scale, where the limit is a range of {_WIDEST_OFFSET}. For a "

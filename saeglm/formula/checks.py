@@ -7,59 +7,27 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
-from saeglm.core.priors import _VariancePrior
+from saeglm.core.priors import VariancePrior, tail_power
 from saeglm.core.problem import Problem
+from saeglm.core.terms.base import Grouping
 from saeglm.errors import ModelError, listing
-from saeglm.formula.nesting import run_starts
 
 
 def check_levels(problem: Problem) -> None:
     """Refuse a grouping whose variance the data say nothing about."""
-    tree, family = problem.tree, problem.family
-    if tree.sizes[0] == 1:
-        raise ModelError(
-            f"There is only one area: {tree.names[0]!r} has the same code in every row, so its "
-            "variance cannot be estimated. Drop that grouping, or use data from several areas."
-        )
-    for level, name in enumerate(tree.names):
-        if level and tree.sizes[level] == tree.sizes[level - 1]:
-            raise ModelError(
-                f"Every {tree.names[level - 1]!r} holds a single {name!r}, so their variances "
-                "cannot be told apart. Drop one of them, or check that the groupings are "
-                "written from the top down."
-            )
-        size, width = tree.sizes[level], problem.x.shape[1]
-        if size <= width and size <= constant_directions(problem, level, np.eye(width)):
-            raise ModelError(
-                f"The fixed terms alone can give each of the {size} groups of "
-                f"{name!r} its own mean, which leaves nothing for its variance. Remove {name!r} "
-                "from the fixed terms or from the groupings, or use fewer of its covariates."
-            )
-        if family.name == "binomial" and not _informative_groups(problem, level).any():
-            raise ModelError(
-                f"The outcome never varies within a {name!r}, so the variance of {name!r} cannot "
-                f"be estimated. Drop that grouping. If all members share the outcome, as with "
-                f"poverty status, fit a row per {name}, and estimate with Census(size=...)."
-            )
-    first_row = tree.members[0][tree.leaf]
-    if family.has_scale and (problem.y == problem.y[first_row]).all():
-        name = tree.names[-1]
-        raise ModelError(
-            f"The outcome never varies within a {name!r}, so the variance of {name!r} cannot be "
-            f"told from the residual variance. Drop that grouping and fit a row per {name} "
-            "(with Census(size=...)), or use fay_herriot for a row per area."
-        )
-    if family.has_scale:
-        _check_residual(problem)
+    for term in problem.terms:
+        for above, grouping in zip([None, *term.groupings], term.groupings, strict=False):
+            _check_grouping(problem, grouping, above)
+        if problem.family.is_normal:
+            _check_residual(problem, term.groupings[-1])
 
 
 def check_unseparated(problem: Problem, names: Sequence[str], is_flat: np.ndarray) -> None:
     """Refuse a likelihood that rises for ever along some of the coefficients marked `is_flat`."""
-    if problem.family.has_scale or not is_flat.any():
-        return
     # Only whether a row is at its lowest value, its highest or between them matters.
-    is_top = (problem.y == problem.trials) & (problem.family.name == "binomial")
-    side = np.where(problem.y == 0, -1.0, is_top.astype(float))
+    side = problem.family.edge(problem.y, problem.trials)
+    if not (side.any() and is_flat.any()):
+        return
     span = _flat_span(problem, is_flat)
     direction = _separating_direction(problem.x @ span, side)
     if direction is None:
@@ -79,7 +47,7 @@ def check_unseparated(problem: Problem, names: Sequence[str], is_flat: np.ndarra
 
 
 def check_proper(
-    problem: Problem, variances: Sequence[_VariancePrior], is_flat: np.ndarray, weighted: bool
+    problem: Problem, variances: Sequence[VariancePrior], is_flat: np.ndarray, weighted: bool
 ) -> None:
     """Refuse priors under which the posterior of a variance does not integrate.
 
@@ -88,61 +56,91 @@ def check_proper(
     the posterior falls as ``s**(q - m + tail)``, and the levels above may grow along with it.
     With `weighted`, a group counts for its survey weight.
     """
-    tree = problem.tree
     span = _flat_span(problem, is_flat)
+    rows = Grouping(
+        "residual",
+        0,
+        len(problem.y),
+        np.arange(len(problem.y)),
+        problem.weight,
+        problem.total_weight,
+    )
     above = 0.0
-    for level, prior in enumerate(variances):
-        is_residual = level == tree.depth
-        if is_residual:
-            counted = problem.total_weight
-        else:
-            counted = tree.reach[tree.level(level)][_informative_groups(problem, level)]
+    for grouping, prior in zip([*problem.groupings, rows], variances, strict=False):
+        counted = grouping.reach[_informative_groups(problem, grouping)]
         groups = counted.sum() if weighted else len(counted)
-        needed = 1 + prior._tail + above
-        above += max(prior._tail + 1, 0)
+        needed = 1 + tail_power(prior) + above
+        above += max(tail_power(prior) + 1, 0)
         if groups - span.shape[1] > needed:
             continue
-        flat = span.shape[1] if is_residual else constant_directions(problem, level, span)
+        flat = constant_directions(problem, grouping, span)
         if groups - flat <= needed:
-            name = "residual" if is_residual else tree.names[level]
-            which = {"binomial": " with both outcomes", "poisson": " with a count above zero"}
             raise ModelError(
-                f"The posterior of the {name!r} variance is improper under {prior!r}: there are "
-                f"{round(groups, 1):g} {'rows' if is_residual else 'groups'}"
+                f"The posterior of the {grouping.name!r} variance is improper under {prior!r}: "
+                f"there are {round(groups, 1):g} {'rows' if grouping is rows else 'groups'}"
                 f"{' (as weighted)' * int(groups != len(counted))}"
-                f"{which.get(problem.family.name, '')}, and with {flat} coefficient"
+                f"{problem.family.telling}, and with {flat} coefficient"
                 f"{'s' * (flat != 1)} at that level it takes {int(needed + flat) + 1}. Use a "
                 "prior that falls faster, such as prior=priors.HalfStudentT(3, scale), set "
                 "coef_prior=, or drop covariates that are constant within groups."
             )
 
 
-def _informative_groups(problem: Problem, level: int) -> np.ndarray:
+def _check_grouping(problem: Problem, grouping: Grouping, above: Grouping | None) -> None:
+    name, size, width = grouping.name, grouping.size, problem.x.shape[1]
+    if size == 1:
+        raise ModelError(
+            f"There is only one area: {name!r} has the same code in every row, so its "
+            "variance cannot be estimated. Drop that grouping, or use data from several areas."
+        )
+    if above and size == above.size:
+        raise ModelError(
+            f"Every {above.name!r} holds a single {name!r}, so their variances "
+            "cannot be told apart. Drop one of them, or check that the groupings are "
+            "written from the top down."
+        )
+    if size <= width and size <= constant_directions(problem, grouping, np.eye(width)):
+        raise ModelError(
+            f"The fixed terms alone can give each of the {size} groups of "
+            f"{name!r} its own mean, which leaves nothing for its variance. Remove {name!r} "
+            "from the fixed terms or from the groupings, or use fewer of its covariates."
+        )
+    if not _informative_groups(problem, grouping).any():
+        raise ModelError(
+            f"The outcome never varies within a {name!r}, so the variance of {name!r} cannot "
+            f"be estimated. Drop that grouping. If all members share the outcome, as with "
+            f"poverty status, fit a row per {name}, and estimate with Census(size=...)."
+        )
+
+
+def _informative_groups(problem: Problem, grouping: Grouping) -> np.ndarray:
     """Flags the groups whose likelihood falls as their effect goes to either infinity."""
-    if problem.family.has_scale:
-        return np.ones(problem.tree.sizes[level], dtype=bool)
-    starts = run_starts(problem.tree.row_groups[level])
-    total = np.add.reduceat(problem.y, starts)
-    most = np.add.reduceat(problem.trials, starts) if problem.family.name == "binomial" else np.inf
-    return (total > 0) & (total < most)
+    total, trials = (np.bincount(grouping.rows, values) for values in (problem.y, problem.trials))
+    return (problem.family.edge(total, trials) == 0) & (trials > 0)
 
 
-def _within(problem: Problem, level: int, values: np.ndarray) -> np.ndarray:
-    """The columns of `values`, less their values in the first row of each group."""
-    groups = problem.tree.row_groups[level]
-    return values - values[run_starts(groups)[groups - groups[0]]]
+def _within(grouping: Grouping, values: np.ndarray) -> np.ndarray:
+    """`values`, less their values in the first row of each group."""
+    return values - values[grouping.first_rows()[grouping.rows]]
 
 
-def constant_directions(problem: Problem, level: int, span: np.ndarray) -> int:
-    """How many of the coefficient directions in `span` are constant within a level's groups."""
-    within = _within(problem, level, problem.x @ span)
+def constant_directions(problem: Problem, grouping: Grouping, span: np.ndarray) -> int:
+    """How many of the coefficient directions in `span` are constant within groups."""
+    within = _within(grouping, problem.x @ span)
     return int((np.linalg.eigvalsh(within.T @ within / len(within)) < 1e-12).sum())
 
 
-def _check_residual(problem: Problem) -> None:
+def _check_residual(problem: Problem, grouping: Grouping) -> None:
     """Refuse a Gaussian outcome that the covariates and the groups reproduce exactly."""
+    if not _within(grouping, problem.y).any():
+        name = grouping.name
+        raise ModelError(
+            f"The outcome never varies within a {name!r}, so the variance of {name!r} cannot be "
+            f"told from the residual variance. Drop that grouping and fit a row per {name} "
+            "(with Census(size=...)), or use fay_herriot for a row per area."
+        )
     y = problem.y - problem.offset
-    within = _within(problem, -1, np.column_stack([problem.x, y / (np.abs(y).max() or 1)]))
+    within = _within(grouping, np.column_stack([problem.x, y / (np.abs(y).max() or 1)]))
     x, y = within[:, :-1], within[:, -1]
     values, vectors = np.linalg.eigh(x.T @ x)
     varies = values > 1e-12 * len(y)

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from saeglm.core.curves import Curve
+from saeglm.core.priors import VariancePrior
 from saeglm.core.problem import Problem
+from saeglm.errors import InputTypeError
+from saeglm.formula.checks import check_proper, check_unseparated
 from saeglm.formula.encoding import Encoder
 from saeglm.formula.expressions import Expression
 from saeglm.formula.outcome import Response, read_outcome
@@ -53,7 +58,7 @@ class Design:
     order : (n,) int
         Row i of the problem is ``data.iloc[order[i]]``.
     keys : tuple of DataFrame
-        For each level, a row for each group: its own code and those of its parents.
+        For each grouping, a row for each group: its own code and those of its parents.
     exposure, survey_weight : (n,) float or None
         In the problem's order. `survey_weight` is the final weight, as the user gave it.
     options : dict
@@ -91,8 +96,13 @@ class Design:
 
     @property
     def groupings(self) -> tuple[str, ...]:
-        """The grouping columns, from the top down."""
-        return self.problem.tree.names
+        """The first term's groupings, from the areas down. Each is a column."""
+        return tuple(grouping.name for grouping in self.problem.terms[0].groupings)
+
+    @property
+    def curve(self) -> Curve:
+        """The way from a linear predictor to the outcome on its own scale, plus any shift."""
+        return self.response.undone.curve or self.problem.family.curve
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
@@ -119,6 +129,12 @@ class Design:
     def context(self) -> dict[str, Any]:
         """The caller's functions and values that the formula uses."""
         return {name: value for e in self.expressions for name, value in e.context.items()}
+
+    def check_priors(self, variances: Sequence[VariancePrior], is_flat: np.ndarray) -> None:
+        """See `Specification`."""
+        check_unseparated(self.problem, self.coef_names, is_flat)
+        # A fit of format 1 must open with the weights that it had, whatever they were.
+        check_proper(self.problem, variances, is_flat, weighted=self.weight_powers is not None)
 
     def index(self, level: int) -> pd.Index:
         """The labels of one level's groups. Below the top, they carry their parents' codes."""
@@ -161,3 +177,16 @@ class Design:
         if self._trials and all(name in frame.columns for name in self._trials.columns):
             return read_trials(self._trials, frame)
         return None
+
+
+class HasDesign:
+    """The results of a unit-level fit, as the folders below `results` can know them."""
+
+    _design: Design
+
+
+def design_of(fit: object) -> Design:
+    """The design of what `sae_glmm` returned."""
+    if not isinstance(fit, HasDesign):
+        raise InputTypeError(f"fit must come from sae_glmm, not be a {type(fit).__name__}.")
+    return fit._design

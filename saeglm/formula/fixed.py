@@ -36,17 +36,11 @@ class FixedDesign:
     """
 
     response: np.ndarray
-    response_name: str
     x: np.ndarray
     offset: np.ndarray
     encoder: Encoder
     columns: tuple[str, ...]
     expressions: tuple[Expression, ...]
-
-    @property
-    def coef_names(self) -> tuple[str, ...]:
-        """The coefficients, named as formulaic names them."""
-        return self.encoder.names
 
     def fingerprint(self) -> pd.DataFrame:
         """For each column that the formula computes: its length, and one generic sum of it."""
@@ -54,7 +48,7 @@ class FixedDesign:
         probe = np.cos(np.arange(len(columns))) / np.sqrt(len(columns))
         return pd.DataFrame(
             {"length": np.linalg.norm(columns, axis=0), "sum": probe @ columns},
-            index=[*self.coef_names, self.response_name, "the offset"],
+            index=[*self.encoder.names, "the direct estimates", "the offset"],
         )
 
 
@@ -86,5 +80,4 @@ def build_fixed(
     response[inputs.index] = evaluate_numbers(outcome, dict(inputs.items()), len(inputs), {})
     check_uses([outcome, *encoder.expressions], data)
     x, offset = encoder.learn(data)
-    name, expressions = outcome.bare or outcome.text, (outcome, *encoder.expressions)
-    return FixedDesign(response, name, x, offset, encoder, columns, expressions)
+    return FixedDesign(response, x, offset, encoder, columns, (outcome, *encoder.expressions))

@@ -38,20 +38,20 @@ def settle_weights(
         From a survey design, in the problem's order: each row's smallest unit that was certain to
         be in the sample, such as its stratum, and the unit that was drawn from that one.
     """
-    problem, tree = design.problem, design.problem.tree
+    problem = design.problem
     is_stated = isinstance(design.options["survey_weights"], Mapping)
     powers, presumed = [], False
-    for level, groups in enumerate(tree.row_groups):
-        if (tree.weight[tree.level(level)] == 1).all():
+    for level, grouping in enumerate(problem.terms[0].groupings):
+        if (grouping.weight == 1).all():
             power = 1.0
         elif is_stated:
             power = _largest_power(problem, level)
-        elif _lie_within(taken, groups):
+        elif _lie_within(taken, grouping.rows):
             power = 0.0
         else:
             power = _largest_power(problem, level)
             # Nothing says whether these groups were drawn, so where it matters the data must.
-            is_open = not _lie_within(groups, drawn) and (level == 0 or power < 1)
+            is_open = not _lie_within(grouping.rows, drawn) and (level == 0 or power < 1)
             if is_open and not _is_informative(problem, level):
                 power = 0.0
             elif is_open and level == 0:
@@ -65,11 +65,11 @@ def with_weight_powers(design: Design, powers: Sequence[float] | None) -> Design
     if powers is None:
         return design
     problem = design.problem
-    if len(powers) != problem.tree.depth or not all(0 <= power <= 1 for power in powers):
+    if len(powers) != len(design.groupings) or not all(0 <= power <= 1 for power in powers):
         raise ValueError("each grouping's weights need a power between 0 and 1")
     if min(powers) < 1:
         weight = np.concatenate([_raised(problem, *pair) for pair in enumerate(powers)])
-        problem = replace(problem, tree=replace(problem.tree, weight=weight))
+        problem = replace(problem, terms=(problem.terms[0].reweighted(weight), *problem.terms[1:]))
     return replace(design, problem=problem, weight_powers=tuple(powers))
 
 
@@ -83,22 +83,23 @@ def _lie_within(inner: np.ndarray | None, outer: np.ndarray | None) -> bool:
 
 
 def _parents(problem: Problem, level: int) -> np.ndarray:
-    return np.maximum(problem.tree.parents[level], 0)
+    first = problem.groupings[level].first_rows()
+    return problem.groupings[level - 1].rows[first] if level else 0 * first
 
 
 def _raised(problem: Problem, level: int, power: float) -> np.ndarray:
-    weight = problem.tree.weight[problem.tree.level(level)]
+    weight = problem.groupings[level].weight
     return weight if power == 1 else rescale(weight**power, _parents(problem, level))
 
 
 def _largest_power(problem: Problem, level: int) -> float:
     """The power, up to 1, at which the weights leave enough groups to estimate their variance."""
-    tree, width = problem.tree, problem.x.shape[1]
-    parents = tree.sizes[level - 1] if level else 0
+    grouping, width = problem.groupings[level], problem.x.shape[1]
+    parents = problem.groupings[level - 1].size if level else 0
     if _raised(problem, level, 1).sum() >= max(parents, width) + _ENOUGH_FREEDOM:
         return 1.0
-    spent = max(parents, constant_directions(problem, level, np.eye(width)))
-    needed = spent + min(_ENOUGH_FREEDOM, _ENOUGH_SHARE * (tree.sizes[level] - spent))
+    spent = max(parents, constant_directions(problem, grouping, np.eye(width)))
+    needed = spent + min(_ENOUGH_FREEDOM, _ENOUGH_SHARE * (grouping.size - spent))
 
     def excess(power: float) -> float:
         return float(_raised(problem, level, power).sum() - needed)
@@ -117,12 +118,12 @@ def _is_informative(problem: Problem, level: int) -> bool:
     cannot decide it, and for the same reason a linear regression is good enough for any family.
     """
     x, y = problem.x, problem.y / problem.trials
-    if problem.family.name == "binomial":
+    if problem.family.size == "trials":
         x = np.column_stack([x, problem.offset])
     else:
-        y = y - problem.offset if problem.family.has_scale else y * np.exp(-problem.offset)
+        y = y - problem.offset if problem.family.is_normal else y * np.exp(-problem.offset)
     residual = y - x @ np.linalg.lstsq(x.T @ x, x.T @ y)[0]
-    group = problem.tree.row_groups[level] - problem.tree.level_start[level]
+    group = problem.groupings[level].rows
     share, parent = problem.weight * problem.trials, _parents(problem, level)
     groups = pd.DataFrame(
         {

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from saeglm.core.problem import Tree
+from saeglm.core.terms.nested import Nested, Tree
 from saeglm.errors import InputError
 from saeglm.tables.codes import rank_codes
 
@@ -49,14 +49,14 @@ def nest(
     return tuple(names), np.array(levels[1:])
 
 
-def build_tree(names: tuple[str, ...], levels: np.ndarray, weight: np.ndarray | None) -> Tree:
-    """The tree of rows that are in the order of their groups, numbered as `nest` does."""
+def nested_term(names: tuple[str, ...], levels: np.ndarray, weight: np.ndarray | None) -> Nested:
+    """The term of rows that are in the order of their groups, numbered as `nest` does."""
     level_start = np.concatenate([[0], np.cumsum(levels[:, -1] + 1)])
     parent = np.full(level_start[-1], -1, dtype=np.int64)
     for level in range(1, len(names)):
         parent[level_start[level] + levels[level]] = level_start[level - 1] + levels[level - 1]
     weight = np.ones(len(parent)) if weight is None else weight
-    return Tree(names, level_start, parent, level_start[-2] + levels[-1], weight)
+    return Nested(Tree(names, level_start, parent, level_start[-2] + levels[-1], weight))
 
 
 def run_starts(groups: np.ndarray) -> np.ndarray:

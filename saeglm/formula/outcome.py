@@ -5,12 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from saeglm.core.families import Family
+from saeglm.core.transforms import TRANSFORMS, Transform
 from saeglm.errors import DataWarning, InputError, ModelError, listing, warn
 from saeglm.formula.parser import call_argument, plain_name
 from saeglm.formula.uses import warn_of_flags
@@ -18,9 +20,6 @@ from saeglm.tables.columns import factorize, numeric_column, rows
 from saeglm.tables.levels import truth
 from saeglm.tables.value_labels import code_of, has_labels, label_of
 
-_TRANSFORMS = {"np.log": "log", "numpy.log": "log", "log": "log"}
-_TRANSFORMS |= {"np.sqrt": "sqrt", "numpy.sqrt": "sqrt", "sqrt": "sqrt"}
-_TRANSFORMS |= {"np.log1p": "log", "numpy.log1p": "log", "log1p": "log"}
 _NEGATION = re.compile(
     r"\b(not|no|never|without|pas|sans|sin|sem|não|nicht)\b|\bnon|n['\u2019]t\b", re.IGNORECASE
 )
@@ -38,29 +37,25 @@ class Response:
         The same without its transform: ``income`` for ``np.log(income)``.
     success : str or None
         For a binary outcome, the value that counts as a success.
-    transform : {"identity", "log", "sqrt", None}
+    transform : Transform or None
         None if there is a transform that cannot be undone.
-    shift : float
-        What is added to the outcome before the transform: 1 for ``np.log(income + 1)``.
     """
 
     name: str
     outcome: str
     success: str | None
-    transform: str | None
-    shift: float = 0.0
+    transform: Transform | None = TRANSFORMS[None]
 
-    def invert(self, values: np.ndarray) -> np.ndarray:
-        """From the scale of the model back to that of the outcome."""
+    @property
+    def undone(self) -> Transform:
+        """The transform, which must be one that can be undone."""
         if self.transform is None:
             raise InputError(
                 f"Estimates are on the outcome's own scale, and the response {self.name!r} cannot "
                 "be transformed back. Use np.log(y), np.log(y + constant) or np.sqrt(y), or store "
                 "the transformed values in a column to estimate their mean."
             )
-        if self.transform == "identity":
-            return values
-        return (np.exp(values) if self.transform == "log" else np.square(values)) - self.shift
+        return self.transform
 
 
 def describe_response(
@@ -70,17 +65,18 @@ def describe_response(
 
     Only a Gaussian response counts as transformed.
     """
-    if (name := _column(text)) is not None or not family.has_scale:
-        return Response(name or text, name or text, success, "identity")
-    for function, transform in _TRANSFORMS.items():
-        if (argument := call_argument(text, function)) is None or inputs.shape[1] != 1:
+    if (name := _column(text)) is not None or not family.is_normal:
+        return Response(name or text, name or text, success)
+    for function, module in product(("log", "sqrt", "log1p"), ("np.", "numpy.", "")):
+        if (argument := call_argument(text, module + function)) is None or inputs.shape[1] != 1:
             continue
-        response = Response(text, str(inputs.columns[0]), None, transform)
-        if _column(argument):
-            return replace(response, shift=float(function.endswith("log1p")))
-        if (shift := _shift(response.invert(y), inputs.iloc[:, 0])) is not None:
-            return replace(response, shift=shift)
-    return Response(text, text, None, "identity" if success else None)
+        transform = TRANSFORMS[function.removesuffix("1p")]
+        shift: float | None = float(function == "log1p")
+        if not _column(argument):
+            shift = _shift(transform.back(y), inputs.iloc[:, 0])
+        if shift is not None:
+            return Response(text, str(inputs.columns[0]), None, replace(transform, shift=shift))
+    return Response(text, text, success) if success else Response(text, text, None, None)
 
 
 def _shift(shifted: np.ndarray, column: pd.Series) -> float | None:
@@ -102,12 +98,12 @@ def read_outcome(
     values: pd.Series, trials: np.ndarray | None, family: Family
 ) -> tuple[np.ndarray, str | None]:
     """The checked outcome as numbers, and the value that is a success if it is binary."""
-    binary = _read_labels(values, must=family.name == "binomial" and trials is None)
+    binary = _read_labels(values, must=family.size == "trials" and trials is None)
     y, success = binary or (numeric_column(values), None)
-    if family.name == "binomial" and trials is None:
+    if family.size == "trials" and trials is None:
         _check_binary(y, str(values.name))
         success = success or "1"
-    elif not family.has_scale:
+    elif not family.is_normal:
         y = whole_numbers(y, f"The outcome {values.name!r}", _count_remedy(family))
     if trials is not None and (over := y > trials).any():
         pairs = [f"{a:g} of {b:g}" for a, b in zip(y[over][:5], trials[over][:5], strict=True)]
@@ -164,12 +160,9 @@ def whole_numbers(values: np.ndarray, subject: str, remedy: str) -> np.ndarray:
 
 def check_varies(y: np.ndarray, trials: np.ndarray, name: str, family: Family) -> None:
     """Refuse an outcome that is the same for everyone."""
-    if family.name == "binomial":
-        is_constant = not y.any() or bool((y == trials).all())
-    else:
-        is_constant = not y.any() if family.name == "poisson" else np.ptp(y) == 0
-    if is_constant:
-        value = "a success" if family.name == "binomial" and y.any() else f"{y[0]:g}"
+    edge = family.edge(y.sum(), trials.sum())
+    if edge or (family.is_normal and np.ptp(y) == 0):
+        value = "a success" if edge > 0 else f"{y[0]:g}"
         raise ModelError(
             f"The outcome {name!r} is constant: it is {value} in all {rows(len(y))}, so there is "
             "nothing to model. Check its coding, and any filter on the rows."
@@ -182,7 +175,7 @@ def _column(text: str) -> str | None:
 
 
 def _count_remedy(family: Family) -> str:
-    counts = "shares by their trials" if family.name == "binomial" else "rates by their exposure"
+    counts = "shares by their trials" if family.size == "trials" else "rates by their exposure"
     return f"Multiply {counts}, set codes for 'no answer' to missing, or use family='gaussian'."
 
 

@@ -3,20 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
-from saeglm.core.priors import FlatSD, Normal, Shrinkage, _VariancePrior
-from saeglm.core.problem import Priors
+from saeglm.core.priors import Normal, Priors, VariancePrior
+from saeglm.core.problem import Problem
 from saeglm.errors import InputError, InputTypeError, suggestion
-from saeglm.formula.checks import check_proper, check_unseparated
-from saeglm.formula.design import Design
 from saeglm.formula.encoding import Encoder
 
-RESIDUAL = "residual"
+
+class Specification(Protocol):
+    """A model and its data before they are fitted: a `Design`, or Fay-Herriot's `Areas`."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def encoder(self) -> Encoder: ...
+
+    def check_priors(self, variances: Sequence[VariancePrior], is_flat: np.ndarray) -> None:
+        """Refuse these priors, with the coefficients marked flat, if the data cannot bear them."""
 
 
-def resolve_priors(design: Design, prior: object = None, coef_prior: object = None) -> Priors:
+def resolve_priors(design: Specification, prior: Any = None, coef_prior: object = None) -> Priors:
     """The priors of a Bayesian fit, once it is clear that they give a proper posterior.
 
     Parameters
@@ -27,40 +37,22 @@ def resolve_priors(design: Design, prior: object = None, coef_prior: object = No
     coef_prior : Normal, or a dict of them by coefficient or term, optional
     """
     problem = design.problem
-    has_scale = problem.family.has_scale
-    default = FlatSD() if has_scale else Shrinkage()
-    variances = variance_priors(prior, design.groupings, has_scale, default)
-    mean, precision = coef_priors(coef_prior, design.encoder)
-    check_unseparated(problem, design.coef_names, precision == 0)
-    # A fit of format 1 must open with the weights that it had, whatever they were.
-    check_proper(problem, variances, precision == 0, weighted=design.weight_powers is not None)
-    weighted = problem.basis.T * precision
-    return Priors(variances, np.ascontiguousarray(weighted @ problem.basis), weighted @ mean)
-
-
-def check_separation(design: Design) -> None:
-    """Refuse data in which some coefficient's estimate is infinite, for a fit with no priors."""
-    check_unseparated(design.problem, design.coef_names, np.ones(len(design.coef_names), bool))
-
-
-def variance_priors(
-    prior: object, groupings: Sequence[str], has_scale: bool, default: _VariancePrior
-) -> tuple[_VariancePrior, ...]:
-    """A prior for each grouping, and then for the residual variance if there is one."""
-    names = [*groupings, *[RESIDUAL] * has_scale]
     if not isinstance(prior, Mapping):
-        prior = {} if prior is None else dict.fromkeys(groupings, prior)
-    _check_keys("prior", prior, names, "grouping")
-    chosen = dict.fromkeys(names, default)
-    for name, value in prior.items():
-        if not isinstance(value, _VariancePrior):
+        prior = {} if prior is None else {each.name: prior for each in problem.groupings}
+    _check_keys("prior", prior, [each.key for each in problem.parameters], "grouping")
+    for value in prior.values():
+        if not isinstance(value, VariancePrior):
             raise InputTypeError(
                 "prior= takes a variance prior from saeglm.priors, such as Shrinkage() or "
                 f"HalfStudentT(3, 1), or a dict of them by grouping, not {value!r}. Priors on "
                 "coefficients go in coef_prior=."
             )
-        chosen[name] = value
-    return tuple(chosen[name] for name in names)
+    default = problem.family.effect_prior
+    variances = tuple(prior.get(each.key, each.prior or default) for each in problem.parameters)
+    mean, precision = coef_priors(coef_prior, design.encoder)
+    design.check_priors(variances, precision == 0)
+    weighted = problem.basis.T * precision
+    return Priors(variances, np.ascontiguousarray(weighted @ problem.basis), weighted @ mean)
 
 
 def coef_priors(coef_prior: object, encoder: Encoder) -> tuple[np.ndarray, np.ndarray]:

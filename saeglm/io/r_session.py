@@ -6,7 +6,6 @@ Only rpy2's low-level interface is used, so conversion rules that the user has s
 
 from __future__ import annotations
 
-import importlib
 import os
 import shutil
 from collections.abc import Mapping
@@ -35,7 +34,7 @@ def interface() -> Any:
         )
     libraries = os.environ.get("LD_LIBRARY_PATH")
     try:
-        importlib.import_module("rpy2.robjects")  # This starts R, as the user's own import would.
+        import rpy2.robjects  # This starts R, as the user's own import would.
     except Exception as error:  # A mismatch of rpy2 and R fails in many ways.
         raise MissingDependencyError(
             f"rpy2 could not start R: {error}\nCheck that R is installed and R_HOME is right. An "
@@ -47,7 +46,7 @@ def interface() -> Any:
         os.environ.pop("LD_LIBRARY_PATH", None)
         if libraries is not None:
             os.environ["LD_LIBRARY_PATH"] = libraries
-    return importlib.import_module("rpy2.rinterface")
+    return rpy2.rinterface
 
 
 def need(package: str) -> None:

@@ -17,6 +17,7 @@ _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
 _PREFIX = "saeglm-kernel"
+_CELLS_PER_TASK = 1 << 19
 _LIMITS = ("SAEGLM_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 
 
@@ -37,6 +38,12 @@ def run_tasks(work: Callable[[_Task], _Result], tasks: Iterable[_Task]) -> list[
         return [work(task) for task in tasks]
     # On an error or an interrupt, map cancels the tasks that have not started.
     return list(_pool(threads, os.getpid()).map(work, tasks))
+
+
+def row_blocks(shape: tuple[int, ...]) -> list[slice]:
+    """Runs of rows of a domains by draws table, each small enough to be one task."""
+    step = max(1, _CELLS_PER_TASK // shape[1])
+    return [slice(start, start + step) for start in range(0, shape[0], step)]
 
 
 @cache

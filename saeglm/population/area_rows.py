@@ -9,7 +9,7 @@ import pandas as pd
 
 from saeglm.errors import InputError
 from saeglm.population import respondents
-from saeglm.population.cells import OBSERVED, OBSERVED_TOTAL, PREDICTED, Domains
+from saeglm.population.cells import OBSERVED, PREDICTED, Domains, Observed
 from saeglm.population.counts import refuse_shares, refuse_shortfall
 from saeglm.population.linking import Layout, Places
 from saeglm.population.respondents import Placement, Respondents
@@ -50,7 +50,7 @@ class AreaRows:
         matcher.finish()
         order = np.argsort(places.group[0], kind="stable")
         frame, places = frame.iloc[order].reset_index(drop=True), places.take(order)
-        row = np.full(len(layout.design.problem.tree.parent) + 1, -1)
+        row = np.full(layout.term.size + 1, -1)
         row[places.group[-1]], row[-1] = np.arange(len(frame)), -1
         kept = respondents.fitted(layout)
         return cls(
@@ -70,7 +70,7 @@ class AreaRows:
 
     def by_group(self, values: np.ndarray) -> np.ndarray:
         """(G + 1,): the areas' `values`, summed by deepest surveyed group, and then for none."""
-        slots = self.layout.survey_groups[-1, -1] + 2
+        slots = self.layout.term.size + 1
         return np.bincount(self.places.known % slots, values, slots)
 
     def unsurveyed(self, sizes: np.ndarray, amount: np.ndarray, subject: str) -> np.ndarray:
@@ -90,9 +90,13 @@ class AreaRows:
         figures = {
             PREDICTED: predicted,
             OBSERVED: self.total(self.kept.trials * self.kept.exposure),
-            OBSERVED_TOTAL: self.total(self.kept.y),
         }
         return Domains.of_rows(self.domain, self.frame[list(self.layout.keys)], figures)
+
+    def observed(self, sample: Placement) -> Observed:
+        """The outcomes of the respondents who are in an area of the table."""
+        found = self.area >= 0
+        return Observed(sample.identity[found], self.kept.y[found], np.ones(found.sum()))
 
     def sample(self, domains: Domains, domain: np.ndarray) -> Placement:
         """The domains of the respondents."""

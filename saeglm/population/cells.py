@@ -3,16 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from saeglm.core.problem import Tree
 from saeglm.population.linking import Places, combine, distinct
 
 # The columns of `Domains.figures`: the size (as N counts it) of what is predicted and of what was
-# observed; the observed total; and the number of rows or trials that a census flags as surveyed.
-PREDICTED, OBSERVED, OBSERVED_TOTAL, FLAGGED = range(4)
+# observed; and the number of rows or trials that a census flags as surveyed.
+PREDICTED, OBSERVED, FLAGGED = range(3)
+
+
+class Observed(NamedTuple):
+    """Outcomes that count as they are: each one's domain, and how many people share it."""
+
+    domain: np.ndarray = np.empty(0, dtype=np.uint64)
+    y: np.ndarray = np.empty(0)
+    members: np.ndarray = np.empty(0)
+
+    def at(self, identity: np.ndarray) -> Observed:
+        """With the domains' identities replaced by their positions in `identity`, and in order."""
+        position = pd.Index(identity).get_indexer(pd.Index(self.domain))
+        order = position.argsort(kind="stable")
+        return Observed(position[order], self.y[order], self.members[order])
+
+    def within(self, block: slice) -> Observed:
+        """Those at a run of positions, which are then counted from its start."""
+        rows = slice(*self.domain.searchsorted([block.start, block.stop]))
+        return Observed(self.domain[rows] - block.start, self.y[rows], self.members[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +44,7 @@ class Domains:
     identity : (K,) uint64
     keys : DataFrame
         Their labels.
-    figures : (K, 4) float
+    figures : (K, 3) float
     """
 
     identity: np.ndarray
@@ -37,7 +57,7 @@ class Domains:
     ) -> tuple[Domains, np.ndarray]:
         """The domains of some rows, with the sums of their `figures`, and each row's domain."""
         number, first = distinct(identity)
-        sums = np.zeros((len(first), 4))
+        sums = np.zeros((len(first), 3))
         for column, values in figures.items():
             sums[:, column] = np.bincount(number, values, len(first))
         return cls(identity[first], keys.iloc[first].reset_index(drop=True), sums), number
@@ -51,7 +71,7 @@ class Domains:
         position = self.find(other.identity)
         new = np.flatnonzero(position < 0)
         position[new] = len(self.identity) + np.arange(len(new))
-        figures = np.concatenate([self.figures, np.zeros((len(new), 4))])
+        figures = np.concatenate([self.figures, np.zeros((len(new), 3))])
         figures[position] += other.figures
         keys = join_labels([self.keys, other.keys.iloc[new]])
         return Domains(np.append(self.identity, other.identity[new]), keys, figures), position
@@ -72,9 +92,14 @@ class Cells:
     multiplier : (n, 3) float
         See `kernels.census.add_rows`.
     run_rows : (R, 2) int
-    known, top : (R,) int
-        The deepest surveyed group and its top group, or -1.
-    new : (R, levels) uint64
+    known : (R, terms) int
+        In each term, the deepest surveyed group, or -1.
+    top : (R,) int
+        The area, or -1.
+    new : (R, L) uint64
+        See `Places.new`.
+    hidden : (L,) bool
+        The groupings that the population does not identify.
     domain : (R,) int
     """
 
@@ -87,7 +112,23 @@ class Cells:
     known: np.ndarray
     top: np.ndarray
     new: np.ndarray
+    hidden: np.ndarray
     domain: np.ndarray
+
+    def one_by_one(self, block: slice) -> tuple[Cells, np.ndarray]:
+        """Some rows, each as one unit in a run and a domain of its own; and their true domains."""
+        own = np.arange(len(self.x[block]))
+        run = self.run_rows[:, 1].searchsorted(block.start + own, "right")
+        rows = (
+            self.x[block],
+            self.offset[block],
+            own,
+            own,
+            np.ones((len(own), 3)),
+            own[:, None] + [0, 1],
+        )
+        runs = self.known[run], self.top[run], self.new[run], self.hidden, own
+        return Cells(*rows, *runs), self.domain[run]
 
 
 def make_cells(
@@ -98,7 +139,7 @@ def make_cells(
     cell, cell_row = distinct(identity)
     run, run_cell = distinct(run_identity[cell_row])
 
-    run_order = np.argsort(places.group[0, cell_row[run_cell]], kind="stable")
+    run_order = np.argsort(places.top[cell_row[run_cell]], kind="stable")
     rank = np.empty_like(run_order)
     rank[run_order] = np.arange(len(run_order))
     order = np.argsort(rank[run], kind="stable")
@@ -114,9 +155,10 @@ def make_cells(
         pattern_row=pattern_row,
         multiplier=merged[order].astype(float, copy=False),
         run_rows=np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()]),
-        known=runs.known,
-        top=runs.group[0],
+        known=runs.known_by_term,
+        top=runs.top,
         new=runs.new,
+        hidden=runs.hidden,
         domain=domain[run_row],
     )
 
@@ -125,7 +167,10 @@ def cell_identity(
     x: np.ndarray, offset: np.ndarray, places: Places, domain: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The identity of each row's cell, and those of its two parts: its run and its covariates."""
-    run = combine(places.identity[-1], domain)
+    run = reduce(
+        combine,
+        [*(last for term in places.terms for last in term.identity[-1:]), domain.astype(np.uint64)],
+    )
     # One generic combination of the columns tells unlike rows apart.
     content = x @ np.cos(np.arange(1, x.shape[1] + 1))
     content = combine(content.view(np.uint64), np.ascontiguousarray(offset).view(np.uint64))
@@ -152,10 +197,3 @@ def join_labels(frames: list[pd.DataFrame]) -> pd.DataFrame:
         if len(set(map(type, joined[name]))) == 1:
             joined[name] = joined[name].infer_objects()
     return joined
-
-
-def ancestors(tree: Tree, group: np.ndarray, level: int) -> np.ndarray:
-    """The group in `level` at or above each of `group`, or -1 if there is none."""
-    for _ in range(tree.depth - 1):
-        group = np.where(group >= tree.level_start[level + 1], tree.parent[group], group)
-    return np.where(group >= tree.level_start[level], group, -1)

@@ -187,7 +187,7 @@ def check_population(
         if count is not None and has_fractions:
             by_area = areas.figures[:, PREDICTED]
             refuse_shares(count, by_area.sum(), by_area)
-        _refuse_too_few(layout, population, *sizes[:, 1:], has_trials=bool(trials))
+        _refuse_too_few(layout, population, sizes[0, 1:], sizes[1, 1:], bool(trials))
     except InputError as error:
         impossible.append(str(error))
 

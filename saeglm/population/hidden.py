@@ -7,7 +7,7 @@ number is given, its hidden groups are taken to be as small as the survey's, and
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -138,7 +138,7 @@ class HiddenGroups:
             share = np.where(is_new, share, own[rows] * self.size[known])
             above = places.take(rows)
             identity = np.vstack([above.identity, combine(above.identity[-1], slot)])
-            below = Places(np.vstack([above.group, group]), identity)
+            below = replace(above, group=np.vstack([above.group, group]), identity=identity)
             yield make_cells(
                 x[rows], offset[rows], multiplier[:, rows] * share, below, domain[rows]
             )
@@ -156,21 +156,22 @@ class HiddenGroups:
         return (share_of_groups - (1 - share_of_groups) * sample_per_rest).clip(0)
 
 
-def warn_of_few_groups(layout: Layout, sd: np.ndarray, size: np.ndarray, remedy: str) -> None:
+def warn_of_few_groups(layout: Layout, theta: np.ndarray, size: np.ndarray, remedy: str) -> None:
     """Warn if the intervals would be too short, were the areas' hidden groups few.
 
-    `sd` holds draws of the standard deviations, and `size` is (G + 1,): the number of people in
+    `theta` holds draws of the model's parameters, and `size` is (G + 1,): the number of people in
     each surveyed area, and then in the others. If an area has K groups, and its estimate gives its
     own sample the weight g, their variance v adds (1 - 2 g) v / K to that of the estimate's error.
     """
     level, groups, problem = layout.depth, layout.survey_groups, layout.design.problem
     if level == len(groups) or least_usual_size(layout, level) <= HOUSEHOLD:
         return
-    variances = np.median(sd, axis=1) ** 2
-    between, hidden, mean = variances[level - 1], variances[level], problem.y.sum()
-    mean /= problem.trials.sum()
-    information = mean * (1 - mean) if problem.family.name == "binomial" else mean
-    noise = variances[-1] if problem.family.has_scale else 1 / information
+    theta, mean = np.median(theta, axis=0), problem.y.sum() / problem.trials.sum()
+    (own, *_), of_family = problem.split(theta)
+    between, hidden = layout.term.unseen(own[None])[0, level - 1 : level + 1] ** 2
+    noise = problem.family.variance(np.array(mean), of_family) ** (
+        1 if problem.family.is_normal else -1
+    )
     areas, area = np.unique(groups[level - 1], return_inverse=True)
     surveyed = np.bincount(area, np.diff(groups[level], prepend=-1))
     error = hidden / surveyed + noise / np.bincount(area, problem.trials)

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from saeglm.errors import InputError, InputTypeError
+from saeglm.formula.design import design_of
 from saeglm.io import detached
 from saeglm.population.census_moments import census_moments
 from saeglm.population.sources import check_table
@@ -73,10 +74,10 @@ class Census:
                 f"{self.includes_sample} says that it has none. Give one of the two."
             )
 
-    @property
-    def lacks_sample(self) -> bool:
-        """Whether the surveyed people must be added to make the whole population."""
-        return self.includes_sample is not None and not self.includes_sample
+
+def lacks_sample(census: Census) -> bool:
+    """Whether the surveyed people must be added to make the whole population."""
+    return census.includes_sample is not None and not census.includes_sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,10 +125,9 @@ class AreaMoments:
         by : str, optional
             The grouping whose groups are the areas; by default the top one.
         """
-        if not hasattr(getattr(fit, "_design", None), "encoder"):
-            raise InputTypeError(f"fit must come from sae_glmm, not be a {type(fit).__name__}.")
+        design = design_of(fit)
         census = data if isinstance(data, Census) else Census(data)
-        if census.lacks_sample or census.size is not None:
+        if lacks_sample(census) or census.size is not None:
             raise InputError(
                 "Area moments describe all the people of an area, one outcome each, so they cannot "
                 "come from a Census with includes_sample=False or size=."
@@ -137,7 +137,7 @@ class AreaMoments:
                 f"Area moments do not keep the census's column {census.groups!r}. Give groups= as "
                 "a Series indexed by the areas' codes."
             )
-        moments = census_moments(fit._design, census.data, census.count, by)
+        moments = census_moments(design, census.data, census.count, by)
         return cls(*moments, groups=census.groups)
 
 

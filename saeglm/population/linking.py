@@ -7,12 +7,15 @@ on them without meeting, and they key the random numbers.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from saeglm.core.terms.base import Term
 from saeglm.errors import InputError, check_choice
 from saeglm.formula.design import Design
 from saeglm.tables.codes import CodeMatcher, hash_codes
@@ -24,7 +27,8 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 def combine(first: np.ndarray, second: np.ndarray | int) -> np.ndarray:
     """One identity from two."""
-    return pd.util.hash_array(first * _ODD + np.asarray(second).astype(np.uint64) + np.uint64(1))
+    mixed = first * _ODD + np.asarray(second).astype(np.uint64) + np.uint64(1)
+    return pd.util.hash_array(mixed.ravel()).reshape(mixed.shape)
 
 
 def distinct(identity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,31 +41,62 @@ def distinct(identity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """Where each of n rows stands among the groups.
+    """Where each of n rows stands among the groups of a term.
 
     Attributes
     ----------
     group : (levels, n) int
-        Its group of the `Tree` in each level that the population identifies, or -1 if that is new.
+        Its group in each of the term's groupings that the population identifies; -1 if it is new.
     identity : (levels, n) uint64
+    depth : int
+        The number of the term's groupings, the hidden ones included.
+    others : tuple of Places
+        In the first term's, those of the other terms.
     """
 
     group: np.ndarray
     identity: np.ndarray
+    depth: int
+    others: tuple[Places, ...] = ()
+
+    @property
+    def terms(self) -> tuple[Places, ...]:
+        """The places in every term."""
+        return self, *self.others
+
+    @property
+    def top(self) -> np.ndarray:
+        """(n,): the top group, or -1."""
+        return self.group[:1].max(axis=0, initial=-1)
 
     @property
     def known(self) -> np.ndarray:
         """(n,): the deepest surveyed group, or -1."""
-        return self.group.max(axis=0)
+        return self.group.max(axis=0, initial=-1)
+
+    @property
+    def known_by_term(self) -> np.ndarray:
+        """(n, terms): `known` in each."""
+        return np.column_stack([term.known for term in self.terms])
+
+    @property
+    def hidden(self) -> np.ndarray:
+        """(L,): among the groupings of all terms, those that are not identified."""
+        return np.concatenate([np.arange(term.depth) >= len(term.group) for term in self.terms])
 
     @property
     def new(self) -> np.ndarray:
-        """(n, levels): the identities of the new groups, and zero for the others."""
-        return np.ascontiguousarray(np.where(self.group < 0, self.identity, np.uint64(0)).T)
+        """(n, L): the identities of the new groups, and zero for the others."""
+        new = np.zeros((self.group.shape[1], len(self.hidden)), dtype=np.uint64)
+        new[:, ~self.hidden] = np.vstack(
+            [term.identity * (term.group < 0) for term in self.terms]
+        ).T
+        return new
 
     def take(self, rows: np.ndarray | slice) -> Places:
         """Some of the rows."""
-        return Places(self.group[:, rows], self.identity[:, rows])
+        others = tuple(term.take(rows) for term in self.others)
+        return Places(self.group[:, rows], self.identity[:, rows], self.depth, others)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +106,7 @@ class Layout:
     Attributes
     ----------
     depth : int
-        The number of groupings that the population identifies. The others are hidden.
+        How many of the first term's groupings the population identifies. The others are hidden.
     link : int
         The number of groupings whose codes mean the same as the survey's.
     keys : tuple of str
@@ -82,6 +117,11 @@ class Layout:
     depth: int
     link: int
     keys: tuple[str, ...]
+
+    @property
+    def term(self) -> Term:
+        """The first term, whose top groups are the areas."""
+        return self.design.problem.terms[0]
 
     @property
     def groupings(self) -> list[str]:
@@ -98,10 +138,10 @@ class Layout:
         """The keys that are not groupings."""
         return [name for name in self.keys if name not in self.design.groupings]
 
-    @property
+    @cached_property
     def survey_groups(self) -> np.ndarray:
         """(L, n): each fitted row's group in every level. Rows are in the order of their groups."""
-        return self.design.problem.tree.row_groups
+        return _numbered(self.term)
 
     def bulk(self) -> np.ndarray:
         """(n,): `bulk_of` the fitted rows."""
@@ -109,29 +149,31 @@ class Layout:
 
     def bulk_of(self, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """What adds up when rows are merged: trials, or a count's exposure, however it is given."""
-        if self.design.problem.family.name != "poisson":
+        if self.design.problem.family.size != "exposure":
             return trials
         return np.exp(offset.clip(-200, 200))
 
     def locate(self, frame: pd.DataFrame, matcher: CodeMatcher) -> Places:
         """The groups of a population's rows."""
-        group = np.full((self.depth, len(frame)), -1)
-        found = matcher.match(frame)
-        first = self.design.problem.tree.level_start[: self.link, None]
-        group[: self.link] = np.where(found < 0, -1, found + first)
-        return self.identify(group, frame)
+        places = _locate(self.term, self.groupings, matcher.match(frame), frame, 0)
+        others, level = [], len(self.design.groupings)
+        for term in self.design.problem.terms[1:]:
+            names = list(takewhile(frame.columns.__contains__, (g.name for g in term.groupings)))
+            found: Any = self.design.matcher(level + len(names)).match(frame) if names else []
+            others.append(_locate(term, names, found, frame, level))
+            level += len(term.groupings)
+        return replace(places, others=tuple(others))
 
-    def identify(self, group: np.ndarray, frame: pd.DataFrame) -> Places:
-        """Surveyed groups are known by their numbers, and new ones by their parents and codes."""
-        identity = np.empty(group.shape, dtype=np.uint64)
-        above = np.zeros(group.shape[1], dtype=np.uint64)
-        for level, numbers in enumerate(group):
-            identity[level] = combine(np.zeros_like(above), numbers)
-            if (new := numbers < 0).any():
-                codes = frame[self.design.groupings[level]][new]
-                identity[level, new] = combine(above[new], hash_codes(codes))
-            above = identity[level]
-        return Places(group, identity)
+    def fitted_places(self) -> Places:
+        """The groups of the rows in the fit. Those of a grouping that is not linked are all one."""
+        first, *others = (
+            Places(group, combine(np.zeros(group.shape, np.uint64), group), len(group))
+            for group in map(_numbered, self.design.problem.terms)
+        )
+        group, identity = first.group[: self.depth], first.identity[: self.depth]
+        for level in range(self.link, self.depth):
+            group[level], identity[level] = -1, combine(identity[level - 1], 0)
+        return Places(group, identity, first.depth, tuple(others))
 
     def domains(self, places: Places, labels: pd.DataFrame) -> np.ndarray:
         """The identity of each row's domain. `labels` has the keys that are not groupings."""
@@ -147,7 +189,7 @@ class Layout:
 
         The population does not give this for its hidden groupings, and their variance needs it.
         """
-        design, groups = self.design, self.survey_groups
+        design, groups = self.design, np.array([g.rows for g in self.design.problem.groupings])
         part = np.zeros(groups.shape[1], dtype=np.uint64)
         for name in set(self.other_keys) & set(design.data.columns):
             part = combine(part, factorize(design.data[name])[0][design.order])
@@ -156,6 +198,29 @@ class Layout:
             totals = np.bincount(distinct(combine(part, groups[level]))[0], amount)
             sizes[level] = totals @ totals / totals.sum()
         return sizes
+
+
+def _numbered(term: Term) -> np.ndarray:
+    return np.array([grouping.first + grouping.rows for grouping in term.groupings])
+
+
+def _locate(term: Term, names: list[str], found: Any, frame: pd.DataFrame, salt: int) -> Places:
+    """Surveyed groups are known by their numbers, and new ones by their parents and codes.
+
+    `found` has a row for each linked grouping. The `salt` keeps different terms' new groups apart.
+    """
+    group = np.full((len(names), len(frame)), -1)
+    for level, numbers in enumerate(found):
+        group[level] = np.where(numbers < 0, -1, numbers + term.groupings[level].first)
+    identity, above = (
+        combine(np.zeros(group.shape, np.uint64), group),
+        np.full(len(frame), salt, np.uint64),
+    )
+    for name, own, new in zip(names, identity, group < 0, strict=True):
+        if new.any():
+            own[new] = combine(above[new], hash_codes(frame[name][new]))
+        above = own
+    return Places(group, identity, len(term.groupings))
 
 
 def resolve_layout(

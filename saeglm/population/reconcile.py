@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.errors import InputError
-from saeglm.population.cells import ancestors, join_labels
+from saeglm.population.cells import join_labels
 from saeglm.population.linking import Layout, Places, combine, distinct
 from saeglm.population.respondents import Respondents
 from saeglm.population.sources import name_rows
@@ -64,7 +64,7 @@ class Tally:
         bulk: np.ndarray,
     ) -> Tally:
         """The tally of one chunk, whose rows have the domain identities `domain`."""
-        known, slots = places.known, len(layout.design.problem.tree.parent) + 1
+        known, slots = places.known, layout.term.size + 1
         spelt = distinct(places.identity[layout.link - 1])[1]
         paired = np.flatnonzero(known >= 0 if flag is None else flag & (known >= 0))
         paired = paired[distinct(combine(domain[paired], known[paired]))[1]]
@@ -104,7 +104,7 @@ class Tally:
 
     def listed(self, layout: Layout, level: int) -> np.ndarray:
         """The surveyed groups of a level that have a row in the census, if only a count of zero."""
-        groups = ancestors(layout.design.problem.tree, self.code_group, level)
+        groups = layout.term.ancestors(self.code_group, level)
         return np.unique(groups[groups >= 0])
 
     def lacks_area(self, layout: Layout, codes: pd.Series) -> np.ndarray:
@@ -116,8 +116,8 @@ class Tally:
     def check_codes(self, layout: Layout, depth: int, consequence: str) -> None:
         """Refuse or report the surveyed groups, to `depth`, that the census lacks."""
         matcher = layout.design.matcher(depth)
-        found, tree = matcher.match(self.codes)[-1], layout.design.problem.tree
-        assumed = ancestors(tree, self.code_group, depth - 1)
+        found = matcher.match(self.codes)[-1]
+        assumed = layout.term.ancestors(self.code_group, depth - 1)
         if (doubtful := (assumed >= 0) & (found < 0)).any():
             raise InputError(
                 f"The population spells {name_rows(self.codes[doubtful])} in more than one way, in "
@@ -129,8 +129,8 @@ class Tally:
         self, layout: Layout, kept: Respondents, dropped: Respondents, column: str
     ) -> np.ndarray:
         """Check that the flags mark the survey's rows. Return which dropped rows they mark too."""
-        design, tree = layout.design, layout.design.problem.tree
-        level, areas = tree.level(layout.link - 1), tree.sizes[0]
+        design, groupings = layout.design, layout.term.groupings
+        level, areas = groupings[layout.link - 1].groups, groupings[0].size
         present = np.append(self.by_area(layout, self.units)[:areas] > 0, True)
         counted = present[kept.places.group[0]]
         surveyed = np.bincount(kept.places.known, kept.trials * counted, len(self.units))
@@ -162,13 +162,11 @@ class Tally:
     @staticmethod
     def by_area(layout: Layout, values: np.ndarray) -> np.ndarray:
         """Figures by deepest surveyed group, summed by top group, and then for none."""
-        tree = layout.design.problem.tree
-        top = ancestors(tree, np.arange(len(tree.parent)), 0)
+        top = layout.term.ancestors(np.arange(layout.term.size), 0)
         return np.append(np.bincount(top, values[:-1]), values[-1])
 
     def _trimmed(self, layout: Layout) -> Tally:
-        tree = layout.design.problem.tree
-        is_stranger = self.code_group < tree.level_start[layout.link - 1]
+        is_stranger = self.code_group < layout.term.groupings[layout.link - 1].first
         keep = ~is_stranger | (is_stranger.cumsum() <= _MOST_STRANGERS)
         keep[distinct(self.code_group)[1]] = True
         keep |= (self.code_group < 0) & ((self.code_group < 0).cumsum() <= _MOST_STRANGERS)

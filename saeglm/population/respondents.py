@@ -11,16 +11,15 @@ from saeglm.errors import InputError
 from saeglm.formula.design import Design
 from saeglm.population.cells import (
     OBSERVED,
-    OBSERVED_TOTAL,
     PREDICTED,
     Cells,
     Domains,
-    ancestors,
+    Observed,
     join_labels,
     make_cells,
     multipliers,
 )
-from saeglm.population.linking import Layout, Places, combine
+from saeglm.population.linking import Layout, Places
 from saeglm.population.sources import read_amounts
 from saeglm.tables.codes import CodeMatcher, hash_codes
 from saeglm.tables.columns import is_missing, numeric_column
@@ -68,18 +67,8 @@ def fitted(layout: Layout) -> Respondents:
     design, problem = layout.design, layout.design.problem
     frame = design.data.iloc[design.order]
     exposure = np.ones(len(frame)) if design.exposure is None else design.exposure
-    y = design.response.invert(problem.y)
-    return Respondents(frame, fitted_places(layout), problem.trials, exposure, y)
-
-
-def fitted_places(layout: Layout) -> Places:
-    """The groups of the rows in the fit. Those of a grouping that is not linked are all one."""
-    group = layout.design.problem.tree.row_groups[: layout.depth].copy()
-    group[layout.link :] = -1
-    identity = np.array([combine(np.zeros(len(numbers), np.uint64), numbers) for numbers in group])
-    for level in range(layout.link, layout.depth):
-        identity[level] = combine(identity[level - 1], 0)
-    return Places(group, identity)
+    y = design.response.undone.back(problem.y)
+    return Respondents(frame, layout.fitted_places(), problem.trials, exposure, y)
 
 
 def left_out(layout: Layout, incomplete_only: bool) -> Respondents:
@@ -102,7 +91,7 @@ def left_out(layout: Layout, incomplete_only: bool) -> Respondents:
     if design.exposure is not None:
         exposure = numeric_column(frame[design.options["exposure"]], allow_missing=True)
         exposure = np.nan_to_num(exposure, nan=design.exposure.mean())
-    y = design.response.invert(design.read_outcomes(frame))
+    y = design.response.undone.back(design.read_outcomes(frame))
     return Respondents(frame.assign(**codes), places, trials, exposure, y)
 
 
@@ -136,7 +125,7 @@ def place(layout: Layout, people: Respondents, domains: Domains, pairs: np.ndarr
     A key comes from the survey's own column, or else from the respondent's group, if the population
     has one value of it there. `pairs` is (m, 2): a surveyed group, and a domain in which it occurs.
     """
-    tree, count = layout.design.problem.tree, len(people.frame)
+    term, count = layout.term, len(people.frame)
     keys = pd.DataFrame(index=pd.RangeIndex(count))
     for name in layout.keys:
         labels = domains.keys[name]
@@ -155,9 +144,7 @@ def place(layout: Layout, people: Respondents, domains: Domains, pairs: np.ndarr
             return Placement(np.zeros(count, dtype=np.uint64), keys, name)
         codes = hash_codes(labels)[pairs[:, 1]] if len(pairs) else np.empty(0, dtype=np.uint64)
         for level in levels if name not in layout.other_keys or not is_given.all() else ():
-            sole = _sole_domain(
-                ancestors(tree, pairs[:, 0], level), pairs[:, 1], codes, tree.parent
-            )
+            sole = _sole_domain(term.ancestors(pairs[:, 0], level), pairs[:, 1], codes, term.size)
             vacant = (found < 0) & ~(is_given & (name in layout.other_keys))
             found[vacant] = sole[people.places.group[level, vacant]]
         if ((found < 0) & ~is_given).any():
@@ -171,8 +158,8 @@ def place(layout: Layout, people: Respondents, domains: Domains, pairs: np.ndarr
 
 def contribution(
     layout: Layout, people: Respondents, placed: Placement, size: str | None = None
-) -> tuple[Domains, Cells | None]:
-    """What respondents add to their domains: observed outcomes, and cells for the unknown ones."""
+) -> tuple[Domains, Cells | None, Observed]:
+    """What respondents add to their domains: cells for unknown outcomes, and the observed ones."""
     if placed.gap is not None:
         raise InputError(
             f"The surveyed people's outcomes count towards their domains, but their {placed.gap!r} "
@@ -185,18 +172,15 @@ def contribution(
         )
     members, unknown = people.members(size), np.isnan(people.y)
     amount = members * people.trials * people.exposure
-    figures = {
-        OBSERVED: amount * ~unknown,
-        OBSERVED_TOTAL: members * np.nan_to_num(people.y),
-        PREDICTED: amount * unknown,
-    }
+    figures = {OBSERVED: amount * ~unknown, PREDICTED: amount * unknown}
     domains, domain = Domains.of_rows(placed.identity, placed.keys, figures)
+    observed = Observed(placed.identity[~unknown], people.y[~unknown], members[~unknown])
     if not unknown.any():
-        return domains, None
+        return domains, None, observed
     rest = people.take(np.flatnonzero(unknown))
     x, offset = _covariates(layout.design, rest)
     multiplier = multipliers(np.ones(len(x)), members[unknown], rest.trials)
-    return domains, make_cells(x, offset, multiplier, rest.places, domain[unknown])
+    return domains, make_cells(x, offset, multiplier, rest.places, domain[unknown]), observed
 
 
 def _covariates(design: Design, people: Respondents) -> tuple[np.ndarray, np.ndarray]:
@@ -219,10 +203,10 @@ def _complete(frame: pd.DataFrame, columns: tuple[str, ...]) -> np.ndarray:
 
 
 def _sole_domain(
-    group: np.ndarray, domain: np.ndarray, code: np.ndarray, groups: np.ndarray
+    group: np.ndarray, domain: np.ndarray, code: np.ndarray, groups: int
 ) -> np.ndarray:
-    """For each of `groups` and then for -1, a domain with the group's only code, or else -1."""
-    sole, last = np.full(len(groups) + 1, -1), np.zeros(len(groups) + 1, dtype=np.uint64)
+    """For each of the `groups` and then for -1, a domain with the group's only code, or else -1."""
+    sole, last = np.full(groups + 1, -1), np.zeros(groups + 1, dtype=np.uint64)
     sole[group], last[group] = domain, code
     sole[group[last[group] != code]] = sole[-1] = -1
     return sole

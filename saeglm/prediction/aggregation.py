@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from saeglm.core.indicators import DomainDraws, Indicator
 from saeglm.engines.records import Draws
 from saeglm.errors import DataWarning, InputError, warn
-from saeglm.kernels.threads import run_tasks
-from saeglm.population.cells import OBSERVED, OBSERVED_TOTAL, PREDICTED, Domains
+from saeglm.kernels.threads import row_blocks, run_tasks
+from saeglm.population.cells import OBSERVED, PREDICTED, Domains, Observed
 from saeglm.population.linking import Layout, combine
 from saeglm.population.respondents import Placement
 from saeglm.population.sources import name_rows
-from saeglm.prediction.domain_draws import DomainDraws, row_blocks
-from saeglm.prediction.simulator import Simulator, Sums, outcome_curve
+from saeglm.prediction.simulator import Simulator, Sums
 from saeglm.prediction.total_noise import draw_totals
 from saeglm.tables.keys import key_index, number_keys
 
@@ -34,6 +35,10 @@ class Population(Protocol):
         The column by which the survey's rows are weighted in a mean.
     sample : Placement
         The domains of the fitted rows. It is set by the end of the first pass.
+    observed : Observed
+        The outcomes that count as they are. It is set by then too.
+    has_people : bool
+        Whether it says who its people are, and not only how many.
     """
 
     layout: Layout
@@ -41,6 +46,8 @@ class Population(Protocol):
     group_sizes: np.ndarray
     size: str | None
     sample: Placement
+    observed: Observed
+    has_people: bool
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
@@ -67,20 +74,24 @@ class Rows:
 
 
 class Aggregator:
-    """A `domain_draws.Predict` for one population and target. The first call sets `rows`."""
+    """A `domain_draws.Predict` for one population and indicator. The first call sets `rows`."""
 
     rows: Rows
 
-    def __init__(self, population: Population, target: str, seed: int) -> None:
-        self._population, self._target, self._seed = population, target, seed
-        self._curve = outcome_curve(population.layout.design)
-        self._shift = population.layout.design.response.shift
+    def __init__(self, population: Population, indicator: Indicator, seed: int) -> None:
+        if indicator.needs == "people" and not population.has_people:
+            raise InputError(
+                f"The target {indicator.key!r} depends on each person's covariates, which a table "
+                "of areas does not give. Pass a Census, of people or of cells."
+            )
+        self._population, self._indicator, self._seed = population, indicator, seed
         self._most_draws = 0
 
     def __call__(self, draws: Draws, stream: int = 0, integrate: bool = False) -> DomainDraws:
         effect_key, noise_key = np.random.default_rng([self._seed, stream]).integers(2**63, size=2)
-        sizes = self._population.group_sizes
-        simulator = Simulator(self._curve, draws, int(effect_key), sizes, integrate)
+        design, sizes = self._population.layout.design, self._population.group_sizes
+        simulator = Simulator.of(design.problem, design.curve, draws, sizes, integrate)
+        simulator = replace(simulator, key=int(effect_key), indicator=self._indicator)
         sums = self._population.sums(simulator)
         assert sums.domains is not None
         if not hasattr(self, "rows"):
@@ -88,8 +99,7 @@ class Aggregator:
         order = sums.domains.find(self.rows.identity)
         figures, used = sums.domains.figures[order], slice(simulator.count)
         # Each table is let go as soon as it is copied, to keep the peak of memory low.
-        mean, sums.mean = sums.mean[order, used], np.empty((0, 0))
-        variance, sums.variance = sums.variance[order, used], np.empty((0, 0))
+        tables = [sums.tables.pop(0)[order, used] for _ in range(len(sums.tables))]
         size = figures[:, [PREDICTED]] if sums.size is None else sums.size[order, used]
         del sums
         if simulator.count > self._most_draws and (size != size[:, :1]).any():
@@ -99,25 +109,42 @@ class Aggregator:
             self._most_draws = simulator.count
 
         keys = combine(self.rows.identity, int(noise_key))
-        outcome, expected = np.empty_like(mean), np.empty(len(mean))
+        people = self._population.observed.at(self.rows.identity)
+        # The first two tables give their room to the draws.
+        room = [*tables[:2], *(np.empty_like(tables[0]) for _ in range(3 - len(tables[:2])))]
+        result = DomainDraws(room[0], room[1], room[2], np.empty(len(order)))
 
         def finish(block: slice) -> None:
-            observed, whole = (
-                figures[block, [OBSERVED_TOTAL]],
-                size[block] + figures[block, [OBSERVED]],
+            predicted, whole = size[block], size[block] + figures[block, [OBSERVED]]
+            shift = design.response.undone.shift * predicted
+            domains = _Block(
+                whole, shift, predicted, keys[block], design.curve.noise, people.within(block)
             )
-            scale = whole if self._target == "mean" else np.ones((1, 1))
-            total = draw_totals(self._curve, mean[block], variance[block], size[block], keys[block])
-            if self._shift:  # The kernels predict the outcome plus its shift.
-                total -= self._shift * size[block]
-                mean[block] -= self._shift * size[block]
-            outcome[block] = (total + observed) / scale
-            expected[block] = (mean[block].mean(axis=1) + observed[:, 0]) / scale.mean(axis=1)
-            mean[block] = (mean[block] + observed) / scale
-            variance[block] /= scale**2
+            part = self._indicator.finish([table[block] for table in tables], domains)
+            for name, values in vars(part).items():
+                getattr(result, name)[block] = values
 
-        run_tasks(finish, row_blocks(mean.shape))
-        return DomainDraws(mean, variance, outcome, expected)
+        run_tasks(finish, row_blocks(tables[0].shape))
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Some domains, as an indicator's `Finished`."""
+
+    size: np.ndarray
+    shift: np.ndarray
+    predicted: np.ndarray
+    keys: np.ndarray
+    noise: str
+    people: Observed
+
+    def observed(self, value: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        domain, y, members = self.people
+        return np.bincount(domain, members * value(y), len(self.keys))[:, None]
+
+    def draw(self, mean: np.ndarray, variance: np.ndarray, noise: str | None = None) -> np.ndarray:
+        return draw_totals(noise or self.noise, mean, variance, self.predicted, self.keys)
 
 
 def _sorted_rows(domains: Domains) -> Rows:

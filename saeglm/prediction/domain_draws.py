@@ -10,33 +10,10 @@ from typing import Protocol
 
 import numpy as np
 
+from saeglm.core.indicators import DomainDraws
 from saeglm.engines.records import Details, Draws
-from saeglm.kernels.threads import run_tasks
-
-_CELLS_PER_TASK = 1 << 19
-
-
-@dataclass(frozen=True, eq=False)
-class DomainDraws:
-    """The target (a mean or a total, on the outcome's own scale) by domain and draw.
-
-    Attributes
-    ----------
-    mean : (K, D) float
-        Its expectation given the draw's parameters and effects, observed outcomes included.
-        Groups that the survey lacks have an effect drawn with the draw's standard deviations.
-    variance : (K, D) float
-        Its variance given the same: the noise of the unobserved outcomes.
-    outcome : (K, D) float
-        A draw of the target itself, with that mean and variance.
-    expected : (K,) float
-        The average of `mean` over the draws: a point estimate whose levels add up.
-    """
-
-    mean: np.ndarray
-    variance: np.ndarray
-    outcome: np.ndarray
-    expected: np.ndarray
+from saeglm.estimates.table import sorted_quantile
+from saeglm.kernels.threads import row_blocks, run_tasks
 
 
 class Predict(Protocol):
@@ -79,17 +56,3 @@ def summarise(estimate: np.ndarray, draws: np.ndarray, alpha: float) -> DomainSu
     run_tasks(work, row_blocks(draws.shape))
     se, lower, upper, median = figures
     return DomainSummary(estimate, se, lower, upper, median, draws)
-
-
-def sorted_quantile(ordered: np.ndarray, level: float) -> np.ndarray:
-    """A quantile of each sorted row, leaving `level` of new draws below it on average."""
-    last = ordered.shape[1] - 1
-    position = min(max(level * (last + 2) - 1, 0), last)
-    below = ordered[:, int(position)]
-    return below + (position % 1) * (ordered[:, min(int(position) + 1, last)] - below)
-
-
-def row_blocks(shape: tuple[int, ...]) -> list[slice]:
-    """Runs of rows of a domains by draws table, each small enough to be one task."""
-    step = max(1, _CELLS_PER_TASK // shape[1])
-    return [slice(start, start + step) for start in range(0, shape[0], step)]

@@ -14,12 +14,12 @@ _MOST_CELLS = 1 << 26
 class RememberedDraws:
     """`Draws` that work out an effect once, however many chunks of an unsorted census ask for it.
 
-    Only the first `groups` of the tree are kept, or as many of them as half a gigabyte holds.
+    Only the first term's first `groups` are kept, or as many of them as half a gigabyte holds.
     Threads that race write the same numbers, so there is no lock.
     """
 
     def __init__(self, draws: Draws, groups: int) -> None:
-        self.coef, self.sd, self._draws = draws.coef, draws.sd, draws
+        self.coef, self.theta, self._draws = draws.coef, draws.theta, draws
         self._table = np.empty((min(groups, _MOST_CELLS // len(self.coef)), len(self.coef)))
         self._is_held = np.zeros(len(self._table), dtype=bool)
 
@@ -27,15 +27,15 @@ class RememberedDraws:
         """The table stays behind: each worker of a cluster fills its own."""
         return RememberedDraws, (self._draws, len(self._table))
 
-    def effects(self, groups: np.ndarray) -> np.ndarray:
+    def effects(self, term: int, groups: np.ndarray) -> np.ndarray:
         """See `Draws.effects`."""
-        has_room = groups < len(self._table)
+        has_room = (groups < len(self._table)) & (term == 0)
         held = has_room.copy()
         held[has_room] = self._is_held[groups[has_room]]
         effects = np.empty((len(groups), len(self.coef)))
         effects[held] = self._table[groups[held]]
         if not held.all():
-            effects[~held] = self._draws.effects(groups[~held])
+            effects[~held] = self._draws.effects(term, groups[~held])
             fresh = has_room & ~held
             self._table[groups[fresh]] = effects[fresh]
             self._is_held[groups[fresh]] = True

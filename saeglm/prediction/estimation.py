@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.engines.nested.fit_draws import derived_seed, record_draws
+from saeglm.core.indicators import Indicator, Sum, resolve_indicator
 from saeglm.engines.records import PointRecord, Record
-from saeglm.errors import ApproximationWarning, InputError, check_choice, warn
-from saeglm.estimates.table import AreaEstimates, check_alpha
+from saeglm.engines.registry import derived_seed, record_draws
+from saeglm.errors import ApproximationWarning, InputError, check_alpha, warn
+from saeglm.estimates.table import AreaEstimates
 from saeglm.formula.design import Design
 from saeglm.kernels.blas import single_threaded_blas
-from saeglm.kernels.census import LOGNORMAL
-from saeglm.kernels.links import POISSON
 from saeglm.population.kinds import AreaMoments, AreaSizes, Census
 from saeglm.population.sources import name_rows
 from saeglm.prediction.aggregation import Aggregator, Population, Rows
@@ -29,7 +28,6 @@ from saeglm.prediction.readers.census import CensusPopulation
 from saeglm.prediction.readers.moments import MomentsPopulation
 from saeglm.prediction.readers.sizes import SizesPopulation
 from saeglm.prediction.readers.survey_rows import SurveyPopulation
-from saeglm.prediction.simulator import outcome_curve
 from saeglm.survey.linearisation import Sampling, domain_estimates
 from saeglm.tables.columns import numeric_column
 
@@ -44,7 +42,7 @@ def estimate(
     *,
     by: object = None,
     linked: str | None = None,
-    target: str = "mean",
+    target: str | Indicator = "mean",
     alpha: float = 0.05,
     interval: str | None = None,
     replicates: int | None = None,
@@ -59,15 +57,15 @@ def estimate(
     `sampling` describes the fitted rows, in the problem's order, for the direct estimates.
     `misfit` is what the checks of the model found, for the details.
     """
-    check_choice("target", target, ("mean", "total"))
+    indicator = resolve_indicator(target)
     check_alpha(alpha)
     _check_options(record, interval, replicates, seed)
-    curve, problem, shift = outcome_curve(design), design.problem, design.response.shift
+    curve, problem, shift = design.curve, design.problem, design.response.undone.shift
     own_seed = fit_seed if seed is None else int(seed)
     with ExitStack() as stack:
         repeats = isinstance(record, PointRecord)
         source = open_population(design, population, by, linked, progress, stack, repeats)
-        predict = Aggregator(source, target, derived_seed(own_seed, 1))
+        predict = Aggregator(source, indicator, derived_seed(own_seed, 1))
         if isinstance(record, PointRecord):
             summary = point.point_intervals(
                 *(problem, record, predict),
@@ -80,8 +78,8 @@ def estimate(
         else:
             draws = predict(record_draws(problem, record, own_seed))
             summary = summarise(draws.expected, draws.outcome, alpha)
-            if curve in (POISSON, LOGNORMAL):
-                units = predict.rows.size[:, None] if target == "total" else 1
+            if curve.has_heavy_tail and isinstance(indicator, Sum):
+                units = _units(indicator, predict.rows)[:, None]
                 positive = draws.mean + shift * units if shift else draws.mean
                 summary = _steadied(summary, is_unstable(positive), predict.rows.index)
 
@@ -97,7 +95,7 @@ def estimate(
     columns = {
         name: getattr(summary, name) for name in ("estimate", "se", "lower", "upper", "median")
     }
-    columns |= {"N": _tidy(rows.size)} | _survey_columns(source, rows, target, sampling)
+    columns |= {"N": _tidy(rows.size)} | _survey_columns(source, rows, indicator, sampling)
     details = {
         "Model": design.formula,
         "Family": f"{problem.family.name} ({problem.family.link})",
@@ -110,15 +108,21 @@ def estimate(
         **({} if seed is None else {"Seed of the estimates": own_seed}),
         **({"Misfit": misfit} if misfit else {}),
     }
-    is_signed = problem.family.has_scale and design.response.transform == "identity"
-    is_share = problem.family.name == "binomial" and not (target == "total" and rows.varies)
-    bounds = -np.inf if is_signed else 0 - shift, 1 if is_share else np.inf
-    # Limits from a normal approximation may have left the range.
-    lowest, highest = (bound * (rows.size if target == "total" else 1) for bound in bounds)
-    columns |= {name: columns[name].clip(lowest, highest) for name in ("lower", "upper")}
+    bounds = -np.inf, np.inf
+    if isinstance(indicator, Sum):
+        is_open = indicator.key == "total" and rows.varies
+        bounds = curve.bounds[0] - shift, np.inf if is_open else curve.bounds[1]
+        # Limits from a normal approximation may have left the range.
+        limits = [bound * _units(indicator, rows) for bound in bounds]
+        columns |= {name: columns[name].clip(*limits) for name in ("lower", "upper")}
     table = pd.DataFrame(columns, index=rows.index)
     return AreaEstimates(
-        table, draws=summary.draws, details=details, target=target, alpha=alpha, bounds=bounds
+        table,
+        draws=summary.draws,
+        details=details,
+        target=indicator.key,
+        alpha=alpha,
+        bounds=bounds,
     )
 
 
@@ -169,7 +173,7 @@ def _steadied(summary: DomainSummary, unstable: np.ndarray, index: pd.Index) -> 
 
 
 def _survey_columns(
-    source: Population, rows: Rows, target: str, sampling: Sampling | None
+    source: Population, rows: Rows, indicator: Indicator, sampling: Sampling | None
 ) -> dict[str, Any]:
     """n, sampled, and where the survey gives them, the direct estimates."""
     layout, count = source.layout, len(rows.size)
@@ -191,19 +195,24 @@ def _survey_columns(
             return columns
         members = numeric_column(design.data[source.size], allow_missing=True)[design.order]
         domain, members = np.where(members > 0, domain, -1), np.nan_to_num(members)
-    if not (domain >= 0).any():
+    if not (domain >= 0).any() or not isinstance(indicator, Sum):
         return columns
     if sampling is None:
         weight = np.ones(len(domain)) if design.survey_weight is None else design.survey_weight
-        below = problem.tree.row_groups[max(layout.key_depth, 1) :]
+        below = layout.survey_groups[max(layout.key_depth, 1) :]
         sampling = Sampling.simple(weight, below[0] if len(below) else None)
     size = problem.trials if design.exposure is None else design.exposure
-    y = design.response.invert(problem.y)
+    y = design.response.undone.back(problem.y)
     direct = domain_estimates(sampling, members * y, members * size, domain, count)
-    scale = rows.size if target == "total" else 1.0
+    scale = _units(indicator, rows)
     # A sample that happens not to vary, such as one of all zeros, cannot measure its own error.
     se = np.where((direct.se > 0) | direct.enumerated, direct.se, np.nan)
     return columns | {"direct": scale * direct.estimate, "direct_se": scale * se}
+
+
+def _units(indicator: Sum, rows: Rows) -> np.ndarray:
+    """(K,): what turns each domain's mean into the indicator."""
+    return rows.size / indicator.scale(rows.size[:, None])[:, 0]
 
 
 def _tidy(size: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from saeglm.prediction.domain_draws import row_blocks, sorted_quantile
+from saeglm.estimates.table import sorted_quantile
+from saeglm.kernels.threads import row_blocks
 
 # Beyond this tail index an average of draws converges too slowly to use (Vehtari et al., 2024).
 _HEAVY_TAIL = 0.7

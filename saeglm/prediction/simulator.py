@@ -2,58 +2,51 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
+from saeglm.core.curves import Curve
+from saeglm.core.indicators import INDICATORS, Indicator, People
+from saeglm.core.problem import Problem
 from saeglm.engines.records import Draws
 from saeglm.errors import InputError
-from saeglm.formula.design import Design
 from saeglm.kernels import census, census_logit
 from saeglm.kernels.lanes import WIDTH
-from saeglm.kernels.links import CLOGLOG, GAUSSIAN, LOGIT, POISSON
-from saeglm.kernels.threads import run_tasks
+from saeglm.kernels.links import GAUSSIAN
+from saeglm.kernels.threads import row_blocks, run_tasks
 from saeglm.population.cells import Cells, Domains
-from saeglm.population.linking import combine
+from saeglm.population.linking import combine, distinct
 
 MOST_CELLS = 200_000_000
 
 _EFFECT_CELLS = 1 << 23
 _ROWS_PER_TASK = 1 << 16
 _DRAWS_PER_TASK = 16 * WIDTH
-_MOST_NODES = 256
 # A table of the odds of each pattern of covariates pays if it is small, and often looked up.
 _MOST_PATTERNS, _ROWS_PER_PATTERN = 4096, 4
 
 
-def outcome_curve(design: Design) -> int:
-    """The kernels' number for the way from a linear predictor to the outcome's own scale."""
-    design.response.invert(np.empty(0))  # It refuses a transform that it cannot undo.
-    curves = {"log": census.LOGNORMAL, "sqrt": census.SQUARE}
-    return curves.get(str(design.response.transform), design.problem.family.code)
-
-
 class Sums:
-    """The means and variances of the unobserved totals, by domain and draw, as they grow.
+    """An indicator's tables, as they grow.
 
     Attributes
     ----------
-    mean, variance : (K, padded draws) float
+    tables : list of (K, padded draws) float
     size : (K, padded draws) float or None
         The size of what is predicted, where that differs between draws.
     """
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, simulator: Simulator) -> None:
         self.domains: Domains | None = None
-        self.mean, self.variance = np.zeros((0, width)), np.zeros((0, width))
+        self.tables = [np.zeros((0, simulator.width)) for _ in range(simulator.indicator.tables)]
         self.size: np.ndarray | None = None
 
     def __sizeof__(self) -> int:
         """Dask goes by this when it spills results, and when it chooses which to move."""
-        return self.mean.nbytes + self.variance.nbytes
+        return sum(table.nbytes for table in self.tables)
 
     def include(self, domains: Domains) -> np.ndarray:
         """Add the figures of `domains`, make room for the new ones, and give the rows of all."""
@@ -61,18 +54,24 @@ class Sums:
             self.domains, rows = domains, np.arange(len(domains.identity))
         else:
             self.domains, rows = self.domains.joined(domains)
-        shape = len(self.domains.identity), self.mean.shape[1]
+        shape = len(self.domains.identity), self.tables[0].shape[1]
         check_table_size(*shape)
-        if shape != self.mean.shape:
-            self.mean, self.variance = _grown(self.mean, shape), _grown(self.variance, shape)
+        if shape != self.tables[0].shape:
+            self.tables = [_grown(table, shape) for table in self.tables]
         return rows
 
     def add(self, other: Sums) -> None:
         """Add the sums of another part of the population."""
         if other.domains is not None:
             rows = self.include(other.domains)
-            self.mean[rows] += other.mean
-            self.variance[rows] += other.variance
+            for table, part in zip(self.tables, other.tables, strict=True):
+                table[rows] += part
+
+    def add_cells(self, domains: Domains, cells: Cells | None, simulator: Simulator) -> None:
+        """Include `domains`, and let the indicator add their `cells`."""
+        rows = self.include(domains)
+        if cells is not None:
+            simulator.indicator.add(self.tables, _Predictor(simulator, cells, rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,20 +80,36 @@ class Simulator:
 
     Attributes
     ----------
-    curve : int
-    key : int
-        Decides the effects of the new groups.
+    unseen : (D, L) float
+        In each grouping, the standard deviation of a new group's effect.
+    residual : (D,) float
+        That of a normal outcome about its mean, or zero.
     group_sizes : (L,) float
         See `Layout.group_sizes`.
     integrate : bool
         Whether new groups' effects are integrated over, as hidden ones are, and not drawn.
+    key : int
+        Decides the effects of the new groups.
     """
 
-    curve: int
+    curve: Curve
     draws: Draws
-    key: int
+    unseen: np.ndarray
+    residual: np.ndarray
     group_sizes: np.ndarray
-    integrate: bool = False
+    integrate: bool
+    key: int = 0
+    indicator: Indicator = INDICATORS["total"]
+
+    @classmethod
+    def of(
+        cls, problem: Problem, curve: Curve, draws: Draws, group_sizes: np.ndarray, integrate: bool
+    ) -> Simulator:
+        """The simulator of a model's draws."""
+        parts = zip(problem.terms, problem.split(draws.theta)[0], strict=True)
+        unseen = np.hstack([term.unseen(theta) for term, theta in parts])
+        residual = problem.residual_sd(draws.theta) * problem.family.is_normal
+        return cls(curve, draws, unseen, residual, group_sizes, integrate)
 
     @property
     def count(self) -> int:
@@ -109,12 +124,12 @@ class Simulator:
     @cached_property
     def coef(self) -> np.ndarray:
         """(p, width)."""
-        return self._padded(self.draws.coef.T)
+        return self.padded(self.draws.coef.T)
 
     @cached_property
     def sd(self) -> np.ndarray:
-        """(L or L + 1, width)."""
-        return self._padded(self.draws.sd.T)
+        """(L, width): `unseen`."""
+        return self.padded(self.unseen.T)
 
     def add(self, cells: Cells, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> None:
         """Add `cells` to the tables, in which domain k has the row ``rows[k]``.
@@ -122,19 +137,21 @@ class Simulator:
         Tables narrower than the draws take the sum over the draws, spread across their columns.
         Each run must then have a domain of its own.
         """
-        new, depth = self.keyed(cells.new), np.full(len(cells.new), cells.new.shape[1])
+        # Each run's hidden groupings, as the bits of one number.
+        new, bits = self.keyed(cells.new), 1 << np.arange(len(cells.hidden))
+        kind = np.full(len(new), cells.hidden @ bits)
         if self.integrate:
-            new, depth = np.zeros_like(new), (new == 0).sum(axis=1)
-        rules = {level: self.integration(level) for level in np.unique(depth).tolist()}
+            new, kind = np.zeros_like(new), kind | (new != 0) @ bits
+        rules = {each: self.integration(each & bits > 0) for each in np.unique(kind)[::-1]}
         fold, starts = mean.shape[1] < self.width, range(0, self.width, _DRAWS_PER_TASK)
-        known, domain = np.empty_like(cells.known), rows[cells.domain]
+        known, domain = np.empty_like(cells.top), rows[cells.domain]
         patterns = cells.pattern_row
         has_few = len(patterns) <= min(_MOST_PATTERNS, len(cells.x) // _ROWS_PER_PATTERN)
 
         def run(effects: np.ndarray, level: int, runs: np.ndarray, first: int) -> None:
             count, nodes = min(_DRAWS_PER_TASK, self.width - first), rules[level][1]
             where = cells.multiplier, cells.run_rows[runs], known[runs], new[runs], domain[runs]
-            if has_few and self.curve == LOGIT and not len(nodes) and not fold:
+            if has_few and self.curve.takes_odds and not len(nodes) and not fold:
                 odds, x = np.empty((len(patterns), count)), cells.x[patterns]
                 census_logit.table_odds(x, cells.offset[patterns], self.coef, first, odds)
                 census_logit.add_patterns(
@@ -143,7 +160,15 @@ class Simulator:
                 )
             else:
                 census.add_rows(
-                    *(self.curve, cells.x, cells.offset, *where, self.coef, self.sd, effects),
+                    *(
+                        self.curve.kernel,
+                        cells.x,
+                        cells.offset,
+                        *where,
+                        self.coef,
+                        self.sd,
+                        effects,
+                    ),
                     *(*rules[level], first, fold, np.empty(count), mean, variance),
                 )
 
@@ -155,7 +180,7 @@ class Simulator:
         for batch, effect_rows, effects in self.batches(cells.known, cells.top):
             known[batch] = effect_rows
             for level, (_, nodes, _) in rules.items():
-                runs = batch.start + np.flatnonzero(depth[batch] == level)
+                runs = batch.start + np.flatnonzero(kind[batch] == level)
                 most = _ROWS_PER_TASK // max(1, len(nodes)) // (len(starts) if fold else 1)
                 pieces = _pieces(runs, cells.run_rows, max(1, most))
                 if fold:
@@ -169,51 +194,66 @@ class Simulator:
     ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Split runs, sorted by `top`, so that each part's surveyed effects fit in memory.
 
-        Yields the part, the row of each of its runs in the table of effects, and that table.
+        `known` is (runs, terms). Yields the part, the row of each of its runs in the table
+        of effects, and that table, in which the terms are summed.
         """
         most = max(1, _EFFECT_CELLS // self.width)
         is_first = np.zeros(len(known), dtype=bool)
-        is_first[np.unique(known, return_index=True)[1]] = True
+        combination, first = distinct(reduce(combine, known.T.astype(np.uint64)))
+        is_first[first] = True
         seen, start = is_first.cumsum() - is_first, 0
         while start < len(known):
             stop = int(seen.searchsorted(seen[start] + most))
             if stop < len(known) and top[stop] != top[start]:
                 stop = int(top.searchsorted(top[stop]))  # A top group's effects are drawn together.
-            groups, row = np.unique(np.append(known[start:stop], -1), return_inverse=True)
-            effects = np.zeros((len(groups), self.width))
-            if len(groups) > 1:
-                effects[1:, : self.count] = self.draws.effects(groups[1:])
-            yield slice(start, stop), row[:-1], effects
+            present, row = np.unique(combination[start:stop], return_inverse=True)
+            effects = np.zeros((len(present), self.width))
+            for term, wanted in enumerate(known[first[present]].T):
+                groups, place = np.unique(wanted[wanted >= 0], return_inverse=True)
+                if len(groups):
+                    effects[wanted >= 0, : self.count] += self.draws.effects(term, groups)[place]
+            yield slice(start, stop), row, effects
             start = stop
 
     def keyed(self, identity: np.ndarray) -> np.ndarray:
         """The keys of the random streams of groups with these identities. Zero stays zero."""
-        keys = combine(identity.ravel(), self.key).reshape(identity.shape) | np.uint64(1)
-        return np.where(identity == 0, identity, keys)
+        return np.where(identity == 0, identity, combine(identity, self.key) | np.uint64(1))
 
-    def integration(self, depth: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The kernels' spreads, nodes and node weights if the groupings from `depth` are hidden."""
-        levels = len(self.group_sizes)
-        variances = self.sd**2
-        hidden, residual = variances[depth:levels].sum(axis=0), variances[levels:].sum(axis=0)
-        shared = self.group_sizes[depth:] @ variances[depth:levels]
-        spreads = np.ones((5, self.width))
+    def integration(self, is_hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The kernels' spreads, nodes and node weights if the flagged groupings are hidden."""
+        variances, residual = self.sd[is_hidden] ** 2, self.padded(self.residual[None])[0] ** 2
+        hidden, spreads = variances.sum(axis=0), np.ones((5, self.width))
         spreads[census.HIDDEN], spreads[census.RESIDUAL] = hidden, residual
         spreads[census.REAL, self.count :] = 0
-        spreads[census.BETWEEN] = shared / np.maximum(hidden, 1e-300)
-        if self.curve in (GAUSSIAN, census.SQUARE):
-            spreads[census.WITHIN], spreads[census.BETWEEN] = residual, shared
-        elif self.curve in (POISSON, census.LOGNORMAL):
-            hidden, residual = np.minimum([hidden, residual], census.LARGEST_EXPONENT)
-            spreads[census.BETWEEN] *= np.expm1(hidden)
-            if self.curve == census.LOGNORMAL:
-                spreads[census.WITHIN] = np.exp(hidden) * np.expm1(residual)
-        elif hidden.any():
-            return spreads, *_node_pairs(self.curve, np.sqrt(hidden))
-        return spreads, np.empty((0, self.width)), np.empty(0)
+        spreads[census.WITHIN], spreads[census.BETWEEN] = self.curve.factors(
+            hidden, residual, self.group_sizes[is_hidden] @ variances
+        )
+        return spreads, *self.curve.rule(hidden)
 
-    def _padded(self, table: np.ndarray) -> np.ndarray:
+    def padded(self, table: np.ndarray) -> np.ndarray:
+        """A table with a column for each draw, its last one repeated up to the `width`."""
         return np.ascontiguousarray(table[:, np.arange(self.width).clip(max=self.count - 1)], float)
+
+
+@dataclass(frozen=True, eq=False)
+class _Predictor:
+    """An indicator's `Predictor`: `cells`, whose domain k has the row ``rows[k]`` of the tables."""
+
+    simulator: Simulator
+    cells: Cells
+    rows: np.ndarray
+
+    def add_moments(self, mean: np.ndarray, variance: np.ndarray) -> None:
+        self.simulator.add(self.cells, self.rows, mean, variance)
+
+    def people(self) -> Iterator[People]:
+        linear, cells = replace(self.simulator, curve=Curve(GAUSSIAN, "normal")), self.cells
+        linear = replace(linear, group_sizes=np.ones(len(cells.hidden)))
+        for block in row_blocks((len(cells.x), linear.width)):
+            rows, domain = cells.one_by_one(block)
+            eta, variance = np.zeros((2, len(domain), linear.width))
+            linear.add(rows, rows.domain, eta, variance)
+            yield People(self.rows[domain], cells.multiplier[block, :1], eta, np.sqrt(variance))
 
 
 def check_table_size(domains: int, draws: int) -> None:
@@ -237,18 +277,3 @@ def _grown(table: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
         return np.zeros(shape)
     table.resize(shape, refcheck=False)  # In place, so that it is never held twice.
     return table
-
-
-def _node_pairs(curve: int, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The positive half of a midpoint rule for a normal effect, good to about six digits.
-
-    The rule converges geometrically, and needs fewer nodes than Gauss-Hermite for a large sd.
-    """
-    largest = sd.max()
-    reach = 5 + min(largest, 3) / 2
-    step = min(1.1, {LOGIT: 1.3, CLOGLOG: 0.6}.get(curve, 0.9) / largest)
-    count = min(math.ceil(reach / step), _MOST_NODES)
-    scores = (np.arange(count) + 0.5) * max(step, reach / count)
-    weight = np.exp(-(scores**2) / 2)
-    nodes = np.minimum(np.outer(scores, sd), census.LARGEST_EXPONENT)
-    return 2 * np.cosh(nodes) if curve == LOGIT else nodes, weight / (2 * weight.sum())

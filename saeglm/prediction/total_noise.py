@@ -1,6 +1,6 @@
 """Draws a domain's total outcome from its mean and variance. Private.
 
-The total of many unlike outcomes has no simple distribution, so each family takes one that has the
+The total of many unlike outcomes has no simple distribution, so each `Curve` names one that has the
 right range and the same two moments. Every domain has its own random stream.
 """
 
@@ -8,10 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.kernels.census import LOGNORMAL, SQUARE
 from saeglm.kernels.census_counts import draw_counts
 from saeglm.kernels.lanes import WIDTH
-from saeglm.kernels.links import CLOGLOG, POISSON
 
 # Up to here a count of successes is drawn by walking along its probabilities.
 _FEW_TRIALS = 64
@@ -21,13 +19,13 @@ _TINY = 1e-300
 
 
 def draw_totals(
-    curve: int, mean: np.ndarray, variance: np.ndarray, size: np.ndarray, keys: np.ndarray
+    noise: str, mean: np.ndarray, variance: np.ndarray, size: np.ndarray, keys: np.ndarray
 ) -> np.ndarray:
     """(domains, draws): totals over `size` units, with a stream for each of the uint64 `keys`."""
     totals = mean.copy()
     size = np.broadcast_to(size, mean.shape)
     noisy = (variance > 0).any(axis=1)
-    if curve <= CLOGLOG:
+    if noise == "successes":
         few = noisy & (size.max(axis=1) <= _FEW_TRIALS)
         few[few] = (size[few] == np.rint(size[few])).all(axis=1)
         if few.any():
@@ -35,32 +33,35 @@ def draw_totals(
         noisy &= ~few
     for row in np.flatnonzero(noisy):
         rng = np.random.default_rng(keys[row])
-        totals[row] = _draw(curve, rng, mean[row], variance[row], size[row])
+        moments = rng, mean[row], variance[row]
+        totals[row] = (
+            _successes(*moments, size[row]) if noise == "successes" else _UNBOUNDED[noise](*moments)
+        )
     return totals
 
 
-def _draw(
-    curve: int, rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray, size: np.ndarray
-) -> np.ndarray:
-    if curve <= CLOGLOG:
-        return _successes(rng, mean, variance, size)
-    if curve == POISSON:
-        rate = _gamma(rng, mean, variance - mean)
-        # NumPy refuses a mean beyond the range of int64, where the noise is negligible anyway.
-        return np.where(rate < 1e18, rng.poisson(np.minimum(rate, 1e18)), rate)
-    if curve == SQUARE:
-        return _gamma(rng, mean, variance)
-    noise = rng.standard_normal(len(mean))
-    if curve == LOGNORMAL:
-        log_variance = np.log1p(variance / np.maximum(mean**2, _TINY))
-        return mean * np.exp(np.sqrt(log_variance) * noise - log_variance / 2)
-    return mean + np.sqrt(variance) * noise
+def _count(rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    rate = _gamma(rng, mean, variance - mean)
+    # NumPy refuses a mean beyond the range of int64, where the noise is negligible anyway.
+    return np.where(rate < 1e18, rng.poisson(np.minimum(rate, 1e18)), rate)
+
+
+def _normal(rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return mean + np.sqrt(variance) * rng.standard_normal(len(mean))
+
+
+def _lognormal(rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    log_variance = np.log1p(variance / np.maximum(mean**2, _TINY))
+    return mean * np.exp(_normal(rng, -log_variance / 2, log_variance))
 
 
 def _gamma(rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     varies = variance > 1e-9 * mean
     scale = np.where(varies, variance, 1.0) / np.maximum(mean, 1e-150)
     return np.where(varies, rng.gamma(mean / scale, scale), mean) if varies.any() else mean
+
+
+_UNBOUNDED = {"count": _count, "normal": _normal, "lognormal": _lognormal, "gamma": _gamma}
 
 
 def _few_successes(

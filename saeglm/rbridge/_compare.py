@@ -17,7 +17,9 @@ from saeglm.rbridge import _comparison, _inputs, _plans
 from saeglm.rbridge._code import BRIDGE
 from saeglm.rbridge._comparison import RComparison, side_by_side
 from saeglm.rbridge._figures import area_figures, fit_figures, named_as, r_figures
+from saeglm.results.base import fit_of, refit
 from saeglm.results.glmm import SAEGLMMResults
+from saeglm.survey.direct_estimates import DirectEstimates, sample_of
 
 # The first of each is the default.
 _PACKAGES = {
@@ -97,7 +99,7 @@ def compare_with_r(
         table = table.rename(columns={"saeglm": "like_for_like"})
         table.insert(0, "saeglm", own["value"].reindex(table.index))
         # R has then checked the model and the data, but has not seen the fit's own numbers.
-        again = fit_figures(_plans.fit_again(fit))
+        again = fit_figures(refit(fit, fit_of(fit).request))
         if not side_by_side(own, again, _comparison.OPTIMISER)["agrees"].all():
             agrees = False
             notes.append("The fit's figures are not those that its own model and method give now.")
@@ -114,7 +116,7 @@ def read_report(report: Any) -> tuple[pd.DataFrame, str, dict[str, str]]:
 
 
 def _choose_package(fit: Any, package: str | None) -> str:
-    is_direct = isinstance(fit, AreaEstimates) and fit._sample is not None
+    is_direct = isinstance(fit, DirectEstimates)
     kinds = (isinstance(fit, SAEGLMMResults), isinstance(fit, FayHerriotResults), is_direct)
     if not any(kinds):
         hint = " For model-based estimates, pass their fit." * isinstance(fit, AreaEstimates)
@@ -138,7 +140,7 @@ def _under_our_names(found: pd.DataFrame, ours: pd.DataFrame) -> pd.DataFrame:
     return named_as(theirs, ours, theirs.index.unique("quantity"))
 
 
-def _compare_direct(estimates: AreaEstimates) -> RComparison:
+def _compare_direct(estimates: DirectEstimates) -> RComparison:
     answer, said = BRIDGE.call("fit_survey", **_inputs.survey_arguments(estimates))
     found, r_call, versions = read_report(answer)
     ours = area_figures(estimates)
@@ -154,7 +156,7 @@ def _compare_direct(estimates: AreaEstimates) -> RComparison:
         notes.insert(
             0, "Where a domain shows no variance, R gives an se of zero, and we give none."
         )
-    agrees, policy = bool(table["agrees"].all()), estimates._sample[0].single_cluster
+    agrees, policy = bool(table["agrees"].all()), sample_of(estimates).design.single_cluster
     if not agrees and policy == "adjust" and not survey_centres_single_clusters():
         notes.append(
             f"Under 'adjust', survey {versions['survey']} measures a single cluster's total from "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from typing import Any
 
 import numpy as np
@@ -62,7 +61,9 @@ def to_r(value: Any) -> Any:
         names=np.array([str(name) for name in value.columns], dtype=object),
         columns=[_plain_column(column) for _, column in value.items()],
     )
-    return importlib.import_module("rpy2.robjects").DataFrame(frame)
+    from rpy2 import robjects
+
+    return robjects.DataFrame(frame)
 
 
 def _plain_column(column: pd.Series) -> dict[str, Any]:

@@ -16,6 +16,8 @@ import numpy as np
 import pandas as pd
 
 from saeglm.estimates.table import AreaEstimates
+from saeglm.results.base import fit_of
+from saeglm.results.parameters import Parameters
 
 # An effect's posterior is a scale mixture of near-normals, so its tails are somewhat heavy.
 _EFFECT_KURTOSIS = 5.0
@@ -43,7 +45,7 @@ def rows(
 
 def fit_figures(fit: Any) -> pd.DataFrame:
     """Every number of a unit-level or Fay-Herriot fit that some R package also gives."""
-    parameters, names = fit._parameters, list(fit.params.index)
+    parameters, names = Parameters.of(fit_of(fit)), list(fit.params.index)
     variances, owners = parameters.variances, parameters.variance_names
     residual = np.nanmean(fit.sampling_variance) if hasattr(fit, "shrinkage") else fit.scale
     reach = variances + _SMALL_VARIANCE * residual

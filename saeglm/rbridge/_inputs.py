@@ -9,56 +9,42 @@ import numpy as np
 import pandas as pd
 
 from saeglm.area_level.results import FayHerriotResults
-from saeglm.core.problem import Priors
-from saeglm.estimates.table import AreaEstimates
-from saeglm.formula.encoding import Encoder
 from saeglm.formula.prior_setup import coef_priors
+from saeglm.results.base import fit_of
 from saeglm.results.glmm import SAEGLMMResults
+from saeglm.results.request import Fit
+from saeglm.survey.design import sampling_of
+from saeglm.survey.direct_estimates import DirectEstimates, sample_of
 from saeglm.survey.linearisation import Sampling
 from saeglm.tables.columns import numeric_column
 
 
 def unit_level_model(fit: SAEGLMMResults) -> dict[str, Any]:
     """The model of a `sae_glmm` fit, without any survey weights."""
-    design = fit._design
-    problem, tree = design.problem, design.problem.tree
-    return {
-        "y": problem.y,
-        "trials": problem.trials,
-        "offset": problem.offset,
-        "x": design.encoder.matrix(design.data)[design.order],
-        "groups": list(tree.row_groups - tree.level_start[:-1, None] + 1),
-        "family": problem.family.name,
-        "link": problem.family.link,
-    } | _priors(fit._priors, fit._request.coef_prior, design.encoder)
+    design = fit_of(fit).design
+    return _model(fit_of(fit), design.encoder.matrix(design.data)[design.order], slice(None))
 
 
 def area_level_model(fit: FayHerriotResults) -> dict[str, Any]:
     """The model of a Fay-Herriot fit, after any transform and smoothing, in the user's order."""
-    areas, given = fit._areas, fit._given_priors
-    kept = areas.rank[areas.sampled[areas.rank]]
-    priors = None if given is None else fit.model._priors(**given)
-    return {
-        "y": areas.y[kept],
-        "trials": np.ones(len(kept)),
-        "offset": areas.offset[kept],
-        "vardir": areas.sampling_variance[kept],
-        "x": areas.fixed.x[kept],
-        "groups": [np.arange(1, len(kept) + 1)],
-        "family": "gaussian",
-        "link": "identity",
-    } | _priors(priors, (given or {}).get("coef_prior"), areas.fixed.encoder)
+    areas = fit_of(fit).design
+    rows = (areas.sampled.cumsum() - 1)[areas.rank[areas.sampled[areas.rank]]]
+    own = {
+        "vardir": areas.sampling_variance[areas.sampled][rows],
+        "groups": [np.arange(len(rows)) + 1],
+    }
+    return _model(fit_of(fit), areas.fixed.x[areas.sampled], rows) | own
 
 
-def survey_arguments(estimates: AreaEstimates) -> dict[str, Any]:
+def survey_arguments(estimates: DirectEstimates) -> dict[str, Any]:
     """The sample behind direct estimates. R works out the nesting and the corrections itself."""
-    design, domain, y = estimates._sample
+    design, domain, y, _ = sample_of(estimates)
     data = design.data
 
     def codes(name: str) -> np.ndarray:
         return pd.factorize(data[name])[0]
 
-    columns = {"y": y, "weight": design._sampling.weight, "domain": domain + 1}
+    columns = {"y": y, "weight": sampling_of(design).weight, "domain": domain + 1}
     columns["stratum"] = np.zeros(len(y)) if design.strata is None else codes(design.strata)
     units = [codes(name) for name in design.cluster] or [np.arange(len(y))]
     # A stage without a correction counts as drawn with replacement, which hides those below it.
@@ -66,7 +52,7 @@ def survey_arguments(estimates: AreaEstimates) -> dict[str, Any]:
     columns |= {f"unit{stage}": unit for stage, unit in enumerate(units[:stages], 1)}
     if design.fpc:
         sizes = [numeric_column(data[name]) for name in design.fpc]
-        drawn = design._sampling.drawn
+        drawn = sampling_of(design).drawn
         with np.errstate(over="ignore"):  # A vanishing fraction is an infinite population.
             sizes = [
                 size if size.max() > 1 else drawn[stage] / size for stage, size in enumerate(sizes)
@@ -74,7 +60,7 @@ def survey_arguments(estimates: AreaEstimates) -> dict[str, Any]:
         sizes += [np.full(len(y), np.inf)] * (len(units) > len(sizes))
         columns |= {f"fpc{stage}": size for stage, size in enumerate(sizes, 1)}
     return {
-        "columns": _with_weightless_clusters(columns, design._sampling, stages),
+        "columns": _with_weightless_clusters(columns, sampling_of(design), stages),
         "total": estimates.target == "total",
         "single_cluster": design.single_cluster,
     }
@@ -94,18 +80,23 @@ def _with_weightless_clusters(
     return {name: column.to_numpy() for name, column in pd.concat(parts).items()}
 
 
-def _priors(priors: Priors | None, coef_prior: object, encoder: Encoder) -> dict[str, Any]:
+def _model(fit: Fit, x: np.ndarray, rows: np.ndarray | slice) -> dict[str, Any]:
+    """The problem's `rows`, with the design matrix `x` on the user's scale, and any priors."""
+    problem, priors = fit.design.problem, fit.priors
+    model = {name: getattr(problem, name)[rows] for name in ("y", "trials", "offset")}
+    model |= {"x": x[rows], "groups": [grouping.rows[rows] + 1 for grouping in problem.groupings]}
+    model |= {"family": problem.family.name, "link": problem.family.link}
     if priors is None:
-        return {}
-    mean, precision = coef_priors(coef_prior, encoder)
+        return model
+    mean, precision = coef_priors(fit.request.coef_prior, fit.design.encoder)
     with np.errstate(divide="ignore"):
         sd = precision**-0.5
     variances = [
         {
             "kind": type(prior).__name__,
             "parameters": np.array(astuple(prior), float),  # type: ignore[call-overload]
-            "form": np.array(prior._form),
+            "form": form,
         }
-        for prior in priors.variances
+        for prior, form in zip(priors.variances, priors.forms, strict=True)
     ]
-    return {"priors": variances, "coef_mean": mean, "coef_sd": sd}
+    return model | {"priors": variances, "coef_mean": mean, "coef_sd": sd}

@@ -5,14 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
-from saeglm.api.model import SAEGLMM
 from saeglm.area_level.results import FayHerriotResults
-from saeglm.engines.area import eblup
 from saeglm.engines.records import PointRecord, PosteriorRecord
 from saeglm.rbridge import _comparison
 from saeglm.rbridge._comparison import Precision
+from saeglm.results.base import fit_of, refit
 from saeglm.results.glmm import SAEGLMMResults
 from saeglm.results.request import Request
 
@@ -36,7 +33,7 @@ def unit_level_plan(fit: SAEGLMMResults, package: str) -> Plan:
         plan = _likelihood_plan(fit, package)
     else:
         plan = _posterior_plan(fit, package)
-    if not fit._design.problem.is_weighted:
+    if not fit_of(fit).design.problem.is_weighted:
         return plan
     note = f"{package} cannot take survey weights level by level, so like_for_like has none."
     return replace(plan, notes=(*plan.notes, note))
@@ -51,36 +48,25 @@ def area_level_plan(fit: FayHerriotResults, package: str) -> Plan:
     if package == "metafor":
         if not is_point:
             notes += (_stand_in("metafor gives REML estimates, not a posterior", "method='reml'"),)
-            fit = FayHerriotResults(model, eblup.fit(model._areas.problem, "reml"), None)
+            fit = refit(fit, Request("reml", {}, None, None, None))
         return Plan(fit, _comparison.ROOT_FINDER, {"method": _METAFOR_METHODS[fit.method]}, notes)
     if is_point:
         notes += (_stand_in(f"{package} gives a posterior", "method='hb'"),)
-        fit = FayHerriotResults._integrate(
-            model, {"prior": None, "coef_prior": None}, fit.seed or 0
-        )
+        fit = refit(fit, Request("hb", {}, None, None, fit.seed or 0))
     return Plan(fit, _posterior_precision(package), notes=notes)
 
 
-def fit_again(fit: Any) -> Any:
-    """A fresh fit of the same model, by the same method and from the same seed if it can be."""
-    if isinstance(fit, SAEGLMMResults):
-        return fit.model._fit(fit._request, None)
-    if fit._given_priors is not None:
-        return FayHerriotResults._integrate(fit.model, fit._given_priors, fit.seed)
-    return FayHerriotResults(fit.model, eblup.fit(fit._areas.problem, fit.method), fit.seed)
-
-
 def _likelihood_plan(fit: SAEGLMMResults, package: str) -> Plan:
-    problem, record = fit._design.problem, fit._record
+    problem, record = fit_of(fit).design.problem, fit_of(fit).record
     is_lme4, nodes = package == "lme4", 1
     options: dict[str, Any] = {}
-    if problem.family.has_scale:
+    if problem.family.is_normal:
         method = "ml" if fit.method == "ml" else "reml"
         is_same = fit.method == method
         what = f"{package} maximises the {'restricted ' * (method == 'reml')}likelihood"
     else:
         # glmer has quadrature for one grouping only.
-        has_nodes = is_lme4 and problem.tree.depth == 1
+        has_nodes = is_lme4 and len(problem.groupings) == 1
         method, nodes, is_same = "ml", _MOST_LME4_NODES if has_nodes else 1, False
         if isinstance(record, PointRecord) and fit.method == "ml" and record.nodes.max() <= nodes:
             nodes, is_same = int(record.nodes.max()), True
@@ -97,7 +83,7 @@ def _likelihood_plan(fit: SAEGLMMResults, package: str) -> Plan:
         referee = " To check the fit's own figures, compare with package='jags'."
         notes += (_stand_in(what, spelling) + referee * isinstance(record, PosteriorRecord),)
     if not is_same or problem.is_weighted:
-        fit = _refit(fit, Request(method, options, None, None, fit._request.seed))
+        fit = _refit(fit, Request(method, options, None, None, fit.seed))
     precision = _comparison.OPTIMISER
     if is_lme4 and nodes < _MOST_LME4_NODES and problem.family.link in ("probit", "cloglog"):
         precision = _comparison.OTHER_LAPLACE
@@ -111,11 +97,11 @@ def _likelihood_plan(fit: SAEGLMMResults, package: str) -> Plan:
 
 
 def _posterior_plan(fit: SAEGLMMResults, package: str) -> Plan:
-    request, notes = fit._request, []
-    if not (isinstance(fit._record, PosteriorRecord) and fit._record.exact):
+    (design, request, _, record, _), notes = fit_of(fit), []
+    if not (isinstance(record, PosteriorRecord) and record.exact):
         notes.append(_stand_in(f"{package} aims at the exact posterior", "the default method"))
-        request = replace(request, method="inna", options={})
-    if notes or fit._design.problem.is_weighted:
+        request = replace(request, method="auto", options={})
+    if notes or design.problem.is_weighted:
         fit = _refit(fit, request)
     return Plan(fit, _posterior_precision(package), notes=tuple(notes))
 
@@ -133,7 +119,6 @@ def _stand_in(what_r_does: str, ours: str) -> str:
 
 def _refit(fit: SAEGLMMResults, request: Request) -> SAEGLMMResults:
     """The same model without survey weights."""
-    problem = fit._design.problem
-    tree = replace(problem.tree, weight=np.ones_like(problem.tree.weight))
-    problem = replace(problem, weight=np.ones_like(problem.weight), tree=tree)
-    return SAEGLMM(replace(fit._design, problem=problem, survey_weight=None))._fit(request, None)
+    design = fit_of(fit).design
+    design = replace(design, problem=design.problem.unweighted(), survey_weight=None)
+    return refit(fit, request, design=design)

@@ -5,20 +5,33 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from saeglm.errors import InputError, SaeglmError, require
+from saeglm.core.priors import Priors
+from saeglm.engines.records import Record
+from saeglm.errors import (
+    ConvergenceWarning,
+    InputError,
+    MisfitWarning,
+    SaeglmError,
+    check_alpha,
+    require,
+    warn,
+)
+from saeglm.estimates.table import AreaEstimates
 from saeglm.results.checks.diagnostics import convergence_problem, diagnose
+from saeglm.results.checks.sensitivity import sensitivity_table, usual_priors
 from saeglm.results.parameters import Parameters
+from saeglm.results.request import Fit, Request, run
 from saeglm.results.saving import storage
+from saeglm.results.summary.fit_warnings import engine_problem
 from saeglm.results.summary.tables import Description, summarise
 
 if TYPE_CHECKING:
@@ -29,19 +42,6 @@ class UndefinedError(SaeglmError, AttributeError):
     """The fit's method does not define this result, so ``hasattr`` says False."""
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
-    """The facts of a fit besides its parameters. `converged` is the engine's own verdict."""
-
-    method: str
-    nobs: int
-    ngroups: Mapping[str, int]
-    converged: bool = True
-    seed: int | None = None
-    llf: float | None = None
-    pareto_k: float | None = None
-
-
 class Results(ABC):
     """The read-only results that unit-level and area-level fits share.
 
@@ -50,13 +50,17 @@ class Results(ABC):
     """
 
     _kind: ClassVar[str]  # The name by which a saved file knows the subclass.
+    _exact_method: ClassVar[str]  # How to ask for the exact posterior, for messages.
     _model: Any
+    _fit: Fit
+    _design: Any
+    _request: Request
+    _priors: Priors | None
+    _record: Record
     _parameters: Parameters
-    _run: Run
 
-    def __init__(self, model: Any, parameters: Parameters, run: Run, **private: Any) -> None:
-        """Each keyword ``name=value`` in `private` becomes the attribute ``self._name``."""
-        fields = {"model": model, "parameters": parameters, "run": run, **private}
+    def __init__(self, model: Any, fit: Fit) -> None:
+        fields = {"model": model, "fit": fit, "parameters": Parameters.of(fit), **fit._asdict()}
         vars(self).update({f"_{name}": value for name, value in fields.items()})
 
     @abstractmethod
@@ -66,6 +70,15 @@ class Results(ABC):
     @abstractmethod
     def _state(self, keep: list[str]) -> Mapping[str, Any]:
         """What a saved file holds, and `saeglm.load` rebuilds the fit from (see `storage`)."""
+
+    @abstractmethod
+    def _estimate(self, *arguments: Any, **options: Any) -> AreaEstimates:
+        """`estimate` without its warning. Any `misfit` among the options goes into the details."""
+
+    @property
+    @abstractmethod
+    def _misfit(self) -> str | None:
+        """How the data contradict the model and what to do, or None."""
 
     def __setattr__(self, name: str, value: object) -> None:
         raise UndefinedError(f"Results are read-only, so {name!r} cannot be set.")
@@ -84,27 +97,27 @@ class Results(ABC):
     @property
     def method(self) -> str:
         """The method that was used; never "auto"."""
-        return self._run.method
+        return self._request.method
 
     @property
     def nobs(self) -> int:
         """The number of rows that entered the fit."""
-        return self._run.nobs
+        return len(self._design.problem.y)
 
     @property
     def ngroups(self) -> pd.Series:
         """The number of groups, by grouping name."""
-        return pd.Series(dict(self._run.ngroups), dtype="int64")
+        return pd.Series({g.name: g.size for g in self._design.problem.groupings}, dtype="int64")
 
     @property
     def seed(self) -> int | None:
         """The seed that was given or drawn. Fitting again with it gives the same numbers."""
-        return self._run.seed
+        return self._request.seed
 
     @property
     def converged(self) -> bool:
         """Whether the optimiser, the importance weights or the chains settled."""
-        return self._run.converged and self._chain_problem is None
+        return self._record.failure is None and self._chain_problem is None
 
     @property
     def is_singular(self) -> bool:
@@ -144,13 +157,13 @@ class Results(ABC):
     @property
     def vcomp(self) -> pd.Series:
         """The variances (not standard deviations) by grouping: estimates, or posterior means."""
-        groupings = list(self._parameters.groupings)
-        return pd.Series(self._parameters.variances[: len(groupings)], index=groupings, copy=True)
+        names = [grouping.name for grouping in self._design.problem.groupings]
+        return pd.Series(self._parameters.variances[: len(names)], index=names, copy=True)
 
     @property
     def scale(self) -> float:
         """The residual variance of a Gaussian model; 1 in the others."""
-        return float(self._parameters.variances[-1]) if self._parameters.has_scale else 1.0
+        return float(self._design.problem.split(self._parameters.variances)[1].prod())
 
     @property
     def tvalues(self) -> pd.Series:
@@ -176,11 +189,11 @@ class Results(ABC):
     @property
     def llf(self) -> float:
         """The log-likelihood with all its constants; the restricted one for "reml"."""
-        if self._run.llf is None:
+        if (llf := getattr(self._record, "llf", None)) is None:
             raise UndefinedError(
                 f"A fit by {self.method!r} has no log-likelihood. Fit with method='ml'."
             )
-        return float(self._run.llf)
+        return float(llf)
 
     @property
     def aic(self) -> float:
@@ -208,7 +221,7 @@ class Results(ABC):
     @property
     def pareto_k(self) -> float | None:
         """The tail index of the importance weights (good below 0.7), or None without any."""
-        return self._run.pareto_k
+        return getattr(self._record, "pareto_k", None)
 
     def to_arviz(self) -> Any:
         """The posterior as an ArviZ ``DataTree``, with a variable for each parameter."""
@@ -238,6 +251,30 @@ class Results(ABC):
         """
         storage.write(path, self._kind, self._state([keep] if isinstance(keep, str) else [*keep]))
 
+    def _warn(self) -> None:
+        """Tell the user whatever is doubtful about a new fit."""
+        if problem := engine_problem(self._fit) or self._chain_problem:
+            warn(problem, ConvergenceWarning)
+
+    def _checked(self, **options: Any) -> AreaEstimates:
+        estimates = self._estimate(**options, misfit=self._misfit)
+        if self._misfit:
+            warn(self._misfit, MisfitWarning)
+        return estimates
+
+    def _prior_sensitivity(
+        self, request: Request, priors: Any, options: Mapping[str, Any]
+    ) -> pd.DataFrame:
+        """Refit by `request` under each of `priors`, and estimate with the `options`."""
+        self._posterior_array("prior_sensitivity()")
+        assert self._priors is not None
+
+        def again(prior: Any, seed: int) -> Results:
+            return refit(self, replace(request, prior=prior, seed=seed), options.get("progress"))
+
+        priors = usual_priors(self._design.problem, self._priors) if priors is None else priors
+        return sensitivity_table(self, request.prior, priors, again, options)
+
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
         return diagnose(self._parameters)
@@ -248,7 +285,8 @@ class Results(ABC):
         draws = self._parameters.draws
         if draws is None or self._parameters.ess is not None:
             return None
-        return convergence_problem(self._diagnostics, *draws.shape[:2])
+        chains, length = draws.shape[:2]
+        return convergence_problem(self._diagnostics, chains, length, self._exact_method)
 
     @property
     def _coef_draws(self) -> np.ndarray:
@@ -292,7 +330,23 @@ class Results(ABC):
             ) from None
 
 
-def check_alpha(alpha: object) -> None:
-    """Refuse a level that is not a probability."""
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise InputError(f"alpha must lie between 0 and 1, as 0.05 does for 95%, not {alpha!r}.")
+_Kind = TypeVar("_Kind", bound=Results)
+
+
+def announced(results: _Kind) -> _Kind:
+    """New results, once the user has been told of any doubts about them."""
+    results._warn()
+    return results
+
+
+def fit_of(results: Results) -> Fit:
+    """What the results were made from, for the tools that are built on them."""
+    return results._fit
+
+
+def refit(
+    results: _Kind, request: Request, progress: bool | None = None, design: Any = None
+) -> _Kind:
+    """The same model by another `request`, or on another `design`, with no warnings."""
+    fit = run(design or results._design, request, progress)
+    return type(results)(results.model, fit._replace(sampling=results._fit.sampling))

@@ -5,41 +5,37 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saeglm.core.problem import Priors
-from saeglm.engines.nested.fit_draws import record_draws
-from saeglm.engines.records import Draws, PointRecord, Record
-from saeglm.errors import ApproximationWarning, ConvergenceWarning, MisfitWarning, warn
+from saeglm.engines.records import Draws, PointRecord
+from saeglm.engines.registry import record_draws
+from saeglm.errors import ApproximationWarning, warn
 from saeglm.estimates.table import AreaEstimates
-from saeglm.formula.design import Design
+from saeglm.formula.design import Design, HasDesign
 from saeglm.kernels.blas import single_threaded_blas
 from saeglm.population.check import check_population
 from saeglm.prediction.estimation import estimate
 from saeglm.prediction.readers.survey_rows import predict_rows
-from saeglm.results.base import Results, Run
-from saeglm.results.checks import misfit, sensitivity
+from saeglm.results.base import Results
+from saeglm.results.checks import misfit
 from saeglm.results.checks.area_evidence import area_evidence
 from saeglm.results.checks.fitted_rows import FittedRows
 from saeglm.results.checks.outliers import Outliers, find_outliers
 from saeglm.results.checks.predictive import predictive_check
 from saeglm.results.effects import effect_moments
-from saeglm.results.parameters import Parameters
-from saeglm.results.request import Request
 from saeglm.results.saving import snapshot
 from saeglm.results.summary.description import describe
 from saeglm.results.summary.fit_warnings import (
     approximation_problem,
-    engine_problem,
     weights_problem,
 )
 from saeglm.results.summary.tables import Description
 
 
-class SAEGLMMResults(Results):
+class SAEGLMMResults(Results, HasDesign):
     """A fitted unit-level model: read-only, labelled with pandas, and named as in statsmodels.
 
     `sae_glmm` and `saeglm.load` make these. What is costly is computed on first use.
@@ -47,23 +43,7 @@ class SAEGLMMResults(Results):
 
     _kind = "glmm"
     _design: Design
-    _request: Request
-    _priors: Priors | None
-    _record: Record
-
-    def __init__(self, model: Any, request: Request, priors: Priors | None, record: Record) -> None:
-        design: Design = model._design
-        run = Run(
-            method=request.method,
-            nobs=len(design.problem.y),
-            ngroups=dict(zip(design.groupings, design.problem.tree.sizes.tolist(), strict=True)),
-            converged=bool(record.converged),
-            seed=request.seed,
-            llf=record.llf if isinstance(record, PointRecord) else None,
-            pareto_k=None if isinstance(record, PointRecord) else record.pareto_k,
-        )
-        private = {"design": design, "request": request, "priors": priors, "record": record}
-        super().__init__(model, _label(design, record), run, **private)
+    _exact_method = "the default method"
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -72,14 +52,16 @@ class SAEGLMMResults(Results):
         These are posterior means and standard deviations, or else conditional modes and their
         standard errors.
         """
-        tree, (estimate, se) = self._design.problem.tree, self._effect_moments
-        return {
-            name: pd.DataFrame(
-                {"estimate": estimate[tree.level(level)], "se": se[tree.level(level)]},
-                index=self._design.index(level).copy(),
-            )
-            for level, name in enumerate(tree.names)
-        }
+        problem = self._design.problem
+        tables: dict[str, pd.DataFrame] = {}
+        for term, *moments in zip(
+            problem.terms, *map(problem.by_term, self._effect_moments), strict=True
+        ):
+            for grouping in term.groupings:
+                estimate, se = (values[grouping.groups] for values in moments)
+                index = self._design.index(len(tables)).copy()
+                tables[grouping.name] = pd.DataFrame({"estimate": estimate, "se": se}, index)
+        return tables
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -150,8 +132,8 @@ class SAEGLMMResults(Results):
             If counts are overdispersed, a transformed outcome's mean is missed, or some areas lie
             far from the rest. The text is also in the estimates' `details`.
         """
-        estimates = self._estimate(
-            population,
+        return self._checked(
+            population=population,
             by=by,
             linked=linked,
             target=target,
@@ -160,11 +142,7 @@ class SAEGLMMResults(Results):
             replicates=replicates,
             seed=seed,
             progress=progress,
-            misfit=self._misfit,
         )
-        if self._misfit:
-            warn(self._misfit, MisfitWarning)
-        return estimates
 
     def outlying_areas(self) -> pd.DataFrame:
         """Compare each sampled area's data with what the other areas predict for it.
@@ -180,9 +158,11 @@ class SAEGLMMResults(Results):
             for a p-value below 0.05 over the number of areas. The figures are missing where the
             other areas cannot predict it, as when it has a coefficient to itself.
         """
-        rows = FittedRows.of(self._design, self._record)
+        problem = self._design.problem
         table = self._outliers.table().set_axis(self._design.index(0).copy())
-        table.insert(0, "n", np.bincount(rows.groups[0], rows.trials).astype(np.int64))
+        table.insert(
+            0, "n", np.bincount(problem.groupings[0].rows, problem.trials).astype(np.int64)
+        )
         return table
 
     def check_population(self, population: Any, *, linked: str | None = None) -> Any:
@@ -226,44 +206,28 @@ class SAEGLMMResults(Results):
             A row a prior. `mean_shift` and `max_shift` are in units of the areas' standard
             errors, and the row "same prior, new seed" shows how much of that is Monte Carlo noise.
         """
-        self._posterior_array("prior_sensitivity()")
-        problem = self._design.problem
-        spread = float(np.std(problem.y - problem.offset)) if problem.family.has_scale else None
-        assert self._priors is not None
-        current = self._priors.variances[: problem.tree.depth]
-        progress = estimate_options.get("progress")
-        return sensitivity.prior_sensitivity(
-            self,
-            self._request.prior,
-            sensitivity.usual_priors(current, spread) if priors is None else priors,
-            refit=lambda *changes: self.model._fit(self._request.with_prior(*changes), progress),
-            estimate=lambda fit: fit._estimate(population, **estimate_options).to_frame(),
-        )
+        options = {"population": population, **estimate_options}
+        return self._prior_sensitivity(self._request, priors, options)
 
-    def _with_warnings(self) -> Self:
-        """Tell the user, once, whatever is doubtful about a new fit."""
-        if problem := engine_problem(self._record) or self._chain_problem:
-            warn(problem, ConvergenceWarning)
-        if problem := approximation_problem(self._design, self._request, self._record):
+    def _warn(self) -> None:
+        super()._warn()
+        if problem := approximation_problem(self._fit):
             warn(problem, ApproximationWarning)
-        if problem := weights_problem(self._design):
+        if problem := weights_problem(self._fit):
             warn(problem, ApproximationWarning)
-        return self
 
     def _describe(self) -> Description:
-        description = describe(self._design, self._request, self._priors, self._record)
+        description = describe(self._fit)
         return replace(description, notes=[*description.notes, *filter(None, [self._misfit])])
 
     def _estimate(self, population: Any, **options: Any) -> AreaEstimates:
-        """`estimate` without the checks of the model."""
-        own = {"fit_seed": self._request.seed, "sampling": self.model._sampling}
+        own = {"fit_seed": self._request.seed, "sampling": self._fit.sampling}
         return estimate(self._design, self._record, population, **own, **options)
 
     def _state(self, keep: list[str]) -> Mapping[str, Any]:
-        return snapshot.take(self._design, self.model._sampling, self._request, self._record, keep)
+        return snapshot.take(self._fit, keep)
 
     def _draws(self) -> Draws:
-        assert not isinstance(self._record, PointRecord)
         return record_draws(self._design.problem, self._record, self._request.seed)
 
     def _predict(self, data: Any, linked: str | None) -> pd.Series:
@@ -272,10 +236,10 @@ class SAEGLMMResults(Results):
         )
 
     @cached_property
-    def _effect_moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def _effect_moments(self) -> np.ndarray:
         if isinstance(self._record, PointRecord):
-            return self._record.effect, self._record.effect_sd
-        return effect_moments(self._design.problem.tree, self._draws())
+            return np.array([self._record.effect, self._record.effect_sd])
+        return effect_moments(self._design.problem, self._draws())
 
     @cached_property
     @single_threaded_blas
@@ -297,12 +261,3 @@ class SAEGLMMResults(Results):
     @cached_property
     def _fittedvalues(self) -> pd.Series:
         return self._predict(None, None)
-
-
-def _label(design: Design, record: Record) -> Parameters:
-    """A record's parameters, on the user's scale."""
-    names, groupings, basis = design.coef_names, design.groupings, design.problem.basis
-    coef = record.coef @ basis.T
-    if isinstance(record, PointRecord):
-        return Parameters(names, groupings, coef, basis @ record.coef_cov @ basis.T, record.sd**2)
-    return Parameters.from_draws(names, groupings, coef, record.sd, record.ess)

@@ -8,6 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from saeglm.core.priors import Parameter
+from saeglm.engines.records import PointRecord
+from saeglm.results.request import Fit
+
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
@@ -16,19 +20,19 @@ class Parameters:
     Attributes
     ----------
     coef_names : sequence of str
-    groupings : sequence of str
+    others : sequence of Parameter
     coef : (p,) float
     coef_cov : (p, p) float
-    variances : (L,) or (L + 1,) float
-        One a grouping, and then the residual variance if the model has one.
-    draws : (chains, draws, p + len(variances)) float or None
+    variances : (k,) float
+        The squares of the `others`.
+    draws : (chains, draws, p + k) float or None
         Posterior draws of the coefficients and then of the standard deviations.
-    ess : (p + len(variances),) float or None
+    ess : (p + k,) float or None
         The effective sizes of draws that are not a Markov chain. Chains are judged from `draws`.
     """
 
     coef_names: Sequence[str]
-    groupings: Sequence[str]
+    others: Sequence[Parameter]
     coef: np.ndarray
     coef_cov: np.ndarray
     variances: np.ndarray
@@ -36,35 +40,32 @@ class Parameters:
     ess: np.ndarray | None = None
 
     @classmethod
-    def from_draws(
-        cls,
-        coef_names: Sequence[str],
-        groupings: Sequence[str],
-        coef: np.ndarray,
-        sd: np.ndarray,
-        ess: np.ndarray | None = None,
-    ) -> Parameters:
-        """Posterior moments, from `coef` and `sd` with the axes (chain, draw, parameter)."""
-        pooled = coef.reshape(coef.shape[0] * coef.shape[1], -1)
+    def of(cls, fit: Fit) -> Parameters:
+        """A record's parameters, with exact moments where a grid gives them."""
+        record, basis = fit.record, fit.design.problem.basis
+        names = fit.design.encoder.names, fit.design.problem.parameters
+        coef, variances = record.coef @ basis.T, record.theta**2
+        if isinstance(record, PointRecord):
+            return cls(*names, coef, basis @ record.coef_cov @ basis.T, variances)
+        draws = np.concatenate([coef, record.theta], axis=-1)
+        if grid := record.grid:
+            mean, cov = grid.coef_moments()
+            moments = basis @ mean, basis @ cov @ basis.T, np.array([grid.mass @ grid.variance])
+            return cls(*names, *moments, draws, record.ess)
+        pooled = coef.reshape(-1, len(basis))
         mean = pooled.mean(axis=0)
         cov = (pooled - mean).T @ (pooled - mean) / max(len(pooled) - 1, 1)
-        draws = np.concatenate([coef, sd], axis=-1)
-        return cls(coef_names, groupings, mean, cov, (sd**2).mean(axis=(0, 1)), draws, ess)
-
-    @property
-    def has_scale(self) -> bool:
-        """Whether the last variance is a residual one."""
-        return len(self.variances) > len(self.groupings)
+        return cls(*names, mean, cov, variances.mean(axis=(0, 1)), draws, record.ess)
 
     @property
     def variance_names(self) -> list[str]:
-        """The groupings, and then "residual" if there is such a variance."""
-        return [*self.groupings, *["residual"] * self.has_scale]
+        """What each of the `others` belongs to."""
+        return [each.key for each in self.others]
 
     @property
     def names(self) -> list[str]:
         """The labels of the last axis of `draws`."""
-        return [*self.coef_names, *(f"sd({name})" for name in self.variance_names)]
+        return [*self.coef_names, *(each.name for each in self.others)]
 
     def by_coef(self, values: np.ndarray) -> pd.Series:
         """A labelled copy of one value a coefficient."""

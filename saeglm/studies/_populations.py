@@ -54,7 +54,7 @@ class ModelPopulation:
     ) -> None:
         self._people, self._outcome = detached(as_frame(people)), outcome
         self._family = resolve_family(family)
-        if self._family.has_scale != (residual_sd is not None):
+        if self._family.is_normal != (residual_sd is not None):
             raise InputError("Give residual_sd for the Gaussian family, and for no other.")
         self._residual_sd = residual_sd or 0.0
         self._sd = dict(sd)
@@ -82,5 +82,5 @@ class ModelPopulation:
         eta = self._fixed_part.copy()
         for group, sd in zip(self._groups, self._sd.values(), strict=True):
             eta += rng.normal(0, sd, group.max() + 1)[group]
-        y = self._family.simulate(rng, eta, np.ones(len(eta)), self._residual_sd)
+        y = self._family.simulate(rng, eta, np.ones(len(eta)), np.array([self._residual_sd]))
         return self._people.assign(**{self._outcome: y})

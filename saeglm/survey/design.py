@@ -125,6 +125,11 @@ class SurveyDesign:
         return f"SurveyDesign: {', '.join(parts)}"
 
 
+def sampling_of(design: SurveyDesign) -> Sampling:
+    """The design as arrays."""
+    return design._sampling
+
+
 def _has_weight(weights: pd.Series) -> np.ndarray:
     positive = read_weights(weights) > 0
     if positive.any() and not positive.all():

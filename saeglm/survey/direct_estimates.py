@@ -4,20 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from saeglm.errors import DataWarning, InputError, InputTypeError, check_choice, listing, warn
+from saeglm.errors import (
+    DataWarning,
+    InputError,
+    InputTypeError,
+    check_alpha,
+    check_choice,
+    listing,
+    warn,
+)
 from saeglm.estimates.table import AreaEstimates
 from saeglm.formula.outcome import read_measured
-from saeglm.results.base import check_alpha
 from saeglm.survey import intervals
 from saeglm.survey.design import SurveyDesign
 from saeglm.survey.linearisation import DomainEstimates, domain_estimates
 from saeglm.survey.r_design import unwrap_r
 from saeglm.tables.columns import column_name, is_missing, require_columns, rows
 from saeglm.tables.keys import column_names, key_index, number_keys
+
+
+class Sample(NamedTuple):
+    """What direct estimates were made from: each row's domain and outcome, and by domain the
+    `design_factor` by which weights and sampling fractions multiply its variance."""
+
+    design: SurveyDesign
+    domain: np.ndarray
+    y: np.ndarray
+    design_factor: np.ndarray
+
+
+class DirectEstimates(AreaEstimates):
+    """Estimates that keep their sample, for `fay_herriot` and `compare_with_r`."""
+
+    _sample: Sample
+
+
+def sample_of(estimates: DirectEstimates) -> Sample:
+    """The sample behind the output of `direct`."""
+    return estimates._sample
 
 
 def direct(
@@ -93,9 +122,8 @@ def direct(
     details = {"Method": "direct", "Outcome": y, "Design": repr(design).partition(": ")[2]}
     details |= {"Interval": interval} | ({"Success": success} if success else {})
     table = _table(index, found, np.clip(limits, *bounds))
-    estimates = AreaEstimates(table, details=details, target=target, alpha=alpha, bounds=bounds)
-    estimates._sample = design, domain, values
-    estimates._design_factor = _design_factor(design, domain, found)
+    estimates = DirectEstimates(table, details=details, target=target, alpha=alpha, bounds=bounds)
+    estimates._sample = Sample(design, domain, values, _design_factor(design, domain, found))
     return estimates
 
 

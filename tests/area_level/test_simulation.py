@@ -6,8 +6,10 @@ import pytest
 from scipy import special
 
 from saeglm.api.area_model import fay_herriot
+from saeglm.core.families.gaussian import KnownVariance
+from saeglm.core.problem import Problem
 from saeglm.engines.area import eblup
-from saeglm.engines.area.regression import AreaProblem
+from tests.results.surveys import AREA_METHODS
 
 # Datta, Rao and Smith's (2005) pattern of sampling variances, against a model variance of one,
 # in groups of six areas; and six areas with no direct estimate.
@@ -27,7 +29,8 @@ def report(label, estimated, errors):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "effects"), [*((m, "normal") for m in eblup.METHODS), ("prasad-rao", "exponential")]
+    ("method", "effects"),
+    [*((m, "normal") for m in AREA_METHODS[:4]), ("prasad-rao", "exponential")],
 )
 def test_mse_is_within_a_tenth_of_the_truth(method, effects):
     rng = np.random.default_rng(1)
@@ -36,8 +39,9 @@ def test_mse_is_within_a_tenth_of_the_truth(method, effects):
         effect = rng.normal(size=36) if effects == "normal" else rng.exponential(size=36) - 1
         truth = X @ [1, 2] + effect
         y = rng.normal(truth[SAMPLED], np.sqrt(VARIANCE[SAMPLED]))
-        problem = AreaProblem(y, VARIANCE[SAMPLED], X[SAMPLED])
-        record = eblup.fit(problem, method)
+        family, ones = KnownVariance("identity", VARIANCE[SAMPLED]), np.ones(len(y))
+        problem = Problem(family, y, ones, 0 * ones, ones, X[SAMPLED], np.eye(2), ())
+        record = eblup.fit(method, problem)
         errors.append(X @ record.coef + np.r_[record.effect, np.zeros(6)] - truth)
         estimated.append(eblup.mean_squared_error(problem, record, X, VARIANCE))
     np.testing.assert_allclose(report(f"{method} {effects}", estimated, errors), 1, atol=0.1)

@@ -6,16 +6,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from saeglm.core.families import Family
+from saeglm.core.families import find_family
 from saeglm.kernels import elementary, lanes, links, random
 from saeglm.kernels.lanes import WIDTH, load, store
 
 FAMILIES = [
-    Family("binomial", "logit"),
-    Family("binomial", "probit"),
-    Family("binomial", "cloglog"),
-    Family("poisson", "log"),
-    Family("gaussian", "identity"),
+    find_family("binomial", "logit"),
+    find_family("binomial", "probit"),
+    find_family("binomial", "cloglog"),
+    find_family("poisson", "log"),
+    find_family("gaussian", "identity"),
 ]
 
 
@@ -79,7 +79,7 @@ def test_links_match_scipy_and_finite_differences(family):
     law = {"binomial": lambda: stats.binom(5, mean), "poisson": lambda: stats.poisson(mean)}
     expected = law[family.name]().logpmf(y) if family.name in law else stats.norm(mean).logpdf(y)
     expected -= family.log_constant(np.array(y), np.array(trials))
-    out, up, down = (_links(family.code, y, trials, eta + h) for h in (0, step, -step))
+    out, up, down = (_links(family.kernel, y, trials, eta + h) for h in (0, step, -step))
     assert_allclose(out[[0, 3, 5]], [expected] * 3, rtol=1e-9, atol=1e-12)
     assert_allclose(out[4], mean, rtol=1e-12)
     assert_allclose(out[1], (up[0] - down[0]) / (2 * step), atol=1e-7)
@@ -88,7 +88,7 @@ def test_links_match_scipy_and_finite_differences(family):
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.link)
 def test_links_stay_finite_far_out(family):
-    out = _links(family.code, 1.0, 2.0, np.linspace(-2000, 2000, 8 * WIDTH))
+    out = _links(family.kernel, 1.0, 2.0, np.linspace(-2000, 2000, 8 * WIDTH))
     assert np.isfinite(out).all()
     assert (out[2] >= 0).all()
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from saeglm import Census, sae_glmm
-from saeglm.errors import DataWarning, InputError, InputTypeError
+from saeglm.errors import DataWarning, InputError, InputTypeError, MisfitWarning
 from tests.prediction import reference as ref
 from tests.prediction.reference import fitted
 
@@ -120,7 +120,8 @@ def test_odd_areas_get_sensible_estimates(people):
     people.loc[people["ward"] == 3, "flag"] = True
     people.loc[people["ward"] == 4, "flag"] = ~people["ward"].duplicated()
     people = people[(people["ward"] != 24) | ~people["ward"].duplicated()]
-    wards = table(people, quick_fit(people))
+    with pytest.warns(MisfitWarning, match="far from"):
+        wards = table(people, quick_fit(people))
     assert wards["estimate"].between(wards["lower"], wards["upper"]).all()
     assert 0 < wards.loc[1, "estimate"] < 0.3 < 0.7 < wards.loc[2, "estimate"] < 1
     assert (wards.loc[[1, 2, 4], "se"] > 0.02).all()

@@ -88,7 +88,7 @@ def known_effects(fit, people, level):
 @cache
 def _effects(fit, level):
     groups = fit._design.problem.tree.level(level)
-    effects = fit._draws().effects(np.arange(groups.start, groups.stop))
+    effects = fit._draws().effects(0, np.arange(groups.start, groups.stop))
     return pd.DataFrame(effects, pd.MultiIndex.from_frame(fit._design.keys[level]))
 
 

@@ -83,7 +83,7 @@ def test_a_likelihood_fit_and_a_saved_one_do_too(function, tmp_path):
 )
 def test_every_spelling_of_the_constant(response, shift):
     model = SAEGLMM.from_formula(f"{response} ~ age | ward", SURVEY, family="gaussian")
-    assert model._design.response.shift == pytest.approx(shift, rel=1e-12)
+    assert model._design.response.transform.shift == pytest.approx(shift, rel=1e-12)
 
 
 @pytest.mark.parametrize(

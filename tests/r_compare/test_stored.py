@@ -12,7 +12,7 @@ import pytest
 import saeglm
 from r_compare import checks, references
 from r_compare.cases import CASES, CHECKS, FITS, SAMPLERS, Check
-from saeglm.engines.registry import METHODS
+from saeglm.engines.registry import methods
 from saeglm.rbridge._comparison import SIMULATION, side_by_side
 from saeglm.rbridge._figures import fit_figures, named_as, r_figures
 
@@ -89,13 +89,13 @@ def test_lme4_is_compared_in_every_kind_of_figure(case):
 
 
 def test_every_engine_meets_r_on_real_data():
-    methods = {
+    found = {
         FITS[check.fit].get("method", "inna")
         for check in CHECKS
         if CASES[check.case].family in ("binomial", "poisson", "gaussian")
         and not (check.gap or CASES[check.case].about.startswith("Synthetic"))
     }
-    assert methods == set(METHODS)
+    assert found == {method.name for method in methods()}
 
 
 def test_every_stored_output_is_used():

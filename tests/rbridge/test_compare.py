@@ -20,7 +20,7 @@ PROBIT, CLOGLOG = (families.Binomial(k()) for k in (families.links.Probit, famil
 
 
 def with_record(fit, **changes):
-    return type(fit)(fit.model, fit._request, fit._priors, replace(fit._record, **changes))
+    return type(fit)(fit.model, fit._fit._replace(record=replace(fit._record, **changes)))
 
 
 def flagged(comparison):
@@ -51,7 +51,7 @@ def test_likelihood_fits_agree_in_every_figure(survey, package, formula, options
     assert comparison.agrees, comparison
     assert "like_for_like" not in table
     assert not any("rescaling" in note for note in comparison.notes)
-    assert len(table) == 2 * len(fit.params) + len(fit._record.sd) + 1 + fit.ngroups.sum()
+    assert len(table) == 2 * len(fit.params) + len(fit._record.theta) + 1 + fit.ngroups.sum()
     assert table["R"]["coefficient"].index.tolist() == fit.params.index.tolist()
     assert set(comparison.versions) == {"R", package}
     assert package in comparison.call
@@ -120,7 +120,7 @@ def test_jags_gets_the_priors(survey, formula, options):
 def test_jags_flags_draws_from_another_prior(survey):
     fit = sae_glmm("y ~ age | ward", survey[::4], seed=1)
     other = sae_glmm("y ~ age | ward", survey[::4], seed=1, prior=priors.InverseGamma(8, 0.5))
-    wrong = with_record(fit, coef=other._record.coef, sd=other._record.sd)
+    wrong = with_record(fit, coef=other._record.coef, theta=other._record.theta)
     assert ("sd", "ward") in flagged(compare_with_r(wrong, "jags", draws=1000))
 
 
@@ -145,7 +145,7 @@ def test_a_dropped_grouping_is_flagged(survey):
     short = sae_glmm("y ~ age | ward", survey, **LAPLACE)._record
     effect = np.append(short.effect, np.zeros(48))
     wrong = with_record(
-        fit, coef=short.coef, sd=np.append(short.sd, 0), effect=effect, llf=short.llf
+        fit, coef=short.coef, theta=np.append(short.theta, 0), effect=effect, llf=short.llf
     )
     assert {("variance", "block"), ("log-likelihood", "")} <= flagged(compare_with_r(wrong))
 

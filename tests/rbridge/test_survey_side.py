@@ -108,7 +108,8 @@ def test_sae_glmm_takes_an_r_design(api):
     options = {"family": "gaussian", "method": "ml"}
     design = "svydesign(~dnum, weights = ~pw, data = apiclus2)"
     fit = sae_glmm("api00 ~ ell | dnum", api(design), **options)
-    same = sae_glmm("api00 ~ ell | dnum", api("apiclus2"), survey_weights="pw", **options)
+    ours = SurveyDesign(api("apiclus2"), weights="pw", cluster="dnum")
+    same = sae_glmm("api00 ~ ell | dnum", ours, **options)
     np.testing.assert_allclose(fit.params, same.params, rtol=1e-6)
     assert from_r(api(design)).cluster == ("dnum",)
 

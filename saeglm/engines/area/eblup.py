@@ -10,20 +10,27 @@ from collections.abc import Callable
 
 import numpy as np
 
-from saeglm.engines.area.regression import AreaProblem, Regression, quadratic_form, regress
+from saeglm.core.problem import Problem
+from saeglm.engines.area.regression import (
+    Regression,
+    freedom,
+    known_variance,
+    least_squares,
+    quadratic_form,
+    regress,
+    variance_bound,
+)
 from saeglm.engines.records import PointRecord
-
-METHODS = ("reml", "ml", "moments", "prasad-rao")
 
 _SCAN = 24
 
 
-def fit(problem: AreaProblem, method: str) -> PointRecord:
-    """Estimate the variance by one of `METHODS`, and the rest given it."""
+def fit(method: str, problem: Problem, *unused: object) -> PointRecord:
+    """Estimate the variance by "reml", "ml", "moments" or "prasad-rao", and the rest given it."""
     if method == "prasad-rao":
-        residual, leverage = problem.least_squares()
-        excess = residual @ residual - problem.sampling_variance @ (1 - leverage)
-        variance = max(float(excess) / problem.df, 0.0)
+        residual, leverage = least_squares(problem)
+        excess = residual @ residual - known_variance(problem) @ (1 - leverage)
+        variance = max(float(excess) / freedom(problem), 0.0)
     elif method == "moments":
         variance = _solve_moments(problem)
     else:
@@ -31,25 +38,26 @@ def fit(problem: AreaProblem, method: str) -> PointRecord:
     line = regress(problem, variance)
     kept = variance * line.weight
     leverage = quadratic_form(problem.x, line.coef_cov)
-    effect_variance = kept * problem.sampling_variance + kept**2 * leverage
+    effect_variance = kept * known_variance(problem) + kept**2 * leverage
+    # The restricted likelihood depends on the coefficients' units, so it is put in the user's.
+    restricted = line.restricted + np.linalg.slogdet(problem.basis)[1]
     return PointRecord(
         method=method,
         coef=line.coef,
         coef_cov=line.coef_cov,
-        sd=np.sqrt([variance]),
+        theta=np.sqrt([variance]),
         effect=kept * line.residual,
         effect_sd=np.sqrt(effect_variance),
-        llf={"ml": line.loglik, "reml": line.restricted}.get(method),
+        llf={"ml": line.loglik, "reml": restricted}.get(method),
         nodes=np.ones(1, np.int64),
-        converged=True,
     )
 
 
 def mean_squared_error(
-    problem: AreaProblem, record: PointRecord, x: np.ndarray, sampling_variance: np.ndarray
+    problem: Problem, record: PointRecord, x: np.ndarray, sampling_variance: np.ndarray
 ) -> np.ndarray:
     """The MSE of the EBLUP. An area with no direct estimate has an infinite sampling variance."""
-    variance = float(record.sd[0]) ** 2
+    variance = float(record.theta[0]) ** 2
     bias, spread = _error_of_variance(problem, regress(problem, variance), record.method)
     shrinkage = 1 / (1 + variance / sampling_variance)
     from_effect = variance * shrinkage
@@ -60,7 +68,7 @@ def mean_squared_error(
     return corrected + from_coef + from_variance
 
 
-def _error_of_variance(problem: AreaProblem, line: Regression, method: str) -> tuple[float, float]:
+def _error_of_variance(problem: Problem, line: Regression, method: str) -> tuple[float, float]:
     """The bias and the variance of the variance's estimator, to order 1 / m."""
     weight, areas = line.weight, line.weight.size
     total, squares = weight.sum(), weight @ weight
@@ -73,12 +81,12 @@ def _error_of_variance(problem: AreaProblem, line: Regression, method: str) -> t
     return 0.0, 2 * np.sum(weight**-2) / areas**2
 
 
-def _lost_to_coefficients(problem: AreaProblem, line: Regression) -> float:
+def _lost_to_coefficients(problem: Problem, line: Regression) -> float:
     """Twice the difference between the restricted score and the ordinary one."""
     return float(line.weight**2 @ quadratic_form(problem.x, line.coef_cov))
 
 
-def _maximise(problem: AreaProblem, restricted: bool) -> float:
+def _maximise(problem: Problem, restricted: bool) -> float:
     """The highest peak of the likelihood, which has several if sampling variances differ widely."""
 
     def score(variance: float) -> float:
@@ -92,21 +100,21 @@ def _maximise(problem: AreaProblem, restricted: bool) -> float:
         return line.restricted if restricted else line.loglik
 
     # The likelihood varies on the scale of log(variance + the least sampling variance).
-    least = problem.sampling_variance.min()
-    scan = least * np.expm1(np.linspace(0, np.log1p(problem.variance_bound() / least), _SCAN))
+    least = known_variance(problem).min()
+    scan = least * np.expm1(np.linspace(0, np.log1p(variance_bound(problem) / least), _SCAN))
     rising = np.array([score(variance) > 0 for variance in scan])
     peaks = [_root(score, *scan[i : i + 2]) for i in np.flatnonzero(rising[:-1] & ~rising[1:])]
     return max(peaks if rising[0] else [0.0, *peaks], key=height)
 
 
-def _solve_moments(problem: AreaProblem) -> float:
+def _solve_moments(problem: Problem) -> float:
     """The variance at which the weighted squared residuals sum to their expectation."""
 
     def excess(variance: float) -> float:
         line = regress(problem, variance)
-        return float(line.weight @ line.residual**2 - problem.df)
+        return float(line.weight @ line.residual**2 - freedom(problem))
 
-    return _root(excess, 0.0, problem.variance_bound()) if excess(0.0) > 0 else 0.0
+    return _root(excess, 0.0, variance_bound(problem)) if excess(0.0) > 0 else 0.0
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.core.problem import Priors
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
-from saeglm.engines.area.regression import AreaProblem, regress
+from saeglm.engines.area.regression import (
+    known_variance,
+    least_squares,
+    regress,
+)
 from saeglm.engines.records import Details, PosteriorRecord
 from saeglm.engines.schedule import Schedule, room_for_draws
 from saeglm.errors import check_choice
@@ -22,7 +27,7 @@ _WORK_PER_CALL = 10_000_000  # multiplications between chances for Ctrl-C
 
 
 def fit(
-    problem: AreaProblem,
+    problem: Problem,
     priors: Priors,
     seed: int,
     progress: bool | None,
@@ -37,11 +42,10 @@ def fit(
     check_choice("form", form, FORMS)
     schedule = Schedule(draws, warmup, chains, thin)
     kept = room_for_draws(schedule, problem.x.shape[1] + 1)
-    y, variance, x = problem.y, problem.sampling_variance, np.ascontiguousarray(problem.x)
+    y, variance, x = problem.y - problem.offset, known_variance(problem), problem.x
     moves = [_independent_basis(d, priors) for d in (x, x / np.sqrt(variance)[:, None])]
     bases, precisions = (np.ascontiguousarray(part) for part in zip(*moves, strict=True))
-    prior = np.array(priors.variances[0]._form)
-    model = (FORMS[form], y, variance, x, bases, precisions, priors.coef_shift, prior)
+    model = (FORMS[form], y, variance, x, bases, precisions, priors.coef_shift, priors.forms[0])
     stride = max(_WORK_PER_CALL // (y.size * (x.shape[1] + 10)), 1)
 
     with progress_bar(chains * schedule.sweeps, "Sampling", progress) as bar:
@@ -59,10 +63,10 @@ def fit(
     return PosteriorRecord("gibbs", kept[..., :-1].copy(), kept[..., -1:].copy(), details=details)
 
 
-def _start(problem: AreaProblem, priors: Priors, rng: np.random.Generator) -> np.ndarray:
+def _start(problem: Problem, priors: Priors, rng: np.random.Generator) -> np.ndarray:
     """Coefficients and a standard deviation, more dispersed than the posterior."""
-    residual, _ = problem.least_squares()
-    spread = np.sqrt(np.mean(residual**2) + np.median(problem.sampling_variance))
+    residual, _ = least_squares(problem)
+    spread = np.sqrt(np.mean(residual**2) + np.median(known_variance(problem)))
     sd = spread * np.exp(rng.uniform(-1.5, 0.5))
     line = regress(problem, sd**2, priors)
     noise = np.linalg.cholesky(line.coef_cov) @ rng.standard_normal(line.coef.size)

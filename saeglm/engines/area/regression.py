@@ -9,38 +9,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saeglm.core.problem import Priors
+from saeglm.core.families.gaussian import KnownVariance
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 
 
-@dataclass(frozen=True, eq=False)
-class AreaProblem:
-    """``y ~ N(x @ coef + effect, sampling_variance)``, on the scale of the model.
+def known_variance(problem: Problem) -> np.ndarray:
+    """(m,): the sampling variances."""
+    assert isinstance(problem.family, KnownVariance)
+    return problem.family.sampling_variance
 
-    Attributes
-    ----------
-    y, sampling_variance : (m,) float
-    x : (m, p) float
-        With orthogonal columns, as in `Problem`.
-    """
 
-    y: np.ndarray
-    sampling_variance: np.ndarray
-    x: np.ndarray
+def freedom(problem: Problem) -> int:
+    """The number of areas less that of coefficients."""
+    return problem.x.shape[0] - problem.x.shape[1]
 
-    @property
-    def df(self) -> int:
-        """The number of areas less that of coefficients."""
-        return self.x.shape[0] - self.x.shape[1]
 
-    def least_squares(self) -> tuple[np.ndarray, np.ndarray]:
-        """The residuals and leverages of the unweighted regression."""
-        dual = self.x @ np.linalg.inv(self.x.T @ self.x)
-        return self.y - self.x @ (self.y @ dual), np.einsum("ij,ij->i", dual, self.x)
+def least_squares(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals and leverages of the unweighted regression."""
+    x, y = problem.x, problem.y - problem.offset
+    dual = x @ np.linalg.inv(x.T @ x)
+    return y - x @ (y @ dual), np.einsum("ij,ij->i", dual, x)
 
-    def variance_bound(self) -> float:
-        """A variance above which both likelihoods fall and the moment equation has no root."""
-        residual, _ = self.least_squares()
-        return float(residual @ residual / self.df + 2 * self.sampling_variance.max())
+
+def variance_bound(problem: Problem) -> float:
+    """A variance above which both likelihoods fall and the moment equation has no root."""
+    residual, _ = least_squares(problem)
+    return float(residual @ residual / freedom(problem) + 2 * known_variance(problem).max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +60,11 @@ class Regression:
     restricted: float
 
 
-def regress(problem: AreaProblem, variance: float, priors: Priors | None = None) -> Regression:
+def regress(problem: Problem, variance: float, priors: Priors | None = None) -> Regression:
     """Fit the coefficients at a given variance of the area effects, in time linear in m."""
-    weight = 1 / (variance + problem.sampling_variance)
-    weighted = problem.x.T * weight
-    precision, shift = weighted @ problem.x, weighted @ problem.y
+    weight = 1 / (variance + known_variance(problem))
+    weighted, y = problem.x.T * weight, problem.y - problem.offset
+    precision, shift = weighted @ problem.x, weighted @ y
     axes = np.eye(shift.size)
     if priors is not None and priors.coef_precision.any():
         # At a huge variance the data's precision is below the rounding in a prior on some of the
@@ -80,7 +75,7 @@ def regress(problem: AreaProblem, variance: float, priors: Priors | None = None)
         shift = shift @ axes + is_held * (priors.coef_shift @ axes)
     inverse = np.linalg.inv(precision)
     coef, coef_cov = axes @ (inverse @ shift), axes @ inverse @ axes.T
-    residual = problem.y - problem.x @ coef
+    residual = y - problem.x @ coef
     loglik = (np.log(weight / (2 * np.pi)).sum() - weight @ residual**2) / 2
     restricted = loglik - np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
     if priors is not None:

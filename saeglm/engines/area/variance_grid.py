@@ -7,59 +7,29 @@ trapezoidal rule converges geometrically.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
-from saeglm.core.problem import Priors
-from saeglm.engines.area.regression import AreaProblem, regress
-from saeglm.engines.records import PosteriorRecord
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
+from saeglm.engines.area.regression import (
+    known_variance,
+    regress,
+    variance_bound,
+)
+from saeglm.engines.records import Grid, PosteriorRecord
 from saeglm.engines.schedule import Schedule, check_count, room_for_draws
-from saeglm.prediction.domain_draws import row_blocks
+from saeglm.kernels.threads import row_blocks
 
 _NEGLIGIBLE = 22.0  # the fall in log density at which the grid ends
 _TOLERANCE = 1e-7
 _FIRST_NODES, _MOST_NODES = 33, 2049
 
 
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """Evenly spaced nodes, with the coefficients' distribution at each.
-
-    Attributes
-    ----------
-    log_sd, log_density : (K,) float
-    coef : (K, p) float
-    coef_cov : (K, p, p) float
-    """
-
-    log_sd: np.ndarray
-    log_density: np.ndarray
-    coef: np.ndarray
-    coef_cov: np.ndarray
-
-    @property
-    def mass(self) -> np.ndarray:
-        """(K,): the nodes' posterior probabilities."""
-        return special.softmax(self.log_density)
-
-    @property
-    def variance(self) -> np.ndarray:
-        """(K,): the variance of the area effects."""
-        return np.exp(2 * self.log_sd)
-
-    def coef_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior mean and covariance of the coefficients."""
-        mean = self.mass @ self.coef
-        gap = self.coef - mean
-        return mean, np.tensordot(self.mass, self.coef_cov, 1) + (gap.T * self.mass) @ gap
-
-
-def integrate(problem: AreaProblem, priors: Priors) -> Grid:
+def integrate(problem: Problem, priors: Priors) -> Grid:
     """Close in on the posterior's mass, then halve the step until the integrals settle."""
-    low = np.log(problem.sampling_variance.min()) / 2 - _NEGLIGIBLE
-    high = np.log(problem.variance_bound()) / 2 + _NEGLIGIBLE
+    low = np.log(known_variance(problem).min()) / 2 - _NEGLIGIBLE
+    high = np.log(variance_bound(problem)) / 2 + _NEGLIGIBLE
     while True:
         grid = _evaluate(problem, priors, np.linspace(low, high, _FIRST_NODES))
         # The variance's own mean reaches further to the right than the mass does.
@@ -85,11 +55,14 @@ def integrate(problem: AreaProblem, priors: Priors) -> Grid:
     return grid
 
 
-def sample(grid: Grid, draws: int, seed: int) -> PosteriorRecord:
+def fit(
+    problem: Problem, priors: Priors, seed: int, progress: bool | None, *, draws: int = 4000
+) -> PosteriorRecord:
     """Independent draws, from splines through the grid, at a cost free of the number of areas."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     check_count("draws", draws, 2)
+    grid = integrate(problem, priors)
     coef = room_for_draws(Schedule(draws, 0, 1, 1), grid.coef.shape[1])
     rng = np.random.default_rng(seed)
     edges = np.linspace(grid.log_sd[0], grid.log_sd[-1], 200 * grid.log_sd.size)
@@ -107,8 +80,9 @@ def sample(grid: Grid, draws: int, seed: int) -> PosteriorRecord:
         coef,
         np.exp(log_sd)[None, :, None],
         ess=np.full(coef.shape[2] + 1, float(draws)),
-        converged=_has_settled(grid),
+        failure=None if _has_settled(grid) else "grid",
         details={"Integration nodes": grid.log_sd.size},
+        grid=grid,
     )
 
 
@@ -134,7 +108,7 @@ def mixture_quantile(
     return point
 
 
-def _evaluate(problem: AreaProblem, priors: Priors, log_sd: np.ndarray) -> Grid:
+def _evaluate(problem: Problem, priors: Priors, log_sd: np.ndarray) -> Grid:
     lines = (regress(problem, variance, priors) for variance in np.exp(2 * log_sd))
     restricted, coef, coef_cov = map(
         np.array, zip(*((line.restricted, line.coef, line.coef_cov) for line in lines), strict=True)

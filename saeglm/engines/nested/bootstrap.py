@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
 from saeglm.engines.nested import eb, ml
 from saeglm.engines.nested.elimination import (
     NormalApproximation,
     WorkingModel,
     expand,
-    total_effects,
 )
 from saeglm.engines.nested.exact_effects import posterior_draws
 from saeglm.engines.nested.joint_mode import joint_mode
@@ -46,7 +46,7 @@ class Bootstrap:
     record : PointRecord
         The method's own fit.
     adjusted : PointRecord
-        The same with the adjusted `coef`, `sd` and `effect`.
+        The same with the adjusted `coef`, `theta` and `effect`.
     coef : (B, p) float
     sd : (B, L or L + 1) float
     failed : int
@@ -85,11 +85,11 @@ class Bootstrap:
     def _coef_given(self, sd: np.ndarray) -> np.ndarray:
         logs = np.log(self.sd)
         slope = np.linalg.lstsq(logs - logs.mean(axis=0), self.coef - self.coef.mean(axis=0))[0]
-        return self.adjusted.coef + np.log(sd / self.adjusted.sd) @ slope
+        return self.adjusted.coef + np.log(sd / self.adjusted.theta) @ slope
 
     def _widening(self) -> np.ndarray:
         record = self.record
-        root = _solve(expand(self.problem, record.coef, record.effect), record.sd).root
+        root = _solve(expand(self.problem, record.coef, record.effect), record.theta).root
         return np.linalg.cholesky(root.T @ record.coef_cov @ root)
 
 
@@ -135,16 +135,16 @@ def _adjust(problem: Problem, record: PointRecord) -> PointRecord:
             f"({', '.join(f'{name}: {size:,}' for name, size in sizes)}). {_REMEDY}"
         )
     coef, sd = fit
-    return replace(record, coef=coef, sd=sd, effect=joint_mode(problem, sd, start=record).effect)
+    return replace(record, coef=coef, theta=sd, effect=joint_mode(problem, sd, start=record).effect)
 
 
 def _replicate(
     problem: Problem, truth: PointRecord, seed: list[int]
 ) -> tuple[np.ndarray, np.ndarray] | None:
     tree, rng = problem.tree, np.random.default_rng(seed)
-    effect = truth.sd[: tree.depth].repeat(tree.sizes) * rng.standard_normal(len(tree.parent))
-    eta = problem.x @ truth.coef + problem.offset + total_effects(tree, effect)[tree.leaf]
-    y = problem.family.simulate(rng, eta, problem.trials, truth.sd[-1])
+    effect = truth.theta[: tree.depth].repeat(tree.sizes) * rng.standard_normal(len(tree.parent))
+    eta = problem.predictor(truth.coef, effect)
+    y = problem.family.simulate(rng, eta, problem.trials, problem.split(truth.theta)[1])
     return _refit(replace(problem, y=y), replace(truth, effect=effect), _PRECISION)
 
 
@@ -156,7 +156,7 @@ def _refit(
     tol = precision * np.sqrt(2 / problem.tree.sizes[-1])
     try:
         if _by_quadrature(problem, start):
-            return ml.refit(problem, start, adjusted=True)
+            return ml.refit(problem, start)
         end = eb.fixed_point(
             problem, start, tol=tol, maxiter=_MOST_UPDATES, adjusted=True, priors=faint
         )
@@ -167,9 +167,9 @@ def _refit(
 
 def _by_quadrature(problem: Problem, record: PointRecord) -> bool:
     """Whether the fit rests on more than the normal approximation, which a Gaussian one cannot."""
-    return record.method == "ml" and not problem.family.has_scale
+    return record.method == "ml" and not problem.family.is_normal
 
 
 def _solve(model: WorkingModel, sd: np.ndarray) -> NormalApproximation:
     depth = model.tree.depth
-    return (model.scaled(sd[-1] ** -2.0) if len(sd) > depth else model).solve(sd[:depth] ** 2)
+    return (model.scaled(sd[depth] ** -2.0) if len(sd) > depth else model).solve(sd[:depth] ** 2)

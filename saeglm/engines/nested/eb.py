@@ -14,7 +14,8 @@ from numbers import Real
 
 import numpy as np
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
 from saeglm.engines.nested.elimination import NormalApproximation
 from saeglm.engines.nested.gaussian import GaussianProfile
@@ -55,12 +56,12 @@ def fit(
         method="eb",
         coef=mode.coef,
         coef_cov=mode.coef_cov,
-        sd=state.sd,
+        theta=state.sd,
         effect=mode.effect,
         effect_sd=mode.effect_sd,
         llf=None,
         nodes=np.ones(problem.tree.depth, dtype=np.int64),
-        converged=state.converged,
+        failure=None if state.converged else "search",
         details={"Iterations": state.iterations},
     )
 
@@ -84,7 +85,7 @@ class Expectation:
         priors: Priors | None = None,
     ) -> None:
         self._problem, self._priors, self._last, self.scale = problem, priors, start, 1.0
-        self._profile = GaussianProfile(problem) if problem.family.has_scale else None
+        self._profile = GaussianProfile(problem) if problem.family.is_normal else None
         self._adjustment = problem.tree.depth * adjusted
 
     def __call__(self, ratio: np.ndarray, tol: float = 1e-8) -> NormalApproximation:
@@ -134,7 +135,7 @@ def fixed_point(
     depth, expect = problem.tree.depth, Expectation(problem, start, adjusted, priors)
     ratio = expect.first_ratio()
     if start is not None:
-        ratio = (start.sd[:depth] / (start.sd[-1] if problem.family.has_scale else 1)) ** 2
+        ratio = (start.theta[:depth] / problem.residual_sd(start.theta)) ** 2
     history: list[tuple[np.ndarray, np.ndarray]] = []
     distance = 1.0
     with progress_bar(None, "EM", progress) as bar:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
 from saeglm.engines.nested.eb import Expectation, update
 from saeglm.engines.nested.elimination import NormalApproximation, expand
@@ -62,12 +63,12 @@ def fit(
         method="eb-stochastic",
         coef=coef,
         coef_cov=spread.coef_cov,
-        sd=expect.sd(ratio),
+        theta=expect.sd(ratio),
         effect=effect,
         effect_sd=spread.effect_sd,
         llf=None,
         nodes=np.ones(tree.depth, dtype=np.int64),
-        converged=len(quiet) == _QUIET_UPDATES,
+        failure=None if len(quiet) == _QUIET_UPDATES else "search",
         details={"Iterations": iterations, "Draws an iteration": int(draws)},
     )
 
@@ -94,7 +95,9 @@ def _simulate(
     effect, squares = np.zeros(len(groups)), np.empty((tree.depth, count))
     for first in range(0, count, width):
         batch = slice(first, first + width)
-        own = NormalDraws(posterior.model, coef[batch], sd[batch], keyed_noise(rng)).effects(groups)
+        own = NormalDraws(posterior.model, coef[batch], sd[batch], keyed_noise(rng)).effects(
+            0, groups
+        )
         for level in reversed(range(tree.depth)):
             members = tree.level(level)
             if level:

@@ -15,7 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from saeglm.core.problem import Priors, Problem, Tree
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
+from saeglm.core.terms.nested import Tree
 from saeglm.kernels import elimination as kernels
 from saeglm.kernels.threads import run_tasks
 
@@ -227,7 +229,7 @@ def expand(problem: Problem, coef: np.ndarray, effect: np.ndarray) -> WorkingMod
         information, score = np.empty((2, len(x)))
         with np.errstate(all="ignore"):
             value = kernels.expand_rows(
-                problem.family.code,
+                problem.family.kernel,
                 problem.y[rows],
                 problem.trials[rows],
                 problem.weight[rows],
@@ -252,18 +254,9 @@ def expand(problem: Problem, coef: np.ndarray, effect: np.ndarray) -> WorkingMod
         return WorkingModel(tree, coef, sum(values), leaves, np.sum(squares, 0), np.sum(pulls, 0))
 
 
-def total_effects(tree: Tree, effect: np.ndarray) -> np.ndarray:
-    """(G, ...): each group's own `effect` plus those of its ancestors."""
-    total = effect.copy()
-    for level in range(1, tree.depth):
-        groups = tree.level(level)
-        total[groups] += total[tree.parent[groups]]
-    return total
-
-
 def leaf_totals(tree: Tree, effect: np.ndarray) -> np.ndarray:
-    """The `total_effects` of the last level."""
-    return total_effects(tree, effect)[tree.level_start[-2] :]
+    """The `Tree.totals` of the last level."""
+    return tree.totals(effect)[tree.level_start[-2] :]
 
 
 def _pool(

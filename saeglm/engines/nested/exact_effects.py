@@ -20,20 +20,20 @@ _NOT_NEEDED, _ANCESTOR = -2, -1
 
 def posterior_draws(problem: Problem, record: PosteriorRecord, seed: int) -> Draws:
     """All the record's draws, chain after chain, with effects that `seed` fixes."""
-    coef, sd = (a.reshape(-1, a.shape[-1]) for a in (record.coef, record.sd))
+    coef, sd = (a.reshape(-1, a.shape[-1]) for a in (record.coef, record.theta))
     return _ConditionalDraws(problem, coef, sd, seed)
 
 
 class _ConditionalDraws:
     def __init__(self, problem: Problem, coef: np.ndarray, sd: np.ndarray, seed: int) -> None:
-        self.coef, self.sd = coef, sd
+        self.coef, self.theta = coef, sd
         self._seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> 1)
         self._likelihood = likelihood = Likelihood(problem)
         likelihood.anchor(np.median(coef, axis=0), np.median(sd, axis=0))
         pilot = np.argsort(sd.sum(axis=1))[np.linspace(0, 0.99 * (len(sd) - 1), WIDTH).astype(int)]
         allowed = _ALLOWED_ERROR * np.sqrt(problem.tree.sizes[0] * problem.tree.sizes[-1])
         likelihood.refine(coef[pilot], sd[pilot], lambda error: np.abs(error).mean() / allowed)
-        self._theta = likelihood.pack(coef, sd)
+        self._packed = likelihood.pack(coef, sd)
         self._place = np.argsort(likelihood.order)
         # What makes quadrature hard, a long tail on one side, also needs a wider and finer grid.
         self._points = np.array([5 if count <= 5 else count + 2 for count in likelihood.nodes])
@@ -41,9 +41,9 @@ class _ConditionalDraws:
         for grid, count in zip(self._grids, self._points, strict=True):
             grid[:count] = special.roots_hermitenorm(count)[0]
 
-    def effects(self, groups: np.ndarray) -> np.ndarray:
+    def effects(self, term: int, groups: np.ndarray) -> np.ndarray:
         """(len(groups), D): each group's own effect plus those of its ancestors."""
-        likelihood, theta = self._likelihood, self._theta
+        likelihood, theta = self._likelihood, self._packed
         model, parent = likelihood.model, likelihood.problem.tree.parent
         out = np.empty((len(groups), len(theta) * WIDTH))
         if len(groups) == 0:
@@ -74,6 +74,4 @@ class _ConditionalDraws:
         tops = np.flatnonzero(slot[model.bounds[:-1, 0]] != _NOT_NEEDED)
         visits = int(self._points[0] + 3) * (1 + int(np.prod(likelihood.nodes[1:])))
         run_tasks(work, likelihood.tasks(tops, len(theta), visits))
-        if likelihood.problem.family.has_scale:
-            return out[:, : len(self.coef)] * self.sd[:, -1]
-        return np.ascontiguousarray(out[:, : len(self.coef)])
+        return out[:, : len(self.coef)] * likelihood.problem.residual_sd(self.theta)

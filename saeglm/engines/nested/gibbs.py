@@ -6,7 +6,8 @@ Farrell, MacGibbon and Tomberlin (2002), section 2.4. `kernels.gibbs` has the sw
 
 from __future__ import annotations
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.engines.nested.gibbs_chains import sample
 from saeglm.engines.records import PosteriorRecord
 from saeglm.engines.schedule import Schedule

@@ -6,13 +6,14 @@ import threading
 
 import numpy as np
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
-from saeglm.engines.nested.elimination import NormalApproximation, leaf_totals
+from saeglm.engines.nested.elimination import NormalApproximation
 from saeglm.engines.nested.joint_mode import first_coef, joint_mode
 from saeglm.engines.records import PosteriorRecord
 from saeglm.engines.schedule import Schedule, room_for_draws
-from saeglm.errors import InputError, ModelError
+from saeglm.errors import ModelError
 from saeglm.kernels.arms import MOST_POINTS
 from saeglm.kernels.elimination import expand_rows
 from saeglm.kernels.gibbs import advance, plan
@@ -29,6 +30,17 @@ _ROWS_PER_CALL = 2e7
 _CHAINS_PER_THREAD = 4  # Chains that wait their turn hold no memory.
 
 
+def objection(problem: Problem) -> str | None:
+    """See `Method.objection`."""
+    if not problem.is_weighted:
+        return None
+    return (
+        "cannot honour survey weights: a group's weight acts outside the integral over its effect, "
+        "so the effects have no conditionals to draw from. Use the default method, or leave the "
+        "weights out."
+    )
+
+
 def sample(
     method: str,
     problem: Problem,
@@ -39,12 +51,6 @@ def sample(
     grid: int | None = None,
 ) -> PosteriorRecord:
     """Run the chains: with the griddy step on `grid` points, or with ARMS if that is None."""
-    if problem.is_weighted:
-        raise InputError(
-            f"method={method!r} cannot honour survey weights: a group's weight acts outside the "
-            "integral over its effect, so the effects have no conditionals to draw from. Use the "
-            "default method, or leave the weights out."
-        )
     width = problem.x.shape[1]
     kept = room_for_draws(schedule, width + len(priors.variances))
     guide = _Guide(problem, priors)
@@ -84,9 +90,9 @@ class _Guide:
     def __init__(self, problem: Problem, priors: Priors) -> None:
         self.problem, self.priors = problem, priors
         self.sd, self.mode = _rough_fit(problem, priors)
-        eta = _predictor(problem, self.mode.coef, self.mode.effect)
+        eta = problem.predictor(self.mode.coef, self.mode.effect)
         self.information, score = np.empty((2, len(eta)))
-        code, ones = problem.family.code, problem.weight
+        code, ones = problem.family.kernel, problem.weight
         expand_rows(code, problem.y, problem.trials, ones, ones, eta, self.information, score)
         self.score = score + self.information * (eta - problem.offset)
 
@@ -103,7 +109,7 @@ class _Guide:
         family = self.problem.family
         binary = family.link == "logit" and np.all(self.problem.trials == 1)
         return Model(
-            family=BINARY_LOGIT if binary else family.code,
+            family=BINARY_LOGIT if binary else family.kernel,
             moves=plan(len(columns), tree.depth, len(self.sd)),
             level_start=tree.level_start,
             parent=tree.parent,
@@ -113,7 +119,7 @@ class _Guide:
             leaf_sums=np.array(leaf_sums),
             coef_precision=factor.T @ self.priors.coef_precision @ factor,
             coef_shift=factor.T @ self.priors.coef_shift,
-            forms=np.array([prior._form for prior in self.priors.variances]),
+            forms=self.priors.forms,
         )
 
     def start(self, rng: np.random.Generator, grid: int | None) -> Chain:
@@ -127,7 +133,7 @@ class _Guide:
         groups[EFFECT] *= stretch[:depth].repeat(problem.tree.sizes)
         rows = np.zeros((5, count + WIDTH))
         rows[[Y, TRIALS, INFORMATION], :count] = problem.y, problem.trials, self.information
-        rows[ETA, :count] = _predictor(problem, mode.coef_factor @ coef, groups[EFFECT])
+        rows[ETA, :count] = problem.predictor(mode.coef_factor @ coef, groups[EFFECT])
         return Chain(
             key=rng.integers(2**64, dtype=np.uint64),
             coef=coef,
@@ -146,26 +152,20 @@ def _rough_fit(problem: Problem, priors: Priors) -> tuple[np.ndarray, NormalAppr
     """Standard deviations from a few EM steps, too few to reach zero, and the joint mode there."""
     tree = problem.tree
     sd = np.ones(len(priors.variances))
-    if problem.family.has_scale:
+    if problem.family.is_normal:
         residual = problem.y - problem.offset - problem.x @ first_coef(problem)
         sd *= np.sqrt(np.mean(residual**2) / len(sd))
     mode = joint_mode(problem, sd, priors, tol=1e-2)
     for _ in range(_EM_STEPS):
         squares = np.add.reduceat(mode.effect**2 + mode.effect_sd**2, tree.level_start[:-1])
         variance = squares / tree.sizes
-        if problem.family.has_scale:
-            residual = problem.y - _predictor(problem, mode.coef, mode.effect)
+        if problem.family.is_normal:
+            residual = problem.y - problem.predictor(mode.coef, mode.effect)
             used = mode.effect_information @ mode.variance.repeat(tree.sizes)
             variance = np.append(variance, residual @ residual / (len(residual) - used))
         sd = np.sqrt(variance)
         mode = joint_mode(problem, sd, priors, mode, tol=1e-2)
     return sd, mode
-
-
-def _predictor(problem: Problem, coef: np.ndarray, effect: np.ndarray) -> np.ndarray:
-    tree = problem.tree
-    effects = leaf_totals(tree, effect)[tree.leaf - tree.level_start[-2]]
-    return problem.x @ coef + problem.offset + effects
 
 
 def _no_draw(method: str) -> ModelError:

@@ -5,7 +5,8 @@
 
 from __future__ import annotations
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.engines.nested.gibbs_chains import sample
 from saeglm.engines.records import PosteriorRecord
 from saeglm.engines.schedule import Schedule, check_count

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
 from saeglm.engines.nested import inna_published
 from saeglm.engines.nested.emulator import points_needed
@@ -85,7 +86,7 @@ def fit(
         sd[None],
         ess=ess,
         pareto_k=tail,
-        converged=bool(good and posterior.accurate),
+        failure="quadrature" if not posterior.accurate else None if good else "weights",
         details=details,
     )
 

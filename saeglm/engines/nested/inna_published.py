@@ -10,7 +10,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
 from saeglm.engines.nested.elimination import WorkingModel, expand
 from saeglm.engines.nested.normal_draws import NormalDraws, keyed_noise
@@ -53,7 +54,7 @@ def fit(
     return PosteriorRecord(
         method="inna",
         coef=coef[None],
-        sd=grid[cells][None],
+        theta=grid[cells][None],
         exact=False,
         ess=np.full(coef.shape[1] + depth, float(draws)),
         details={"Grid points": len(grid)},
@@ -63,7 +64,7 @@ def fit(
 def draws(problem: Problem, record: PosteriorRecord, seed: int) -> NormalDraws:
     """The record's draws, with effects from the approximation's own normal conditionals."""
     noise = keyed_noise(np.random.default_rng(seed))
-    return NormalDraws(working_model(problem), record.coef[0], record.sd[0], noise)
+    return NormalDraws(working_model(problem), record.coef[0], record.theta[0], noise)
 
 
 def working_model(problem: Problem) -> WorkingModel:

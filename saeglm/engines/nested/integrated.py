@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.engines.nested.joint_mode import joint_mode
 from saeglm.engines.nested.likelihood import LOOSE, Likelihood
 from saeglm.engines.nested.newton import Peak, Surface, first_sd

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Protocol
 
 import numpy as np
-from scipy.special import logsumexp
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.engines.nested.elimination import NormalApproximation, WorkingModel, expand
 from saeglm.errors import ModelError
 
@@ -53,8 +53,9 @@ def joint_mode(
     variance = np.asarray(sd[: tree.depth], dtype=float) ** 2
     coef = first_coef(problem) if start is None else start.coef
     effect = np.zeros(len(tree.parent))
-    if problem.family.has_scale:
-        return expand(problem, coef, effect).scaled(sd[-1] ** -2.0).solve(variance, priors)
+    if problem.family.is_normal:
+        model = expand(problem, coef, effect).scaled(float(problem.residual_sd(sd)) ** -2.0)
+        return model.solve(variance, priors)
 
     free = variance > 0
     penalty = tree.reach * np.divide(0.5, variance, out=0 * variance, where=free).repeat(tree.sizes)
@@ -99,13 +100,5 @@ def joint_mode(
 
 def first_coef(problem: Problem) -> np.ndarray:
     """Least squares on the link of the outcomes, each pulled towards the overall rate."""
-    y, family = problem.y, problem.family
-    if family.name == "binomial":
-        rate = (y.sum() + 0.5) / (problem.trials.sum() + 1)
-        eta = family.predictor((y + rate) / (problem.trials + 1))
-    elif family.name == "poisson":
-        log_expected = problem.offset + np.log(y.sum() + 0.5) - logsumexp(problem.offset)
-        eta = np.log((y + np.exp(np.maximum(log_expected, -700))) / 2)
-    else:
-        eta = y
-    return (eta - problem.offset) @ problem.x / len(y)
+    eta = problem.family.start(problem.y, problem.trials, problem.offset)
+    return (eta - problem.offset) @ problem.x / len(eta)

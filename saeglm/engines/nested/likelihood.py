@@ -11,7 +11,6 @@ from scipy import special
 from saeglm.core.problem import Problem
 from saeglm.kernels import modes
 from saeglm.kernels.lanes import WIDTH
-from saeglm.kernels.links import LOGIT
 from saeglm.kernels.quadrature import Rule, log_likelihood
 from saeglm.kernels.threads import run_tasks
 
@@ -43,7 +42,7 @@ class Likelihood:
     """
 
     def __init__(self, problem: Problem, nodes: tuple[int, ...] | None = None) -> None:
-        depth, exact = problem.tree.depth, problem.family.has_scale
+        depth, exact = problem.tree.depth, problem.family.is_normal
         self.problem = problem
         self.nodes = (1,) * depth if exact else nodes or (*(3,) * (depth - 1), 5)
         self.model, self.order = _arrange(problem)
@@ -54,8 +53,7 @@ class Likelihood:
     def __call__(self, coef: np.ndarray, sd: np.ndarray, tolerance: float = TIGHT) -> np.ndarray:
         """The log-likelihood of each row of `coef` and `sd`. The sign of a group's sd is idle."""
         value = self._integrate(self.pack(coef, sd), self.nodes, tolerance)[: len(coef)]
-        if self.problem.family.has_scale:
-            value -= self._size * np.log(sd[:, -1])
+        value -= self._size * np.log(self.problem.residual_sd(sd))
         return np.where(np.isfinite(value), value + self._constant, -np.inf)
 
     def anchor(self, coef: np.ndarray, sd: np.ndarray) -> None:
@@ -80,7 +78,7 @@ class Likelihood:
         `error` is given the change that more nodes make in each vector's log-likelihood, and
         returns its size in units of what is tolerable.
         """
-        if self.problem.family.has_scale:
+        if self.problem.family.is_normal:
             return True
         theta = self.pack(coef, sd)
 
@@ -104,7 +102,7 @@ class Likelihood:
 
     def conditional_modes(self, coef: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each group's own effect at the joint mode, and its standard deviation, given `coef`."""
-        tree, unit = self.problem.tree, sd[-1] if self.problem.family.has_scale else 1.0
+        tree, unit = self.problem.tree, self.problem.residual_sd(sd)
         state = self._trace(coef, sd, (1,) * tree.depth, TIGHT)[:, np.argsort(self.order)]
         s = np.repeat(sd[: tree.depth], tree.sizes)
         k = 1 / (1 + (s / unit) ** 2 * state[modes.INFORMATION])
@@ -115,9 +113,8 @@ class Likelihood:
 
     def pack(self, coef: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Parameter vectors as the kernels' blocks, in units of the residual sd if there is one."""
-        theta = np.column_stack([coef, np.ones(len(coef)), np.abs(sd)])
-        if self.problem.family.has_scale:
-            theta = theta[:, :-1] / theta[:, -1:]
+        theta = np.column_stack([coef, np.ones(len(coef)), np.abs(sd[:, : len(self.nodes)])])
+        theta /= self.problem.residual_sd(sd)[:, None]
         theta = np.concatenate([theta, theta[-1:].repeat(-len(theta) % WIDTH, axis=0)])
         return np.ascontiguousarray(theta.reshape(-1, WIDTH, theta.shape[1]).transpose(0, 2, 1))
 
@@ -162,7 +159,7 @@ class Likelihood:
 
 def describe_nodes(likelihood: Likelihood, accurate: bool) -> str:
     """How the effects were integrated out, for the summary."""
-    if likelihood.problem.family.has_scale:
+    if likelihood.problem.family.is_normal:
         return "exact"
     if max(likelihood.nodes) == 1:
         return "Laplace"
@@ -217,8 +214,8 @@ def _arrange(problem: Problem) -> tuple[modes.Model, np.ndarray]:
     rows = np.empty(len(problem.y), modes.ROW)
     rows["trials"], rows["weight"] = problem.trials, problem.weight
     # A Gaussian outcome goes into the offset, where it is divided by the residual sd.
-    rows["y"] = 0.0 if family.has_scale else problem.y
-    rows["offset"] = problem.offset - problem.y if family.has_scale else problem.offset
+    rows["y"] = 0.0 if family.is_normal else problem.y
+    rows["offset"] = problem.offset - problem.y if family.is_normal else problem.offset
 
     first_row = np.concatenate([np.flatnonzero(np.diff(g, prepend=-1)) for g in tree.row_groups])
     end_row = np.concatenate([np.flatnonzero(np.diff(g, append=-1)) + 1 for g in tree.row_groups])
@@ -236,5 +233,5 @@ def _arrange(problem: Problem) -> tuple[modes.Model, np.ndarray]:
     groups["first_row"], groups["end_row"] = first_row - first_row[top], end_row - first_row[top]
     groups["y"] = running_y[end_row] - running_y[first_row]
     bounds = np.column_stack([np.append(tops, len(order)), np.append(first_row[tops], len(rows))])
-    plain = family.code == LOGIT and bool(np.all((problem.trials == 1) & (problem.weight == 1)))
-    return modes.Model(family.code, plain, problem.x, rows, groups, bounds), order
+    plain = family.link == "logit" and bool(np.all((problem.trials == 1) & (problem.weight == 1)))
+    return modes.Model(family.kernel, plain, problem.x, rows, groups, bounds), order

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
 from saeglm.engines.nested.integrated import IntegratedPosterior
 from saeglm.engines.nested.likelihood import describe_nodes
 from saeglm.engines.nested.proposal import COPIES, tune
-from saeglm.engines.records import PosteriorRecord
+from saeglm.engines.records import Failure, PosteriorRecord
 from saeglm.engines.schedule import Schedule, check_room
 
 
@@ -58,4 +59,5 @@ def fit(
         "Acceptance": f"{accepted:.0%}",
         "Integration": describe_nodes(posterior.likelihood, posterior.accurate),
     }
-    return PosteriorRecord("metropolis", coef, sd, converged=posterior.accurate, details=details)
+    failure: Failure = None if posterior.accurate else "quadrature"
+    return PosteriorRecord("metropolis", coef, sd, failure=failure, details=details)

@@ -7,7 +7,8 @@ from numbers import Integral
 
 import numpy as np
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.engines.nested.joint_mode import joint_mode
 from saeglm.engines.nested.likelihood import MOST_NODES, Likelihood, describe_nodes
 from saeglm.engines.nested.newton import Peak, Surface, first_sd
@@ -27,7 +28,7 @@ class _Scales:
     """
 
     def __init__(self, problem: Problem, sd: np.ndarray) -> None:
-        self.unit = sd[-1] if problem.family.has_scale else 1.0
+        self.unit = problem.residual_sd(sd)
         self.is_group = np.arange(len(sd)) < problem.tree.depth
         self.start = np.where(self.is_group, np.arcsinh(sd / self.unit), 0.0)
 
@@ -55,7 +56,7 @@ def fit(
     coef, sd = surface.split(peak.point)
     sd = np.abs(sd)
     # The Gaussian information has no expected cross term between coefficients and variances.
-    exact = problem.family.has_scale
+    exact = problem.family.is_normal
     coef_cov = joint_mode(problem, sd).coef_cov if exact else surface.covariance(peak)[:p, :p]
     integration = describe_nodes(likelihood, accurate)
     return PointRecord(
@@ -66,34 +67,28 @@ def fit(
         *likelihood.conditional_modes(coef, sd),
         llf=float(likelihood(coef[None], sd[None])[0]),
         nodes=np.array(likelihood.nodes),
-        converged=peak.converged and accurate,
+        failure="quadrature" if not accurate else None if peak.converged else "search",
         details={"Iterations": peak.iterations, "Integration": integration},
     )
 
 
-def refit(problem: Problem, start: PointRecord, adjusted: bool) -> tuple[np.ndarray, np.ndarray]:
+def refit(problem: Problem, start: PointRecord) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and sds for data like those of `start`, with its nodes.
 
-    With `adjusted`, the restricted likelihood times the groups' sds is maximised, which keeps
-    them positive. Raises `numpy.linalg.LinAlgError` if the search fails.
+    The restricted likelihood times the groups' sds is maximised, which keeps them positive.
+    Raises `numpy.linalg.LinAlgError` if the search fails.
     """
     likelihood = Likelihood(problem, tuple(start.nodes.tolist()))
-    power = 1.0 * (np.arange(len(start.sd)) < problem.tree.depth)
-    sd = np.where(start.sd > 0, start.sd, 0.3 * first_sd(problem))
-    if adjusted:
-        surface = Surface(likelihood, np.exp, lambda coef, sd: np.log(sd) @ power)
-        peak = surface.climb(surface.start(np.log(sd)), 0.1)
-        restricted = power + _restriction(problem, surface.split(peak.point)[1])
-        surface = replace(surface, penalty=lambda coef, sd: np.log(sd) @ restricted)
-    else:
-        scales = _Scales(problem, sd)
-        surface = Surface(likelihood, scales)
-        peak = surface.start(scales.start)
+    power = 1.0 * (np.arange(len(start.theta)) < problem.tree.depth)
+    sd = np.where(start.theta > 0, start.theta, 0.3 * first_sd(problem))
+    surface = Surface(likelihood, np.exp, lambda coef, sd: np.log(sd) @ power)
+    peak = surface.climb(surface.start(np.log(sd)), 0.1)
+    restricted = power + _restriction(problem, surface.split(peak.point)[1])
+    surface = replace(surface, penalty=lambda coef, sd: np.log(sd) @ restricted)
     peak = surface.climb(peak, 0.05)
     if not peak.converged:
         raise np.linalg.LinAlgError("The likelihood's maximum was not found.")
-    coef, sd = surface.split(peak.point)
-    return coef, np.abs(sd)
+    return surface.split(peak.point)
 
 
 def _restriction(problem: Problem, sd: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.engines.nested.joint_mode import first_coef, joint_mode
 from saeglm.engines.nested.likelihood import Likelihood
 
@@ -142,7 +143,7 @@ class Surface:
 def first_sd(problem: Problem) -> np.ndarray:
     """Positive standard deviations of the right size, to start from."""
     tree = problem.tree
-    if not problem.family.has_scale:
+    if not problem.family.is_normal:
         return np.full(tree.depth, 0.7)
     left, sd = problem.y - problem.offset - problem.x @ first_coef(problem), []
     overall = np.sqrt(np.mean(left**2))

@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from saeglm.core.problem import Problem, Tree
+from saeglm.core.problem import Problem
+from saeglm.core.terms.nested import Tree
 from saeglm.engines.nested.elimination import WorkingModel, expand
 from saeglm.engines.records import PointRecord
 from saeglm.kernels.normal_table import normal_table
@@ -28,7 +29,7 @@ class NormalDraws:
     model : WorkingModel
         At unit residual variance, if the family has one.
     coef : (D, p) float
-    sd : (D, L or L + 1) float
+    theta : (D, k) float
     noise : callable
         ``noise(groups, first, count)`` gives the groups' standardised deviations from their
         conditional means, in `count` draws from the draw `first` on.
@@ -36,10 +37,10 @@ class NormalDraws:
 
     model: WorkingModel
     coef: np.ndarray
-    sd: np.ndarray
+    theta: np.ndarray
     noise: Noise
 
-    def effects(self, groups: np.ndarray) -> np.ndarray:
+    def effects(self, term: int, groups: np.ndarray) -> np.ndarray:
         """(len(groups), D): each group's own effect plus those of its ancestors."""
         tree, result = self.model.tree, np.empty((len(groups), len(self.coef)))
         if not len(groups):
@@ -58,7 +59,7 @@ class NormalDraws:
 
     def _draw(self, forest: list[np.ndarray], depth: int, draws: slice) -> np.ndarray:
         """The total effects of the first `depth` levels of `forest`."""
-        tree, variance = self.model.tree, self.sd[draws].T ** 2
+        tree, variance = self.model.tree, self.theta[draws].T ** 2
         if (variance == variance[:, :1]).all():
             variance = variance[:, :1]
         parents = [forest[i].searchsorted(tree.parent[below]) for i, below in enumerate(forest[1:])]
@@ -69,7 +70,7 @@ class NormalDraws:
         information, step = information[:, None], self.coef[draws] - self.model.coef
         score = score[:, None] - information * (centre @ step.T)
         if len(variance) > tree.depth:
-            information, score = information / variance[-1], score / variance[-1]
+            information, score = information / variance[tree.depth], score / variance[tree.depth]
         conditionals = []
         for level in reversed(range(tree.depth)):
             retained = 1 / (1 + variance[level] * information)
@@ -119,7 +120,9 @@ def normal_draws(problem: Problem, record: PointRecord, count: int, seed: int) -
     noise = paired_normals(rng, count, len(record.coef))
     coef = record.coef + noise @ np.linalg.cholesky(record.coef_cov).T
     model = expand(problem, record.coef, record.effect)
-    return NormalDraws(model, coef, np.tile(record.sd, (count, 1)), keyed_noise(rng, paired=True))
+    return NormalDraws(
+        model, coef, np.tile(record.theta, (count, 1)), keyed_noise(rng, paired=True)
+    )
 
 
 def _forest(tree: Tree, groups: np.ndarray) -> list[np.ndarray]:

@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.core.problem import Priors, Problem
+from saeglm.core.priors import Priors
+from saeglm.core.problem import Problem
 from saeglm.engines.nested.gaussian import GaussianProfile
 from saeglm.engines.records import PointRecord
-from saeglm.errors import InputError
 
 _LARGEST_LOG_RATIO = 60.0
 # The estimate has converged once it is this many standard errors from the maximum, or fewer.
 _CLOSE = 1e-4
 
 
+def objection(problem: Problem) -> str | None:
+    """See `Method.objection`."""
+    if problem.family.is_normal:
+        return None
+    return (
+        f"is for the Gaussian family, not the {problem.family.name}. Its counterpart for other "
+        'families is method="eb".'
+    )
+
+
 def fit(problem: Problem, priors: Priors | None, seed: int, progress: bool | None) -> PointRecord:
     """Maximise the restricted likelihood over the variance ratios, which may reach zero."""
     from scipy.optimize import minimize
 
-    if not problem.family.has_scale:
-        raise InputError(
-            f'method="reml" is for the Gaussian family, not the {problem.family.name}. Its '
-            'counterpart for other families is method="eb".'
-        )
     tree, profile = problem.tree, GaussianProfile(problem)
     groups = np.add.reduceat(tree.reach, tree.level_start[:-1])
     rows_each, stretch = problem.total_weight.sum() / groups, np.sqrt(groups)
@@ -50,13 +55,13 @@ def fit(problem: Problem, priors: Priors | None, seed: int, progress: bool | Non
         method="reml",
         coef=posterior.coef,
         coef_cov=posterior.coef_cov,
-        sd=np.sqrt(np.append(ratio, 1.0) * scale),
+        theta=np.sqrt(np.append(ratio, 1.0) * scale),
         effect=posterior.effect,
         effect_sd=posterior.effect_sd_given_coef,
         # The restricted likelihood depends on the coefficients' units, so it is put in the user's.
         llf=float(np.log(np.abs(problem.basis.diagonal())).sum() - value / 2),
         nodes=np.ones(tree.depth, dtype=np.int64),
-        converged=bool(unsettled.max() < _CLOSE),
+        failure=None if unsettled.max() < _CLOSE else "search",
         details={"Iterations": int(found.nit)},
     )
 

@@ -15,9 +15,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
+from saeglm.core.indicators import DomainDraws
 from saeglm.engines.nested.bootstrap import Bootstrap
-from saeglm.kernels.threads import run_tasks
-from saeglm.prediction.domain_draws import DomainDraws, Predict, row_blocks
+from saeglm.kernels.threads import row_blocks, run_tasks
+from saeglm.prediction.domain_draws import Predict
 
 # Each standard deviation is moved both ways, by this many of the refits' root mean square errors,
 # and the domains' posteriors under the refits are interpolated from those at these points.
@@ -30,13 +31,13 @@ def calibrate(
     posterior: DomainDraws, refits: Bootstrap, predict: Predict, alpha: float, seed: int
 ) -> None:
     """Stretch ``posterior.outcome`` in place, so that its quantiles are the calibrated limits."""
-    errors = np.log(refits.sd / refits.adjusted.sd)
+    errors = np.log(refits.sd / refits.adjusted.theta)
     reach = _REACH * np.sqrt((errors**2).mean(axis=0))
     moves = np.vstack([np.diag(reach), -np.diag(reach)])
     shares = np.hstack([errors / reach, -errors / reach]).clip(min=0)
     probes = [
         predict(refits.posterior(sd[None], _PROBE_DRAWS, seed))
-        for sd in refits.adjusted.sd * np.exp(moves)
+        for sd in refits.adjusted.theta * np.exp(moves)
     ]
 
     def work(rows: slice) -> None:

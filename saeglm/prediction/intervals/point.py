@@ -12,9 +12,9 @@ from scipy.special import ndtri
 
 from saeglm.core.problem import Problem
 from saeglm.engines.nested.bootstrap import bootstrap
-from saeglm.engines.nested.exact_effects import posterior_draws
+from saeglm.engines.nested.fit_draws import exact_draws
 from saeglm.engines.nested.normal_draws import normal_draws
-from saeglm.engines.records import Draws, PointRecord, PosteriorRecord
+from saeglm.engines.records import Draws, PointRecord
 from saeglm.engines.schedule import check_count
 from saeglm.errors import InputError, check_choice
 from saeglm.prediction.domain_draws import DomainSummary, Predict, summarise
@@ -53,17 +53,17 @@ def point_intervals(
     point = plug_in(problem, record, predict, _DRAWS)
     estimate = point.expected
     # Where one node will not do, the effects' posterior is skewed and its mode is a poor summary.
-    is_skewed = record.nodes.max() > 1 and not problem.family.has_scale
+    is_skewed = record.nodes.max() > 1 and not problem.family.is_normal
     if is_skewed:
         coef = np.tile(record.coef, (_DRAWS, 1))
-        estimate = predict(_exact_draws(problem, record, coef, seed), integrate=True).expected
+        estimate = predict(exact_draws(problem, record, coef, seed), integrate=True).expected
 
     if interval == "naive":
         se = np.sqrt(naive_variance(problem, record, predict, point, _DRAWS, seed))
         half = ndtri(1 - alpha / 2) * se
         given: Draws = normal_draws(problem, record, _DRAWS, seed)
         if is_skewed:
-            given = _exact_draws(problem, record, given.coef, seed)
+            given = exact_draws(problem, record, given.coef, seed)
         draws, details = predict(given).outcome, {"Interval": interval}
         return DomainSummary(
             estimate, se, estimate - half, estimate + half, estimate, draws, details
@@ -74,7 +74,7 @@ def point_intervals(
     if interval == "bootstrap":
         posterior = predict(refits.posterior(refits.sd, max(_DRAWS, 2 * len(refits.sd)), seed))
     else:
-        posterior = predict(refits.posterior(refits.adjusted.sd[None], _DRAWS, seed))
+        posterior = predict(refits.posterior(refits.adjusted.theta[None], _DRAWS, seed))
         calibrate(posterior, refits, predict, alpha, seed)
     summary = summarise(estimate, posterior.outcome, alpha)
     # The draws rest on the adjusted variances and the estimate does not, so they differ in centre.
@@ -85,9 +85,3 @@ def point_intervals(
         upper=np.maximum(summary.upper, estimate),
         details={"Interval": interval, "Refits": replicates, "Failed refits": refits.failed},
     )
-
-
-def _exact_draws(problem: Problem, record: PointRecord, coef: np.ndarray, seed: int) -> Draws:
-    """The effects' true posterior at the record's variances and at each row of `coef`."""
-    sd = np.tile(record.sd, (1, len(coef), 1))
-    return posterior_draws(problem, PosteriorRecord(record.method, coef[None], sd), seed)

@@ -13,9 +13,9 @@ from saeglm.core.progress import progress_bar
 from saeglm.errors import DataWarning, InputError, warn
 from saeglm.formula.design import Design
 from saeglm.population import respondents
-from saeglm.population.cells import FLAGGED, Domains
+from saeglm.population.cells import FLAGGED, Domains, Observed
 from saeglm.population.hidden import HiddenGroups, warn_of_few_groups
-from saeglm.population.kinds import Census
+from saeglm.population.kinds import Census, lacks_sample
 from saeglm.population.linking import resolve_layout
 from saeglm.population.reconcile import Tally
 from saeglm.population.reconcile_sizes import (
@@ -38,6 +38,7 @@ class CensusPopulation:
     """An `aggregation.Population`. If `repeats`, it keeps its cells for further passes."""
 
     sample: Placement
+    observed, has_people = Observed(), True
 
     def __init__(
         self,
@@ -55,7 +56,7 @@ class CensusPopulation:
         self.layout, self.size = layout, census.size
         has_trials = all(name in header.columns for name in design.trials_columns)
         self.group_sizes = layout.group_sizes(None if has_trials else design.problem.trials)
-        self._is_observed = census.sampled is not None or census.lacks_sample
+        self._is_observed = census.sampled is not None or lacks_sample(census)
         self.predictor = "census, every row predicted"
         if self._is_observed:
             self.predictor = "census, observed outcomes plus predictions for the rest"
@@ -79,10 +80,10 @@ class CensusPopulation:
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
         deepest = self.layout.link + (self._reader.hidden is not None)
-        linked = self.layout.design.problem.tree.level_start[deepest]
-        simulator = replace(simulator, draws=RememberedDraws(simulator.draws, int(linked)))
+        linked = self.layout.term.groupings[deepest - 1].groups.stop
+        simulator = replace(simulator, draws=RememberedDraws(simulator.draws, linked))
         if self._surveyed is not None and self._spool:
-            sums = self._labelled(add_pieces(Sums(simulator.width), self._spool, simulator))
+            sums = self._labelled(add_pieces(Sums(simulator), self._spool, simulator))
         else:
             sums, tally = self._read(simulator)
         if self._surveyed is None:
@@ -90,7 +91,7 @@ class CensusPopulation:
                 raise InputError("The population has no rows. Check the file, and any filter.")
             first = self._reader
             self._surveyed = self._place_survey(sums.domains, tally)
-            self._size_hidden_groups(tally, simulator.sd)
+            self._size_hidden_groups(tally, simulator.draws.theta)
             if self._reader is not first:
                 del sums
                 sums, _ = self._read(replace(simulator, group_sizes=self.group_sizes))
@@ -124,7 +125,7 @@ class CensusPopulation:
                 yield chunk
                 bar.update(len(chunk))
 
-    def _size_hidden_groups(self, tally: Tally, sd: np.ndarray) -> None:
+    def _size_hidden_groups(self, tally: Tally, theta: np.ndarray) -> None:
         """Change the reader, if the census's size shows that it shares effects wrongly."""
         layout, census, hidden = self.layout, self._census, self._reader.hidden
         if self._has_bulk and has_summed_rows(layout, tally, census.count) and self._has_hidden:
@@ -133,7 +134,7 @@ class CensusPopulation:
             self.predictor += ", each row a sum over many people"
         if hidden is None:
             remedy = "Census(data, groups=...)"
-            warn_of_few_groups(layout, sd, people_by_group(layout, tally), remedy)
+            warn_of_few_groups(layout, theta, people_by_group(layout, tally), remedy)
             return
         if self._is_observed:
             sample = layout.bulk() * respondents.fitted(layout).members(self.size)
@@ -149,7 +150,7 @@ class CensusPopulation:
         pairs = np.column_stack([tally.pairs[:, 0].astype(int), domains.find(tally.pairs[:, 1])])
         kept = respondents.fitted(layout)
         refuse_census_shares(layout, tally, census.count)
-        if census.lacks_sample:
+        if lacks_sample(census):
             people = [kept, respondents.left_out(layout, incomplete_only=True)]
             absent = unlisted(layout, tally, people)
             _warn_of_strays(layout.design)
@@ -177,11 +178,15 @@ class CensusPopulation:
         return pieces
 
     def _contributions(self, people: list[Respondents], placed: list[Placement]) -> list[Piece]:
-        return [
+        parts = [
             respondents.contribution(self.layout, part, placement, self.size)
             for part, placement in zip(people, placed, strict=True)
             if len(part.frame)
         ]
+        self.observed = Observed(
+            *map(np.concatenate, zip(*(part[2] for part in parts), strict=True))
+        )
+        return [part[:2] for part in parts]
 
 
 def _check_domains(

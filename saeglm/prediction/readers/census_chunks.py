@@ -97,9 +97,7 @@ def _pieces(domains: Domains, cells: Iterable[Cells]) -> Iterator[Piece]:
 def add_pieces(sums: Sums, pieces: Iterable[Piece], simulator: Simulator) -> Sums:
     """Add the pieces to `sums`, and return that."""
     for domains, cells in pieces:
-        rows = sums.include(domains)
-        if cells is not None:
-            simulator.add(cells, rows, sums.mean, sums.variance)
+        sums.add_cells(domains, cells, simulator)
     return sums
 
 
@@ -111,7 +109,7 @@ def scan(
     keep: Callable[[Iterator[Piece]], Iterator[Piece]] = iter,
 ) -> tuple[Sums, Tally | None]:
     """The sums and the tally of some chunks, whose pieces pass through `keep`."""
-    sums, tally = Sums(simulator.width), None
+    sums, tally = Sums(simulator), None
     for chunk in chunks:
         pieces, part = reader.read(chunk, matcher)
         tally = part if tally is None else tally.joined(part, reader.layout)
@@ -146,7 +144,7 @@ def _merged(
 ) -> tuple[Sums, Tally | None]:
     """The parts' sums in new tables, as Dask may need the parts again."""
     reader, simulator = shared
-    sums = Sums(simulator.width)
+    sums = Sums(simulator)
     for part, _ in parts:
         sums.add(part)
     tallies = [tally for _, tally in parts if tally is not None]

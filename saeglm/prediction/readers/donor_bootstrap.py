@@ -58,8 +58,10 @@ class Filling:
             coef = np.append(np.median(simulator.coef, axis=1), 1)
             predictor = self.covariates.alike @ coef - np.log(exposure)
             self._mixture = self.donors.mixture(self.places.group, predictor, self.size_varies)
-        spreads = simulator.integration(len(simulator.group_sizes))[0]
-        for batch, known, effects in simulator.batches(self.places.known, self.places.group[0]):
+        spreads = simulator.integration(np.zeros(len(simulator.sd), dtype=bool))[0]
+        for batch, known, effects in simulator.batches(
+            self.places.known_by_term, self.places.group[0]
+        ):
             work = partial(self._add, simulator, sums, spreads, batch, known, effects)
             run_tasks(work, range(0, simulator.width, WIDTH))
 
@@ -86,9 +88,9 @@ class Filling:
         parts = self.copies if self.one_by_one else np.ones_like(self.copies)
         start = running(parts)
         added = np.zeros((3, parts[batch].sum(), WIDTH))
-        levels, longest = len(simulator.group_sizes), copies.max() + WIDTH
+        levels, longest = self.places.depth, copies.max() + WIDTH
         add_households(
-            simulator.curve,
+            simulator.curve.kernel,
             fixed.reshape(-1, fixed.shape[2]),
             np.ascontiguousarray(covariates.loading[batch]),
             np.ascontiguousarray(np.einsum("ap,pd->ad", covariates.own[batch], coef)),
@@ -122,7 +124,7 @@ class Filling:
             size = size if self.layout.design.exposure is not None else np.rint(size)
         added[:2] *= size / np.maximum(added[2], 1e-300)
         added[2] = size
-        for table, values in zip((sums.mean, sums.variance, sums.size), added, strict=True):
+        for table, values in zip((*sums.tables, sums.size), added, strict=True):
             assert table is not None
             if self.one_by_one:
                 table[self.domain[rows], draws] += values

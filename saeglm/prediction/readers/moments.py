@@ -15,7 +15,6 @@ import pandas as pd
 
 from saeglm.errors import ApproximationWarning, InputError, listing, suggestion, warn
 from saeglm.formula.design import Design
-from saeglm.kernels.links import CLOGLOG, GAUSSIAN
 from saeglm.population.area_rows import AreaRows
 from saeglm.population.cells import Cells, make_cells, multipliers
 from saeglm.population.census_moments import design_columns, divisor, moment_columns, scatter
@@ -38,6 +37,7 @@ class MomentsPopulation:
     """An `aggregation.Population`."""
 
     size: str | None = None
+    has_people = False
 
     def __init__(
         self, design: Design, moments: AreaMoments, by: object, linked: str | None
@@ -54,6 +54,7 @@ class MomentsPopulation:
         self._rest = areas.unsurveyed(size, weight, f"Column {moments.units!r}")
         self._domains, self._domain = areas.domains(self._rest)
         self.sample = areas.sample(self._domains, self._domain)
+        self.observed = areas.observed(self.sample)
 
         self._people, self._hidden = areas.by_group(size / areas.kept.exposure.mean()), None
         if moments.groups is not None:
@@ -82,11 +83,11 @@ class MomentsPopulation:
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
         design = self.layout.design
-        sums = Sums(simulator.width)
+        sums = Sums(simulator)
         sums.include(self._domains)
         coef = np.vstack([design.problem.basis @ simulator.coef, np.ones(simulator.width)])
-        step = _STEP * (simulator.sd[-1].mean() if design.problem.family.has_scale else 1.0)
-        is_curved = self._covariance is not None and simulator.curve != GAUSSIAN
+        step = _STEP * (simulator.padded(simulator.residual[None]).mean() or 1.0)
+        is_curved = self._covariance is not None and simulator.curve.degree > 1
         shifts = np.array([0.0, -step, step] if is_curved else [0.0])
         size = max(1, _BLOCK_CELLS // simulator.width)
         typical = np.zeros(len(self._rest))
@@ -103,17 +104,17 @@ class MomentsPopulation:
                 typical[block] = spread.mean(axis=1)
                 centre = centre + (sum(sides) - 2 * centre) / step**2 * spread.clip(0) / 2
                 centre = centre.clip(0)
-                if simulator.curve <= CLOGLOG:
+                if simulator.curve.bounds[1] == 1:
                     centre[0] = np.minimum(centre[0], self._rest[block, None])
             for row, mean, variance in zip(self._domain[block], *centre, strict=True):
-                sums.mean[row] += mean
-                sums.variance[row] += variance
+                sums.tables[0][row] += mean
+                sums.tables[1][row] += variance
         if not self._was_checked:
-            if design.response.transform != "sqrt":  # The expansion of a square is exact.
+            if simulator.curve.degree > 2:  # The expansion of a square is exact.
                 self._check_spread(typical)
             if self._hidden is None:
                 remedy = "AreaMoments(means, covariances, groups=...)"
-                warn_of_few_groups(self.layout, simulator.sd, self._people, remedy)
+                warn_of_few_groups(self.layout, simulator.draws.theta, self._people, remedy)
         self._was_checked = True
         return sums
 

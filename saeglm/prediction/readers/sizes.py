@@ -11,9 +11,8 @@ from saeglm.errors import InputError
 from saeglm.formula.design import Design
 from saeglm.formula.outcome import whole_numbers
 from saeglm.kernels.lanes import WIDTH
-from saeglm.population import respondents
 from saeglm.population.area_rows import AreaRows
-from saeglm.population.cells import OBSERVED, OBSERVED_TOTAL, PREDICTED, Domains, join_labels
+from saeglm.population.cells import OBSERVED, PREDICTED, Domains, join_labels
 from saeglm.population.donor_covariates import DonorCovariates, area_covariates, constant_columns
 from saeglm.population.donors import Donors
 from saeglm.population.expansion import expansion
@@ -31,11 +30,12 @@ class SizesPopulation:
     """An `aggregation.Population`. A household, here, is any group of the last level."""
 
     size: str | None = None
+    has_people = False
 
     def __init__(self, design: Design, sizes: AreaSizes, by: object, linked: str | None) -> None:
         frame = area_table(sizes.data)
         self.layout, self._by_household = _resolve(design, frame, sizes, by, linked)
-        self.group_sizes = np.ones(len(design.groupings))
+        self.group_sizes = np.ones(len(design.problem.groupings))
         self.predictor = "area sizes, observed outcomes plus a Bayesian bootstrap of the rest"
         keys = self.layout.keys
         if self._by_household:
@@ -55,16 +55,17 @@ class SizesPopulation:
             self._fillings = self._fill_groups(given, subject, sizes.group_size)
         else:
             self._fillings = [self._fill_units(given, subject)]
+        self.observed = self._areas.observed(self.sample)
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
         if self._people is not None:
             remedy = "AreaSizes(data, groups=..., group_size=...)"
-            warn_of_few_groups(self.layout, simulator.sd, self._people, remedy)
+            warn_of_few_groups(self.layout, simulator.draws.theta, self._people, remedy)
             self._people = None
-        sums = Sums(simulator.width)
+        sums = Sums(simulator)
         sums.include(self._domains)
-        sums.size = np.zeros_like(sums.mean)
+        sums.size = np.zeros_like(sums.tables[0])
         for filling in self._fillings:
             filling.add(simulator, sums)
         return sums
@@ -127,10 +128,10 @@ class SizesPopulation:
 
     def _fill_surveyed(self, lacking: np.ndarray, domain: np.ndarray) -> Filling:
         """Copies of people, for the part of each surveyed household that was not surveyed."""
-        design, depth = self.layout.design, len(self.group_sizes)
+        design, depth = self.layout.design, len(self.layout.design.groupings)
         layout, short = Layout(design, depth, depth, ()), np.flatnonzero(lacking)
         first, people = self._donors.start[short], self._donors_for(depth)
-        places = respondents.fitted_places(layout).take(first)
+        places = layout.fitted_places().take(first)
         table = self._areas.kept.frame[constant_columns(layout, depth - 1)].iloc[first]
         wanted = lacking[short] / people.typical_size(places.group)
         copies = enough_copies(wanted, np.diff(self._donors.start)[short])
@@ -154,11 +155,10 @@ class SizesPopulation:
         codes = [pd.DataFrame({name: labels[number]}), areas.kept.frame[[name]].iloc[first[listed]]]
         keys = areas.frame[list(areas.layout.keys)].iloc[area].reset_index(drop=True)
         keys[name] = join_labels(codes)[name]
-        figures = np.zeros((len(area), 4))
+        figures = np.zeros((len(area), 3))
         figures[: len(new_area), PREDICTED] = each[new_area]
         figures[len(new_area) :, PREDICTED] = lacking[listed]
         figures[len(new_area) :, OBSERVED] = self._donors.size[listed]
-        figures[len(new_area) :, OBSERVED_TOTAL] = np.bincount(donor, areas.kept.y)[listed]
         found = areas.area >= 0
         sample = Placement(combine(areas.domain[areas.area[found]], 2 * donor[found] + 1), keys)
         return Domains(identity, keys[list(self.layout.keys)], figures), sample.among(found)

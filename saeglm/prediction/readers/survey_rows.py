@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.engines.nested.fit_draws import record_draws
-from saeglm.engines.records import PointRecord, Record
+from saeglm.engines.records import Record
+from saeglm.engines.registry import record_draws
 from saeglm.errors import check_choice
 from saeglm.formula.design import Design
 from saeglm.io import as_frame
 from saeglm.kernels.lanes import WIDTH
 from saeglm.population import respondents
-from saeglm.population.cells import PREDICTED, Domains, make_cells
+from saeglm.population.cells import PREDICTED, Domains, Observed, make_cells
 from saeglm.population.linking import Layout, Places, resolve_keys, resolve_layout
 from saeglm.population.respondents import Placement
-from saeglm.prediction.intervals.naive import AtMode
 from saeglm.prediction.simulator import Simulator, Sums
 from saeglm.tables.columns import require_columns
 
@@ -28,14 +27,15 @@ class SurveyPopulation:
     """An `aggregation.Population`: the model's mean over the sample, with no outcome noise."""
 
     size: str | None = None
+    observed, has_people = Observed(), True
 
     def __init__(self, design: Design, by: object, linked: str | None) -> None:
         if linked is not None:
             check_choice("linked", linked, design.groupings)
         problem, keys = design.problem, resolve_keys(design, by)
         require_columns(design.data, keys, "the survey")
-        self.layout = Layout(design, problem.tree.depth, problem.tree.depth, keys)
-        self.group_sizes = np.ones(problem.tree.depth)
+        self.layout = Layout(design, len(design.groupings), len(design.groupings), keys)
+        self.group_sizes = np.ones(len(problem.groupings))
         self.predictor = "no population, the model's mean of the sampled people"
         kept = respondents.fitted(self.layout)
         identity, amount = self.layout.domains(kept.places, kept.frame), kept.trials * kept.exposure
@@ -54,9 +54,8 @@ class SurveyPopulation:
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
-        sums = Sums(simulator.width)
-        rows = sums.include(self._domains)
-        simulator.add(self._cells, rows, sums.mean, sums.variance)
+        sums = Sums(simulator)
+        sums.add_cells(self._domains, self._cells, simulator)
         return sums
 
 
@@ -68,10 +67,10 @@ def predict_rows(
     Surveyed groups have their effects, and new ones are integrated over. A Bayesian fit averages
     over its draws, and any other uses its estimates. Without `data`, the rows are the survey's.
     """
-    problem, depth = design.problem, design.problem.tree.depth
+    problem, depth = design.problem, len(design.groupings)
     if data is None:
         frame, position = design.data, design.order
-        places = respondents.fitted_places(Layout(design, depth, depth, ()))
+        places = Layout(design, depth, depth, ()).fitted_places()
         x, offset = problem.x, problem.offset
     else:
         frame = as_frame(data, "exog")
@@ -79,20 +78,16 @@ def predict_rows(
         encoded = design.encode(frame, "exog")
         x, offset = encoded.x, encoded.offset
         if linked is None and not any(name in frame.columns for name in design.groupings):
-            group = np.full((1, len(frame)), -1)
-            places = Places(group, np.ones(group.shape, dtype=np.uint64))
+            nowhere = np.empty((0, len(frame)), dtype=np.uint64)
+            places = Places(nowhere.astype(int), nowhere, len(problem.groupings))
         else:
             layout = resolve_layout(design, frame, [], linked)
             matcher = design.matcher(layout.link, "exog")
             places = layout.locate(frame, matcher)
 
-    draws = (
-        AtMode.of(problem.tree, record, 1)
-        if isinstance(record, PointRecord)
-        else record_draws(problem, record, fit_seed)
-    )
-    simulator = Simulator(problem.family.code, draws, 0, np.ones(depth), integrate=True)
-    means, order = np.empty(len(frame)), np.argsort(places.group[0], kind="stable")
+    draws, sizes = record_draws(problem, record, fit_seed), np.ones(len(problem.groupings))
+    simulator = Simulator.of(problem, problem.family.curve, draws, sizes, integrate=True)
+    means, order = np.empty(len(frame)), np.argsort(places.top, kind="stable")
     for start in range(0, len(order), _ROWS_AT_ONCE):
         rows = order[start : start + _ROWS_AT_ONCE]
         own, tables = np.arange(len(rows)), np.zeros((2, len(rows), WIDTH))

@@ -41,7 +41,7 @@ def _tamed(rows: FittedRows) -> list[FittedRows]:
 
     One extreme income can carry a small area's mean far, and the model is right to discount it.
     """
-    if not rows.family.has_scale:
+    if not rows.family.is_normal:
         return []
     residual = pd.Series(rows.y - rows.fixed)
     apart = (residual - residual.groupby(rows.groups[0]).transform("median")).to_numpy()

@@ -34,7 +34,9 @@ def diagnose(parameters: Parameters) -> pd.DataFrame:
     return pd.DataFrame(columns, index=parameters.names)
 
 
-def convergence_problem(table: pd.DataFrame, chains: int, draws: int) -> str | None:
+def convergence_problem(
+    table: pd.DataFrame, chains: int, draws: int, instead: str = "the default method"
+) -> str | None:
     """What is wrong with Markov chains that have these diagnostics, and the remedy; or None."""
     if "rhat" not in table:
         if chains >= 100:
@@ -60,7 +62,7 @@ def convergence_problem(table: pd.DataFrame, chains: int, draws: int) -> str | N
     factor = int(np.clip(np.ceil(2 * _SMALLEST_ESS / max(ess.min(), 1)), 2, 20))
     return (
         f"The chains have not converged: {', and '.join(found)}. Fit again with "
-        f"draws={factor * draws} and a longer warmup, or with the default method."
+        f"draws={factor * draws} and a longer warmup, or with {instead}."
     )
 
 

@@ -23,7 +23,7 @@ def row_weights(variance: np.ndarray) -> np.ndarray:
 def dispersion_test(rows: FittedRows) -> tuple[float, float]:
     """The rows' squared residuals over their expected value, and the p-value of so large a one."""
     family, group = rows.family, rows.groups[-1]
-    if family.has_scale or rows.y.max() <= 1:
+    if family.is_normal or rows.y.max() <= 1:
         return 1.0, 1.0
     at_edge = rows.is_at_edge(group)
     flat = replace(rows, groups=[group], variances=rows.variances[-1:])
@@ -43,8 +43,8 @@ def dispersion_test(rows: FittedRows) -> tuple[float, float]:
     if free.sum() < 0.5:
         return 1.0, 1.0
 
-    variance = rows.trials * family.variance(family.mean(modes.eta))
-    if family.name == "binomial":  # Given a group's total, its rows are hypergeometric.
+    variance = rows.trials * family.variance(family.mean(modes.eta), rows.theta)
+    if family.size == "trials":  # Given a group's total, its rows are hypergeometric.
         free *= 1 + 1 / np.maximum(np.bincount(group, rows.trials) - 1, 1)[group]
     weight = row_weights(variance)
     observed, expected = weight @ (variance * pearson**2), weight @ (variance * free)

@@ -32,8 +32,8 @@ class FittedRows:
     groups : list of L (n,) int
         Each row's group in every grouping, from the top down, numbered from zero.
     variances : (L,) float
-    residual_sd : float
-        One in a family that has none.
+    theta : array
+        The family's own parameters.
     """
 
     family: Family
@@ -45,15 +45,17 @@ class FittedRows:
     weight: np.ndarray
     groups: list[np.ndarray]
     variances: np.ndarray
-    residual_sd: float
+    theta: np.ndarray
 
     @classmethod
     def of(cls, design: Design, record: Record) -> Self:
         """At the estimates, or the posterior's mean coefficients and median variances."""
         problem = design.problem
-        groups = [group - group.min() for group in problem.tree.row_groups]
+        groups = [grouping.rows for grouping in problem.terms[0].groupings]
         coef = record.coef.reshape(-1, record.coef.shape[-1]).mean(axis=0)
-        sd = np.median(record.sd.reshape(-1, record.sd.shape[-1]), axis=0)
+        (own, *_), theta = problem.split(
+            np.median(record.theta.reshape(-1, len(problem.parameters)), axis=0)
+        )
         weight = np.ones_like(problem.y) if design.survey_weight is None else design.survey_weight
         return cls(
             family=problem.family,
@@ -64,22 +66,25 @@ class FittedRows:
             fixed=problem.x @ coef + problem.offset,
             weight=weight,
             groups=groups,
-            variances=sd[: len(groups)] ** 2,
-            residual_sd=float(sd[-1]) if problem.family.has_scale else 1.0,
+            variances=problem.terms[0].unseen(own[None])[0] ** 2,
+            theta=theta,
         )
+
+    @property
+    def residual_sd(self) -> float:
+        """One in a family that has none."""
+        return float(self.family.unit(self.theta))
 
     def working(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's expected information about its linear predictor `eta`, and its score."""
         mean, slope = self.family.mean(eta), self.family.slope(eta)
-        variance = self.family.variance(mean, self.residual_sd)
+        variance = self.family.variance(mean, self.theta)
         ratio = np.divide(slope, variance, out=np.zeros_like(slope), where=variance > 0)
         return self.trials * slope * ratio, (self.y - self.trials * mean) * ratio
 
     def is_at_edge(self, group: np.ndarray) -> np.ndarray:
         """By group, whether it has no events, or only successes: then no effect fits it best."""
-        trials = np.bincount(group, self.trials)
-        mean = np.bincount(group, self.y) / np.maximum(trials, 1)
-        return self.family.variance(mean) == 0
+        return self.family.edge(np.bincount(group, self.y), np.bincount(group, self.trials)) != 0
 
 
 def group_sums(group: np.ndarray, weight: np.ndarray, values: np.ndarray) -> np.ndarray:

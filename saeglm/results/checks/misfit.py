@@ -41,9 +41,9 @@ def overdispersion(design: Design, rows: FittedRows) -> str | None:
 def biased_mean(design: Design, rows: FittedRows) -> str | None:
     """What to say of a transform whose way back misses the survey's mean, or None."""
     response = design.response
-    if response.transform in ("identity", None):
+    if response.transform is None or response.transform.name is None:
         return None
-    observed, expected, error, p_value = mean_test(rows, response.invert)
+    observed, expected, error, p_value = mean_test(rows, response.transform.back)
     if p_value >= _MEAN_LEVEL or abs(observed - expected) < _LEAST_GAP * error:
         return None
     return (

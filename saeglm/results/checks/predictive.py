@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from saeglm.core.families import Family
 from saeglm.core.problem import Problem
 from saeglm.engines.records import Draws
 from saeglm.errors import InputError, listing
@@ -40,21 +41,21 @@ def predictive_check(
     size = problem.trials if design.exposure is None else design.exposure
     order = _canonical_order(problem, draws.coef.mean(axis=0), [weight, *partitions.values()])
     partitions = {label: cell[order] for label, cell in partitions.items()}
-    survey = _Survey(
-        problem.family.name, problem.trials[order], size[order], weight[order], partitions
-    )
+    survey = _Survey(problem.family, problem.trials[order], size[order], weight[order], partitions)
     chosen, effects = _leaf_effects(problem, draws)
     x, y, offset = problem.x[order], problem.y[order], problem.offset[order]
-    leaf = problem.tree.leaf[order] - problem.tree.leaf[0]
+    leaves = [term.groupings[-1].rows[order] for term in problem.terms]
 
     rng = np.random.default_rng([seed, _STREAM])
-    observed, replicated = [], []
-    for coef, sd, effect in zip(draws.coef[chosen], draws.sd[chosen], effects, strict=True):
-        eta = x @ coef + offset + effect[leaf]
+    observed: list[dict[tuple[str, str], float]] = []
+    replicated: list[dict[tuple[str, str], float]] = []
+    thetas = problem.split(draws.theta[chosen])[1]
+    for coef, theta, *own in zip(draws.coef[chosen], thetas, *effects, strict=True):
+        eta = x @ coef + offset + sum(e[leaf] for e, leaf in zip(own, leaves, strict=True))
         mean = problem.family.mean(eta)
-        variance = problem.family.variance(mean, sd[-1])
+        variance = problem.family.variance(mean, theta)
         moments = survey.moments(mean, variance)
-        replicate = problem.family.simulate(rng, eta, survey.trials, sd[-1])
+        replicate = problem.family.simulate(rng, eta, survey.trials, theta)
         for found, outcomes in (observed, y), (replicated, replicate):
             by_row = survey.row_statistics(outcomes, mean, variance)
             found.append(by_row | survey.statistics(outcomes, moments))
@@ -67,7 +68,7 @@ def predictive_check(
 class _Survey:
     """What the observed and the replicated outcomes share. `partitions` give each row's cell."""
 
-    family: str
+    family: Family
     trials: np.ndarray
     size: np.ndarray
     weight: np.ndarray
@@ -83,7 +84,7 @@ class _Survey:
         self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> dict[tuple[str, str], float]:
         """The dispersion of counts about their own rows' means. Other outcomes cannot show any."""
-        if self.family == "gaussian" or self._is_binary:
+        if self.family.is_normal or self._is_binary:
             return {}
         variance = self.trials * variance
         weight = self.weight * row_weights(variance)
@@ -102,15 +103,15 @@ class _Survey:
             found[label, "sd of means"] = float(np.std(total[size > 0] / size[size > 0]))
             # One pooled ratio: a sum of cell-wise ones is ruled by the few cells near certainty.
             found[label, "dispersion"] = ((total - mean) ** 2).sum() / variance.sum()
-            if self.family != "gaussian":
+            if not self.family.is_normal:
                 found[label, "share with none"] = np.mean(total == 0)
-            if self.family == "binomial":
+            if self.family.size == "trials":
                 found[label, "share with all"] = np.mean(total >= size * (1 - 1e-12))
         return found
 
     @property
     def _is_binary(self) -> bool:
-        return self.family == "binomial" and self.trials.max() == 1
+        return self.family.size == "trials" and self.trials.max() == 1
 
     def _overall(self, y: np.ndarray) -> dict[str, float]:
         mean = self.weight @ y / (self.weight @ self.size)
@@ -118,7 +119,7 @@ class _Survey:
             return {"mean": mean}  # It is all there is to know of binary outcomes.
         deviation = y - mean * self.size
         sd = np.sqrt(np.average(deviation**2, weights=self.weight))
-        if self.family != "gaussian":
+        if not self.family.is_normal:
             zeros = np.average(y == 0, weights=self.weight)
             return {"mean": mean, "sd": sd, "share of zeros": zeros, "maximum": y.max()}
         skewness = np.average((deviation / sd) ** 3, weights=self.weight)
@@ -133,8 +134,7 @@ class _Survey:
 
 def _partitions(design: Design, by: str | Sequence[str] | None) -> dict[str, np.ndarray]:
     """Each row's cell, by the label of the way in which the rows are grouped."""
-    tree = design.problem.tree
-    own = {name: cell - cell[0] for name, cell in zip(tree.names, tree.row_groups, strict=True)}
+    own, chain = {g.name: g.rows for g in design.problem.groupings}, design.groupings
     if by is None:
         return own
     names = list(column_names("by", by))
@@ -151,12 +151,12 @@ def _partitions(design: Design, by: str | Sequence[str] | None) -> dict[str, np.
         return number_keys(design.data, tuple(dict.fromkeys(columns)))[0][design.order]
 
     # A grouping's code means something only within its parents.
-    depth = max((level + 1 for level, name in enumerate(own) if name in names), default=0)
-    across, within = cells([*tree.names[:depth], *names]), cells([*tree.names, *names])
+    depth = max((level + 1 for level, name in enumerate(chain) if name in names), default=0)
+    across, within = cells([*chain[:depth], *names]), cells([*chain, *names])
     found = {" by ".join(names): across}
     # The same may hold for a column that the model left out, such as a household number.
-    if within.max() not in (across.max(), tree.sizes[-1] - 1):
-        found[f"{' by '.join(names)} within {tree.names[-1]}"] = within
+    if within.max() not in (across.max(), own[chain[-1]].max()):
+        found[f"{' by '.join(names)} within {chain[-1]}"] = within
     return found
 
 
@@ -164,17 +164,18 @@ def _canonical_order(problem: Problem, coef: np.ndarray, keys: list[np.ndarray])
     """An order of the rows that follows from their contents, so a seed gives one answer."""
     eta = problem.x @ coef + problem.offset
     rounded = np.round(eta / (np.abs(eta).max() or 1), 9)
-    return np.lexsort([*keys, problem.trials, rounded, problem.tree.leaf])
+    return np.lexsort([*keys, problem.trials, rounded, *(g.rows for g in problem.groupings[::-1])])
 
 
-def _leaf_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spaced draws, and for each of them the last level's total effects."""
-    total, leaves = len(draws.coef), problem.tree.sizes[-1]
+def _leaf_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Evenly spaced draws, and by term the total effects of its last grouping in each."""
+    total, leaves = len(draws.coef), sum(term.groupings[-1].size for term in problem.terms)
     count = min(total, np.clip(_STORED_EFFECTS // leaves, _FEWEST_REPLICATES, _MOST_REPLICATES))
     chosen = np.arange(count) * total // count
-    effects = np.empty((count, leaves), np.float32)
-    for block in leaf_blocks(problem.tree, total):
-        effects[:, block - problem.tree.leaf[0]] = draws.effects(block)[:, chosen].T
+    effects = [np.empty((count, term.groupings[-1].size), np.float32) for term in problem.terms]
+    for number, (term, table) in enumerate(zip(problem.terms, effects, strict=True)):
+        for block in leaf_blocks(term, total):
+            table[:, block - term.groupings[-1].first] = draws.effects(number, block)[:, chosen].T
     return chosen, effects
 
 

@@ -8,27 +8,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.core.priors import FlatSD, FlatVariance, HalfStudentT, InverseGamma, Shrinkage
+from saeglm.core.priors import FlatSD, FlatVariance, HalfStudentT, InverseGamma, Priors, Shrinkage
+from saeglm.core.problem import Problem
 from saeglm.errors import ModelError
 
 _MOVES = ["mean_shift", "max_shift", "max_change", "se_ratio"]
 
 
-def usual_priors(current: Sequence[Any], spread: float | None) -> list[Any]:
-    """The common choices, less the fit's own. `spread` is the sd of a Gaussian outcome."""
-    unit = 1.0 if spread is None else float(f"{spread:.2g}")
-    usual: list[Any] = [Shrinkage()] if spread is None else []
+def usual_priors(problem: Problem, own: Priors) -> list[Any]:
+    """The common choices, less the fit's `own`."""
+    is_normal, current = problem.family.is_normal, own.variances[: len(problem.groupings)]
+    unit = float(f"{np.std(problem.y - problem.offset):.2g}") if is_normal else 1.0
+    usual: list[Any] = [] if is_normal else [Shrinkage()]
     usual += [FlatSD(), FlatVariance(), HalfStudentT(3, unit)]
     usual.append(InverseGamma(0.01, float(f"{unit**2 / 100:.2g}")))
     return [prior for prior in usual if set(current) != {prior}]
 
 
-def prior_sensitivity(
+def sensitivity_table(
     fit: Any,
     current: Any,
     priors: Any,
     refit: Callable[[Any, int], Any],
-    estimate: Callable[[Any], pd.DataFrame],
+    options: Mapping[str, Any],
 ) -> pd.DataFrame:
     """The table behind ``fit.prior_sensitivity()``, for any Bayesian `Results`.
 
@@ -38,9 +40,10 @@ def prior_sensitivity(
         The fit's own ``prior=``.
     priors : prior, list of them, or dict of them by label
     refit : (prior, seed) -> Results
-    estimate : Results -> DataFrame with `estimate` and `se`
+    options
+        The arguments of ``estimate``.
     """
-    reference = estimate(fit)
+    reference = fit._estimate(**options).to_frame()
     rows = {"as fitted": _row(fit, reference, reference)}
     others = {"same prior, new seed": current, **_labelled(priors)}
     for number, (label, prior) in enumerate(others.items(), 1):
@@ -49,7 +52,7 @@ def prior_sensitivity(
         except ModelError as error:  # One improper posterior should not cost the whole table.
             rows[label] = {"note": str(error)}
         else:
-            rows[label] = _row(other, estimate(other), reference)
+            rows[label] = _row(other, other._estimate(**options).to_frame(), reference)
     return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="prior"))
 
 

@@ -13,21 +13,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saeglm.core.problem import Problem
 from saeglm.engines.nested.likelihood import MOST_NODES
 from saeglm.engines.records import PointRecord, Record
 from saeglm.formula.build import build_design
 from saeglm.formula.design import Design
 from saeglm.formula.group_weights import with_weight_powers
 from saeglm.formula.stored import check_fingerprint, check_stored_formula, formula_state
-from saeglm.results.request import Request
+from saeglm.results.request import Fit, Request
 from saeglm.survey.linearisation import Sampling
 from saeglm.tables.columns import require_columns
 
 
-def take(
-    design: Design, sampling: Sampling | None, request: Request, record: Record, keep: list[str]
-) -> dict[str, Any]:
+def take(fit: Fit, keep: list[str]) -> dict[str, Any]:
     """The state of a fit, with the model's columns of the survey and those in `keep`."""
+    design, request, _, record, sampling = fit
     require_columns(design.data, keep, "the survey")
     columns = list(dict.fromkeys([*design.model_columns, *keep]))
     in_users_order = np.argsort(design.order)
@@ -48,9 +48,7 @@ def take(
     }
 
 
-def restore(
-    state: Mapping[str, Any], context: Mapping[str, Any]
-) -> tuple[Design, Sampling | None, Request, Record]:
+def restore(state: Mapping[str, Any], context: Mapping[str, Any]) -> Fit:
     """The inverse of `take`. Nothing is evaluated before the formula has passed the allow-list."""
     formula, data = state["formula"], state["data"]
     check_stored_formula(formula, data.columns, context)
@@ -62,8 +60,9 @@ def restore(
     design = replace(design, presumes_drawn=bool(state.get("presumes_drawn")))
     sampling = state["sampling"] and Sampling(**state["sampling"]).take(design.order)
     record = _rebased(state["record"], state["basis"], design.problem.basis)
-    _check_shapes(design, record)
-    return replace(design, dropped=state["dropped"]), sampling, Request(**state["request"]), record
+    design, request = replace(design, dropped=state["dropped"]), Request(**state["request"])
+    check_shapes(design.problem, record)
+    return Fit(design, request, request.priors(design), record, sampling)
 
 
 def _fingerprint(design: Design) -> pd.DataFrame:
@@ -95,15 +94,15 @@ def _rebased(record: Record, old: np.ndarray, new: np.ndarray) -> Record:
     return replace(record, coef=record.coef @ change.T)
 
 
-def _check_shapes(design: Design, record: Record) -> None:
+def check_shapes(problem: Problem, record: Record) -> None:
     """Kernels do not check bounds, so a record must fit its design before any of them sees it."""
-    problem, is_point = design.problem, isinstance(record, PointRecord)
+    is_point = isinstance(record, PointRecord)
     lead = () if is_point else record.coef.shape[:2]
-    count, groups = problem.x.shape[1], problem.tree.parent.shape
-    shapes = {"coef": (*lead, count), "sd": (*lead, problem.tree.depth + problem.family.has_scale)}
+    count, groups = problem.x.shape[1], (sum(term.size for term in problem.terms),)
+    shapes = {"coef": (*lead, count), "theta": (*lead, len(problem.parameters))}
     if is_point:
         shapes |= {"coef_cov": (count, count), "effect": groups, "effect_sd": groups}
-        shapes["nodes"] = (problem.tree.depth,)
+        shapes["nodes"] = (len(problem.groupings),)
     for name, shape in shapes.items():
         if getattr(record, name).shape != shape:
             raise ValueError(f"the stored {name} does not have the model's shape, {shape}")

@@ -6,8 +6,6 @@ arrays, data frames, priors, families and the engines' records. Each comes back 
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 import json
 import math
 import os
@@ -23,28 +21,20 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from saeglm import priors
 from saeglm._version import __version__
-from saeglm.core.families import Family
-from saeglm.engines.records import PointRecord, PosteriorRecord
 from saeglm.errors import InputError, InputTypeError, SaeglmError
+from saeglm.results.saving import tags
 from saeglm.results.saving.archive import MANIFEST, Archive, OversizedError
 from saeglm.results.saving.frames import count_rows, pack_frame, unpack_frame
 
-# Format 2 only adds keys to the state, so one reader takes both.
+# Format 2 adds keys to the state and renames a record's fields (see `tags`). One reader takes both.
 FORMAT_VERSION = 2
-# The only classes that a file can ask to have built.
-_CLASSES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in [Family, PointRecord, PosteriorRecord, *map(vars(priors).get, priors.__all__)]
-    if kind is not None
-}
 _BUILDERS: dict[str, Callable[[Any], Any]] = {
     "float": float,
     "tuple": tuple,
     "dict": dict,
     "frame": unpack_frame,
-    **{name: functools.partial(lambda k, fields: k(**fields), k) for name, k in _CLASSES.items()},
+    **{tag: tags.builder(tag) for tag in tags.CLASSES},
 }
 # What a file that is cut short, altered or not ours raises on the way in.
 _DAMAGE = (
@@ -126,7 +116,11 @@ def _open(file: IO[bytes], path: str | os.PathLike[str]) -> tuple[Archive, Any]:
             f"this version reads up to format {FORMAT_VERSION}. Upgrade saeglm."
         )
     # A dry run, in which an array is only its header, and a frame its number of rows.
-    outline: dict[str, Any] = {**_BUILDERS, **dict.fromkeys(_CLASSES, dict), "frame": count_rows}
+    outline: dict[str, Any] = {
+        **_BUILDERS,
+        **dict.fromkeys(tags.CLASSES, dict),
+        "frame": count_rows,
+    }
     state = dict(_decode(manifest["state"], {**outline, "array": archive.header}))
     archive.check_sizes(int(state.get("model", state).get("data", 0)))
     return archive, manifest
@@ -157,9 +151,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"array": len(arrays) - 1}
     if isinstance(value, pd.DataFrame):
         return {"frame": _encode(pack_frame(value), arrays)}
-    if _CLASSES.get(type(value).__name__) is type(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return {type(value).__name__: _encode(fields, arrays)}
+    if found := tags.tagged(value):
+        return {found[0]: _encode(found[1], arrays)}
     raise InputTypeError(f"A value of type {type(value).__name__} cannot be saved: {value!r}.")
 
 

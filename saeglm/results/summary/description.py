@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from saeglm.core.problem import Priors
+from saeglm.core.priors import Priors
 from saeglm.engines.records import PointRecord, Record
-from saeglm.engines.registry import METHODS
+from saeglm.engines.registry import choose_method
 from saeglm.formula.design import Design
-from saeglm.results.request import Request
+from saeglm.results.request import Fit
 from saeglm.results.summary.fit_warnings import (
     approximation_name,
     approximation_problem,
@@ -29,10 +29,9 @@ _WEIGHTED = (
 )
 
 
-def describe(
-    design: Design, request: Request, priors: Priors | None, record: Record
-) -> Description:
+def describe(fit: Fit) -> Description:
     """The model, the method, and what a reader must know about them."""
+    design, request, priors, record, _ = fit
     family, options = design.problem.family, design.options
     facts = {"Formula": design.formula, "Family": f"{family.name}, {family.link} link"}
     if design.response.success is not None:
@@ -47,22 +46,20 @@ def describe(
         facts["Run"] = "; ".join(_detail(*item) for item in record.details.items())
     dropped = f" ({len(design.dropped):,} more dropped)" if len(design.dropped) else ""
     facts["Observations"] = f"{len(design.problem.y):,}{dropped}"
-    return Description(
-        "Nested generalized linear mixed model", facts, _notes(design, request, record)
-    )
+    return Description("Nested generalized linear mixed model", facts, _notes(fit))
 
 
 def _method_title(design: Design, record: Record) -> str:
-    title = METHODS[record.method].title
+    title = choose_method(record.method, design.problem).title
     if not isinstance(record, PointRecord):
         return title if record.exact else "as published, an approximation"
-    if record.method != "ml" or design.problem.family.has_scale:
+    if record.method != "ml" or design.problem.family.is_normal:
         return title
     return f"{title}, by {'adaptive quadrature' if record.nodes.max() > 1 else 'Laplace'}"
 
 
 def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
-    names = [*design.groupings, "residual"]
+    names = [each.key for each in design.problem.parameters]
     variances = dict(zip(names, priors.variances, strict=False))
     shared = len(set(priors.variances)) == 1
     on_variances = f"variances {priors.variances[0]}" if shared else _by_key(variances)
@@ -71,24 +68,24 @@ def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
     return f"{on_variances}; coefficients {coef_prior or 'flat'}"
 
 
-def _notes(design: Design, request: Request, record: Record) -> list[str]:
-    notes = [engine_problem(record)]
-    if name := approximation_name(design, request, record):
+def _notes(fit: Fit) -> list[str]:
+    record, notes = fit.record, [engine_problem(fit)]
+    if name := approximation_name(fit):
         exact = "likelihood" if isinstance(record, PointRecord) else "posterior"
         notes.append(f"These figures are an approximation: {name} stands in for the exact {exact}.")
-        notes.append(approximation_problem(design, request, record))
+        notes.append(approximation_problem(fit))
     elif record.method == "inna":
         notes.append(_CORRECTED)
-    if design.problem.is_weighted:
+    if fit.design.problem.is_weighted:
         notes.append(_WEIGHTED)
-    for name, power in zip(design.groupings, design.weight_powers or (), strict=False):
+    for name, power in zip(fit.design.groupings, fit.design.weight_powers or (), strict=False):
         if power == 0:
             notes.append(
                 f"The groups of {name!r} count equally, although their survey weights differ: the "
                 "design took them all, or it does not say and their weights show no relation to "
                 "their outcomes."
             )
-    notes.append(weights_problem(design))
+    notes.append(weights_problem(fit))
     return [note for note in notes if note]
 
 

@@ -1,22 +1,17 @@
-"""The doubts about a unit-level fit, worded once for its warnings and its summary."""
+"""The doubts about a fit, worded once for its warnings and its summary."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from saeglm.engines.nested.elimination import total_effects
-from saeglm.engines.records import PointRecord, Record
-from saeglm.formula.design import Design
-from saeglm.results.request import Request
+from saeglm.core.problem import Problem
+from saeglm.engines.records import PointRecord
+from saeglm.engines.registry import choose_method
+from saeglm.results.request import Fit
 
 # The information in twelve binary outcomes at even odds. With less, a group's likelihood is far
 # from normal.
 _ENOUGH_INFORMATION = 3.0
-_REMEDIES = {
-    "inna": "Fit again with more draws, or with method='gibbs'.",
-    "eb": "Fit again with a larger maxiter, or with the default method.",
-    "eb-stochastic": "Fit again with a larger maxiter or more draws, or with the default method.",
-}
 _AS_PUBLISHED = (
     "INNA as published expands the likelihood about a rough mode, and nothing checks the result. "
     "Its variances are too small where groups are small, and its coefficients can be far off, "
@@ -24,11 +19,13 @@ _AS_PUBLISHED = (
 )
 
 
-def engine_problem(record: Record) -> str | None:
+def engine_problem(fit: Fit) -> str | None:
     """Why the engine's own verdict is that it failed, and what to change; or None."""
-    if record.converged:
+    if (record := fit.record).failure is None:
         return None
-    if str(record.details.get("Integration")).endswith("too few"):
+    if record.failure == "grid":
+        return "The integral over the variance has not settled. Compare with method='gibbs'."
+    if record.failure == "quadrature":
         return (
             f"The fit by {record.method!r} has not converged: a standard deviation may be so large "
             "that quadrature cannot reach its tolerance. Fit with method='gibbs', or by the "
@@ -39,13 +36,14 @@ def engine_problem(record: Record) -> str | None:
         found = f": its smallest effective size is {record.ess.min():.0f}"
         if record.pareto_k is not None:
             found += f", and Pareto k is {record.pareto_k:.2f} (good: below 0.7)"
-    remedy = _REMEDIES.get(record.method, "Simplify the model, or fit with the default method.")
+    remedy = choose_method(record.method, fit.design.problem).remedy
     return f"The fit by {record.method!r} has not converged{found}. {remedy}"
 
 
-def approximation_name(design: Design, request: Request, record: Record) -> str | None:
+def approximation_name(fit: Fit) -> str | None:
     """The normal approximation on which the fit rests, or None if there is none."""
-    if design.problem.family.has_scale:
+    design, request, _, record, _ = fit
+    if design.problem.family.is_normal:
         return None
     if not isinstance(record, PointRecord):
         return None if record.exact else "INNA as published"
@@ -56,20 +54,20 @@ def approximation_name(design: Design, request: Request, record: Record) -> str 
     return "Laplace's method" if record.nodes[-1] == 1 and not isinstance(chosen, str) else None
 
 
-def approximation_problem(design: Design, request: Request, record: Record) -> str | None:
+def approximation_problem(fit: Fit) -> str | None:
     """A warning that the fit's approximation cannot be trusted on these data, or None."""
-    name = approximation_name(design, request, record)
+    name, problem, record = approximation_name(fit), fit.design.problem, fit.record
     if name is None:
         return None
     if not isinstance(record, PointRecord):
         return _AS_PUBLISHED
-    if (information := _typical_information(design, record)) >= _ENOUGH_INFORMATION:
+    if (information := _typical_information(problem, record)) >= _ENOUGH_INFORMATION:
         return None
-    tree = design.problem.tree
-    size = np.median(np.bincount(tree.leaf - tree.leaf[0], design.problem.trials))
-    exact = ", or nagq='auto' for the exact likelihood" * (request.method == "ml")
+    finest = problem.groupings[-1]
+    size = np.median(np.bincount(finest.rows, problem.trials))
+    exact = ", or nagq='auto' for the exact likelihood" * (record.method == "ml")
     return (
-        f"{name} is poor when groups say as little as these do: a typical {tree.names[-1]!r} has "
+        f"{name} is poor when groups say as little as these do: a typical {finest.name!r} has "
         f"{size:g} observation{'s' * int(size != 1)}, with an information of "
         f"{information:.2g} about its effect (good: "
         f"{_ENOUGH_INFORMATION:g} or more). Expect the variances to be too small. Use the default "
@@ -77,15 +75,15 @@ def approximation_problem(design: Design, request: Request, record: Record) -> s
     )
 
 
-def weights_problem(design: Design) -> str | None:
+def weights_problem(fit: Fit) -> str | None:
     """A warning that few groups carry the survey weight, or that it may not be theirs; or None."""
-    tree = design.problem.tree
+    levels = zip(fit.design.problem.groupings, fit.design.weight_powers or (), strict=False)
     evened = [
-        f"A few groups of {tree.names[level]!r} carry most of the survey weight, too few to "
+        f"A few groups of {grouping.name!r} carry most of the survey weight, too few to "
         f"estimate their variance. Their weights were raised to the power {power:.2f}, so that the "
-        f"{tree.sizes[level]:,} groups count as {tree.weight[tree.level(level)].sum():.0f}, and "
+        f"{grouping.size:,} groups count as {grouping.weight.sum():.0f}, and "
         "only part of any bias from their selection is removed."
-        for level, power in enumerate(design.weight_powers or ())
+        for grouping, power in levels
         if 0 < power < 1
     ]
     remedy = (
@@ -95,9 +93,9 @@ def weights_problem(design: Design) -> str | None:
     )
     if evened:
         return " ".join([*evened, remedy])
-    if not design.presumes_drawn:
+    if not fit.design.presumes_drawn:
         return None
-    name = tree.names[0]
+    name = fit.design.groupings[0]
     return (
         f"The survey weights differ between the groups of {name!r} and are related to their "
         "outcomes, so the fit presumes that those groups were drawn with unequal chances. If all "
@@ -106,11 +104,9 @@ def weights_problem(design: Design) -> str | None:
     )
 
 
-def _typical_information(design: Design, record: PointRecord) -> float:
+def _typical_information(problem: Problem, record: PointRecord) -> float:
     """The median, over the last level, of the Fisher information at the fitted effects."""
-    problem = design.problem
-    effect = total_effects(problem.tree, record.effect)[problem.tree.leaf]
-    eta = np.minimum(problem.x @ record.coef + problem.offset + effect, 50)
-    variance = problem.family.variance(problem.family.mean(eta))
+    eta = np.minimum(problem.predictor(record.coef, record.effect), 50)
+    variance = problem.family.variance(problem.family.mean(eta), problem.split(record.theta)[1])
     by_row = problem.trials * problem.family.slope(eta) ** 2 / np.maximum(variance, 1e-12)
-    return float(np.median(np.bincount(problem.tree.leaf - problem.tree.leaf[0], by_row)))
+    return float(np.median(np.bincount(problem.groupings[-1].rows, by_row)))

@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, stats
 
-from saeglm.core.families import Family
-from saeglm.core.problem import Problem, Tree
+from saeglm.core.families import find_family
+from saeglm.core.problem import Problem
+from saeglm.core.terms.nested import Nested, Tree
 
 FAMILIES = {
-    "logit": Family("binomial", "logit"),
-    "probit": Family("binomial", "probit"),
-    "cloglog": Family("binomial", "cloglog"),
-    "poisson": Family("poisson", "log"),
-    "gaussian": Family("gaussian", "identity"),
+    "logit": find_family("binomial", "logit"),
+    "probit": find_family("binomial", "probit"),
+    "cloglog": find_family("binomial", "cloglog"),
+    "poisson": find_family("poisson", "log"),
+    "gaussian": find_family("gaussian", "identity"),
 }
 
 
@@ -37,9 +38,11 @@ def simulate(family="logit", sd=(0.8, 0.6), top=12, rows=6, seed=0, weighted=Fal
     offset = rng.normal(0, 0.2, n)
     trials = rng.integers(1, 4, n) if family.name == "binomial" else np.ones(n)
     eta = raw @ [-0.2, 0.5, -0.3] + offset + effect[tree.row_groups].sum(axis=0)
-    y = family.simulate(rng, eta, trials, 1.3)
+    y = family.simulate(rng, eta, trials, np.array([1.3]))
     weight = rng.integers(1, most, n).astype(float)
-    return Problem(family, y, trials.astype(float), offset, weight, raw @ basis, basis, tree)
+    return Problem(
+        family, y, trials.astype(float), offset, weight, raw @ basis, basis, (Nested(tree),)
+    )
 
 
 def replicate(problem):
@@ -63,7 +66,9 @@ def replicate(problem):
     ).T.copy()
     tree = Tree(tree.names, np.array(start), np.array(parent), leaf, np.ones(len(source)))
     columns = {name: getattr(problem, name)[rows] for name in ("y", "trials", "offset", "x")}
-    return replace(problem, tree=tree, weight=np.ones(len(rows)), **columns), np.array(source)
+    return replace(problem, terms=(Nested(tree),), weight=np.ones(len(rows)), **columns), np.array(
+        source
+    )
 
 
 def indicators(tree):

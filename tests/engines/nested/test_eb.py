@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from saeglm.engines.nested import eb, eb_stochastic, reml
+from saeglm.engines.registry import choose_method
 from saeglm.errors import InputError, ModelError, SaeglmError
 from tests.engines.nested import dense
 
@@ -21,7 +22,7 @@ def em_step(problem, sd, point=None):
     tree, (point, cov) = problem.tree, dense.mode(problem, sd, point)
     squares = (point**2 + cov.diagonal())[3:]
     variance = [squares[tree.level(level)].mean() for level in range(tree.depth)]
-    if problem.family.has_scale:
+    if problem.family.is_normal:
         design = np.hstack([problem.x, dense.indicators(tree)])
         residual = problem.y - problem.offset - design @ point
         variance.append(np.mean(residual**2 + ((design @ cov) * design).sum(axis=1)))
@@ -53,15 +54,15 @@ def without_group_differences(problem):
 def test_eb_is_where_plain_em_ends(family, sd):
     problem = dense.simulate(family, sd, top=8)
     record = fit(eb, problem)
-    plain, point = np.ones(len(record.sd)), None
+    plain, point = np.ones(len(record.theta)), None
     for _ in range(5000):
         last, (plain, point, cov) = plain, em_step(problem, plain, point)
         if np.abs(plain - last).max() < 1e-9:
             break
-    assert record.converged
-    assert record.sd.all()
+    assert record.failure is None
+    assert record.theta.all()
     assert record.details["Iterations"] < 15
-    assert_allclose(record.sd, plain, atol=1e-6)
+    assert_allclose(record.theta, plain, atol=1e-6)
     assert_allclose(np.r_[record.coef, record.effect], point, atol=1e-6)
     assert_allclose(record.coef_cov, cov[:3, :3], atol=1e-6)
     assert_allclose(record.effect_sd**2, cov.diagonal()[3:], atol=1e-6)
@@ -72,10 +73,10 @@ def test_eb_is_zero_exactly_where_plain_em_creeps_towards_zero():
     for seed in range(12):
         problem = dense.simulate(sd=(0.2,), seed=seed)
         record, small = fit(eb, problem), np.array([0.01])
-        assert record.converged
-        assert (fit(eb_stochastic, problem).sd[0] == 0) == (record.sd[0] == 0)
-        assert (record.sd[0] == 0) == (em_step(problem, small)[0] < small)[0]
-        zeros += record.sd[0] == 0
+        assert record.failure is None
+        assert (fit(eb_stochastic, problem).theta[0] == 0) == (record.theta[0] == 0)
+        assert (record.theta[0] == 0) == (em_step(problem, small)[0] < small)[0]
+        zeros += record.theta[0] == 0
     assert 0 < zeros < 12
 
 
@@ -83,9 +84,9 @@ def test_eb_is_zero_exactly_where_plain_em_creeps_towards_zero():
 def test_gaussian_eb_agrees_with_reml(sd):
     problem = dense.simulate("gaussian", sd)
     first, second = fit(eb, problem), fit(reml, problem)
-    assert first.converged
-    assert second.converged
-    assert_allclose(first.sd, second.sd, rtol=1e-5)
+    assert first.failure is None
+    assert second.failure is None
+    assert_allclose(first.theta, second.theta, rtol=1e-5)
     assert_allclose(first.coef, second.coef, rtol=1e-5)
     assert_allclose(first.effect, second.effect, rtol=1e-4, atol=1e-5)
 
@@ -94,8 +95,8 @@ def test_reml_maximises_the_dense_restricted_likelihood():
     problem = dense.simulate("gaussian", top=8, rows=3)
     record = fit(reml, problem)
     best = optimize.minimize(lambda sd: -dense_restricted_likelihood(problem, sd), np.ones(3))
-    assert_allclose(record.llf, dense_restricted_likelihood(problem, record.sd), rtol=1e-12)
-    assert_allclose(record.sd, np.abs(best.x), atol=1e-4)
+    assert_allclose(record.llf, dense_restricted_likelihood(problem, record.theta), rtol=1e-12)
+    assert_allclose(record.theta, np.abs(best.x), atol=1e-4)
 
 
 def test_the_adjusted_fit_maximises_that_likelihood_times_the_sds():
@@ -112,10 +113,10 @@ def test_no_variation_between_groups_gives_least_squares(engine):
     problem = without_group_differences(dense.simulate("gaussian"))
     record = fit(engine, problem)
     coef, squares, *_ = np.linalg.lstsq(problem.x, problem.y - problem.offset)
-    assert record.converged
-    assert record.sd[:2].tolist() == [0, 0]
+    assert record.failure is None
+    assert record.theta[:2].tolist() == [0, 0]
     assert_allclose(record.coef, coef)
-    assert_allclose(record.sd[2] ** 2, squares / (len(problem.y) - 3))
+    assert_allclose(record.theta[2] ** 2, squares / (len(problem.y) - 3))
 
 
 @pytest.mark.parametrize("engine", [eb, reml])
@@ -123,7 +124,7 @@ def test_no_variation_between_groups_gives_least_squares(engine):
 def test_the_outcomes_units_do_not_matter(engine, factor, shift):
     problem = dense.simulate("gaussian")
     moved = replace(problem, y=problem.y * factor + shift, offset=problem.offset * factor)
-    assert_allclose(fit(engine, moved).sd, factor * fit(engine, problem).sd, rtol=1e-6)
+    assert_allclose(fit(engine, moved).theta, factor * fit(engine, problem).theta, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +133,7 @@ def test_the_outcomes_units_do_not_matter(engine, factor, shift):
 def test_whole_number_weights_equal_repeated_groups_and_rows(engine, family):
     problem = dense.simulate(family, weighted=True)
     found, expected = fit(engine, problem), fit(engine, dense.replicate(problem)[0])
-    assert_allclose(found.sd, expected.sd, rtol=1e-6)
+    assert_allclose(found.theta, expected.theta, rtol=1e-6)
     assert_allclose(found.coef, expected.coef, rtol=1e-6)
 
 
@@ -141,25 +142,27 @@ def test_stochastic_em_scatters_about_the_fixed_point(family, weighted):
     problem = dense.simulate(family, weighted=weighted, top=20)
     exact = fit(eb, problem)
     runs = [fit(eb_stochastic, problem, seed, draws=400) for seed in range(16)]
-    found = np.array([np.r_[run.sd, run.coef] for run in runs])
+    found = np.array([np.r_[run.theta, run.coef] for run in runs])
     spread = found.std(axis=0, ddof=1)
-    assert all(run.converged for run in runs)
+    assert all(run.failure is None for run in runs)
     assert (spread > 0).all()
     assert (spread < 0.03).all()
-    assert (np.abs(found.mean(axis=0) - np.r_[exact.sd, exact.coef]) < 4 * spread / 16**0.5).all()
+    assert (
+        np.abs(found.mean(axis=0) - np.r_[exact.theta, exact.coef]) < 4 * spread / 16**0.5
+    ).all()
     assert_allclose(fit(eb_stochastic, problem, 0, draws=400).effect, runs[0].effect, rtol=0)
 
 
 def test_stochastic_em_reaches_a_zero_variance():
     record = fit(eb_stochastic, without_group_differences(dense.simulate("gaussian", (1,), top=30)))
-    assert record.converged
-    assert record.sd[0] == 0
+    assert record.failure is None
+    assert record.theta[0] == 0
     assert not record.effect.any()
 
 
 @pytest.mark.parametrize("engine", [eb, eb_stochastic])
 def test_running_out_of_iterations_is_not_convergence(engine):
-    assert not fit(engine, dense.simulate(), maxiter=2).converged
+    assert fit(engine, dense.simulate(), maxiter=2).failure == "search"
 
 
 @pytest.mark.parametrize(
@@ -181,7 +184,7 @@ def test_bad_options_are_named(engine, option, value):
 
 def test_reml_refuses_other_families():
     with pytest.raises(InputError, match=r'not the poisson.*method="eb"'):
-        fit(reml, dense.simulate("poisson"))
+        choose_method("reml", dense.simulate("poisson"))
 
 
 @pytest.mark.parametrize("engine", [eb, reml])

@@ -20,7 +20,7 @@ def draws_at(problem, sd, count, seed=0):
 def worst_distance(problem, sd, count):
     """The largest Kolmogorov distance over the groups, and what chance exceeds once in 1,000."""
     groups = np.arange(len(problem.tree.parent))
-    effects = np.sort(draws_at(problem, sd, count).effects(groups))
+    effects = np.sort(draws_at(problem, sd, count).effects(0, groups))
     mass = lattice.effect_masses(problem, COEF, sd)
     # The trapezoid rule up to each point, with its first Euler-Maclaurin correction.
     below = mass.cumsum(axis=1) - mass / 2 - np.gradient(mass, axis=1) / 12
@@ -54,7 +54,7 @@ def test_an_area_of_many_small_households_with_wide_effects(count):
     problem = dense.simulate("logit", (1.2, 2.7), top=2, rows=2, seed=3)
     weight = np.repeat([1.0, 40.0], problem.tree.sizes)
     problem = binary(
-        dense.replicate(replace(problem, tree=replace(problem.tree, weight=weight)))[0]
+        dense.replicate(replace(problem, terms=(problem.terms[0].reweighted(weight),)))[0]
     )
     distance, limit = worst_distance(problem, (1.2, 2.7), count)
     print(f"many households: Kolmogorov distance {distance:.4f}, limit {limit:.4f}")
@@ -67,7 +67,7 @@ def test_gaussian_effects_have_the_dense_joint_distribution():
     tree, z = problem.tree, dense.indicators(problem.tree)
     cov = np.linalg.inv(z.T @ z / sd[-1] ** 2 + np.diag(np.repeat(sd[:-1], tree.sizes) ** -2.0))
     mean = cov @ z.T @ (problem.y - problem.offset - problem.x @ COEF) / sd[-1] ** 2
-    summed = draws_at(problem, sd, count).effects(np.arange(len(mean)))
+    summed = draws_at(problem, sd, count).effects(0, np.arange(len(mean)))
     own = summed - np.where(tree.parent[:, None] >= 0, summed[tree.parent], 0)
     white = np.linalg.solve(np.linalg.cholesky(cov), own - mean[:, None])
     # Four standard errors of a mean, and of a variance.
@@ -79,8 +79,8 @@ def test_a_groups_draws_do_not_depend_on_what_else_is_asked_for():
     problem = binary(dense.simulate("logit", (0.5, 0.9, 0.7), top=5, rows=2))
     draws, groups = draws_at(problem, (0.5, 0.9, 0.7), 50), np.arange(len(problem.tree.parent))
     some = np.random.default_rng(0).permutation(groups)[:9]
-    np.testing.assert_array_equal(draws.effects(some), draws.effects(groups)[some])
-    assert draws.effects(groups[:0]).shape == (0, 50)
+    np.testing.assert_array_equal(draws.effects(0, some), draws.effects(0, groups)[some])
+    assert draws.effects(0, groups[:0]).shape == (0, 50)
     assert not np.any(
-        draws_at(problem, (0.5, 0.9, 0.7), 50, 1).effects(some) == draws.effects(some)
+        draws_at(problem, (0.5, 0.9, 0.7), 50, 1).effects(0, some) == draws.effects(0, some)
     )

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from benchmarks.workloads import HOUSEHOLD_FORMULA, make
 from saeglm import priors, sae_glmm
-from saeglm.core.problem import Priors
+from saeglm.core.priors import Priors
 from saeglm.engines.nested import inna_published
 from saeglm.errors import ApproximationWarning, InputError
 from tests.engines.nested import dense
@@ -53,9 +53,9 @@ def test_draws_follow_the_dense_grid_posterior(sd, top, prior, precision):
     prior = Priors((prior,) * len(sd), precision * np.eye(3), np.full(3, precision / 2))
     record = inna_published.fit(problem, prior, 1, False, draws=count)
     draws, parent = inna_published.draws(problem, record, 2), problem.tree.parent
-    total = draws.effects(np.arange(len(parent)))
+    total = draws.effects(0, np.arange(len(parent)))
     own = total - np.where(parent[:, None] < 0, 0, total[parent])
-    joint = np.vstack([draws.coef.T, own, draws.sd.T])
+    joint = np.vstack([draws.coef.T, own, draws.theta.T])
     mean, spread = dense_posterior(problem, prior)
     squares = (joint - mean[:, None]) ** 2
     assert not record.exact

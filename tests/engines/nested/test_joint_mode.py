@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from saeglm.core.problem import Priors
+from saeglm.core.priors import Priors
 from saeglm.engines.nested import elimination
 from saeglm.engines.nested.joint_mode import joint_mode
 from saeglm.errors import ModelError

@@ -98,7 +98,7 @@ def test_one_node_is_the_laplace_approximation(family):
 @pytest.mark.parametrize("family", [*DISCRETE, "gaussian"])
 def test_whole_weights_are_repeated_groups_and_rows(family):
     problem = dense.simulate(family, (0.8, 0.6), top=4, rows=3, weighted=True)
-    sd = np.array([[0.8, 0.6, 1.3][: 2 + problem.family.has_scale]])
+    sd = np.array([[0.8, 0.6, 1.3][: 2 + problem.family.is_normal]])
     weighted, repeated = (
         Likelihood(each, (7, 7))(COEF[None], sd) for each in (problem, dense.replicate(problem)[0])
     )

@@ -125,7 +125,7 @@ class Case:
             points = rng.multivariate_normal(mode, cov, count, method="cholesky").T
             points[:3] = problem.basis @ points[:3]
             mean, _, noise = self.predict(points, "a")
-            draws.append(rng.normal(mean, np.sqrt(noise) * sd[-1] ** problem.family.has_scale))
+            draws.append(rng.normal(mean, np.sqrt(noise) * sd[-1] ** problem.family.is_normal))
         return np.hstack(draws)
 
 
@@ -171,7 +171,7 @@ def test_refitted_intervals_of_every_family_depth_and_method(case, monkeypatch):
     # "ml" draws from the exact posterior, which is this normal one only in a Gaussian model.
     # test_coverage.py judges its other intervals.
     if not case.is_quadrature:
-        reference = case.mixture(made[0].adjusted.sd, made[0].sd, DRAWS // 10)
+        reference = case.mixture(made[0].adjusted.theta, made[0].sd, DRAWS // 10)
         for limit, level in (table[["lower"]], 0.025), (table[["upper"]], 0.975):
             below = (reference < limit.to_numpy()).mean(axis=1)
             assert (np.abs(below - level) < 4.5 * tail_error(level) * np.sqrt(1 + 1 / 2)).all()

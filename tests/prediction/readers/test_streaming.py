@@ -175,9 +175,9 @@ def test_effects_are_drawn_once_while_there_is_room(room, times_drawn, chunk_at,
     whole = fitted().estimate(census(), linked="ward")
     asked, effects = [], exact_effects._ConditionalDraws.effects
 
-    def noted(self, groups):
+    def noted(self, term, groups):
         asked.extend(groups)
-        return effects(self, groups)
+        return effects(self, term, groups)
 
     monkeypatch.setattr(exact_effects._ConditionalDraws, "effects", noted)
     monkeypatch.setattr(effect_cache, "_MOST_CELLS", room * len(fitted().posterior))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
+from saeglm.core.priors import Parameter
 from saeglm.results.checks.diagnostics import convergence_problem, diagnose
 from saeglm.results.parameters import Parameters
 
@@ -16,7 +17,7 @@ def chains(count, length, parameters, correlation=0.0, seed=0):
 
 def table(draws, ess=None):
     names = [f"b{i}" for i in range(draws.shape[2] - 1)]
-    return diagnose(Parameters.from_draws(names, ["ward"], draws[..., :-1], draws[..., -1:], ess))
+    return diagnose(Parameters(names, [Parameter("ward")], None, None, None, draws, ess))
 
 
 @pytest.mark.parametrize("unit", [1, 1e-18])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from saeglm import load
-from saeglm.engines.registry import METHODS
+from saeglm.engines.registry import methods
 from tests.results.make_saved import SAVED, area_table, figures
 from tests.results.surveys import AREA_METHODS
 
@@ -16,7 +16,10 @@ FILES = sorted(SAVED.glob("*/*.saeglm"))
 
 def test_the_newest_stored_format_has_a_file_for_every_method():
     names = {path.stem for path in FILES if path.parent == FILES[-1].parent}
-    assert names >= {*METHODS, *(f"fay-herriot-{method}" for method in AREA_METHODS)}
+    assert names >= {
+        *(method.name for method in methods()),
+        *(f"fay-herriot-{method}" for method in AREA_METHODS),
+    }
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")

@@ -12,10 +12,10 @@ import pandas as pd
 
 from benchmarks import workloads
 from saeglm.api.model import SAEGLMM
-from saeglm.core.families import Family
+from saeglm.core.families import Family, find_family
 from saeglm.priors import FlatSD, FlatVariance, HalfStudentT, InverseGamma, Normal, Shrinkage
 
-LOGIT = Family("binomial", "logit")
+LOGIT = find_family("binomial", "logit")
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def nested(family, branches, rows, sd, trials=1):
     eta += sum(rng.normal(0, s, code.max() + 1)[code] for s, code in zip(sd, codes, strict=False))
     size = frame["n"].to_numpy()
     offset = np.log(size) if family.name == "poisson" else 0
-    return frame.assign(y=family.simulate(rng, eta + offset, size, sd[-1]))
+    return frame.assign(y=family.simulate(rng, eta + offset, size, np.array(sd[-1:])))
 
 
 def _hospitals(prior, **options):
@@ -92,7 +92,7 @@ CASES = {
         Shrinkage(), coef_prior={"Intercept": Normal(0.2, 0.3), "female": Normal(0, 0.1)}
     ),
     "poisson": _nested(
-        Family("poisson", "log"),
+        find_family("poisson", "log"),
         (15, 5),
         2,
         (0.7, 0.5),
@@ -105,7 +105,7 @@ CASES = {
         LOGIT, (12, 4, 4), 4, (0.8, 0.7, 0.9), (Shrinkage(),) * 3, jags_sweeps=60_000
     ),
     "probit": _nested(
-        Family("binomial", "probit"),
+        find_family("binomial", "probit"),
         (15, 5),
         4,
         (0.6, 0.5),
@@ -113,7 +113,7 @@ CASES = {
         jags_sweeps=80_000,
     ),
     "cloglog": _nested(
-        Family("binomial", "cloglog"),
+        find_family("binomial", "cloglog"),
         (20,),
         3,
         (0.5,),
@@ -123,7 +123,7 @@ CASES = {
         jags_sweeps=80_000,
     ),
     "gaussian": _nested(
-        Family("gaussian", "identity"),
+        find_family("gaussian", "identity"),
         (12, 5),
         3,
         (1.5, 0.6, 1.0),

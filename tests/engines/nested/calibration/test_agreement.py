@@ -42,8 +42,8 @@ def summary_of(case, method):
     fit = case.fit(method, seed=METHODS.index(method))
     problem, record = fit._design.problem, fit._record
     ends = (problem.tree.level_start.repeat(2)[1:-1] - [0, 1] * problem.tree.depth).astype(int)
-    effects = posterior_draws(problem, record, fit.seed).effects(ends)
-    draws = np.column_stack([fit.posterior, effects.T]).reshape(*record.sd.shape[:2], -1)
+    effects = posterior_draws(problem, record, fit.seed).effects(0, ends)
+    draws = np.column_stack([fit.posterior, effects.T]).reshape(*record.theta.shape[:2], -1)
     return summarise(draws, case.names, resampled=record.ess is not None)
 
 

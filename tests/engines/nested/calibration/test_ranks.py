@@ -68,7 +68,7 @@ def rank_counts(method, prior, replicates):
             print("Refused:", error)
             continue
         draws = posterior_draws(fit._design.problem, fit._record, seed)
-        effects = draws.effects(np.arange(WARDS + WARDS * HOUSEHOLDS)).T[:KEPT]
+        effects = draws.effects(0, np.arange(WARDS + WARDS * HOUSEHOLDS)).T[:KEPT]
         found = quantities(y, *np.hsplit(fit.posterior.to_numpy()[:KEPT], 2), effects)
         truth = quantities(y, coef[None], sd[None], np.append(wards, houses)[None])
         ranks.append((found < truth.iloc[0]).sum())
