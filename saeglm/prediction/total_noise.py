@@ -12,7 +12,7 @@ from saeglm.kernels.census_counts import draw_counts
 from saeglm.kernels.lanes import WIDTH
 
 # Up to here a count of successes is drawn by walking along its probabilities.
-_FEW_TRIALS = 64
+_FEW_TRIALS, _TOO_WIDE = 64, 1.02
 # A count is taken as normal from this variance on, if it is also this many sd from its limits.
 _WIDE_VARIANCE, _WIDE_DISTANCE = 50.0, 8.0
 _TINY = 1e-300
@@ -28,6 +28,10 @@ def draw_totals(
     if noise == "successes":
         few = noisy & (size.max(axis=1) <= _FEW_TRIALS)
         few[few] = (size[few] == np.rint(size[few])).all(axis=1)
+        # That walk cannot be narrower than this, as it must be where chances differ widely.
+        rare = np.minimum(mean[few], size[few] - mean[few])
+        narrowest = np.maximum(variance[few], rare * (1 - rare / np.maximum(size[few], 1)) ** 2)
+        few[few] = narrowest.sum(axis=1) <= _TOO_WIDE * variance[few].sum(axis=1)
         if few.any():
             totals[few] = _few_successes(mean[few], variance[few], size[few], keys[few])
         noisy &= ~few
@@ -90,6 +94,11 @@ def _successes(
         # Unlike chances narrow the binomial, as fewer trials would. Shared effects widen it.
         narrow = np.ceil(rare**2 / np.maximum(rare - variance, 1e-100) - 1e-6)
         trials = np.where(inflation < 1, narrow.clip(np.maximum(np.ceil(rare), 1), size), size)
+        # Rounding the trials up widens it again. Where that matters, some draws take one fewer.
+        excess = (rare - rare**2 / np.maximum(trials, 1) - variance).clip(0)
+        if excess.sum() > (_TOO_WIDE - 1) * variance.sum():
+            step = rare**2 / np.maximum(trials * (trials - 1), 1)
+            trials = trials - ((rng.random(len(rare)) * step < excess) & (trials - 1 >= rare))
         chance = _beta(rng, rare / np.maximum(trials, 1), (inflation - 1) / np.maximum(size - 1, 1))
         count = rng.binomial(trials.astype(np.int64), chance)
     return np.where(2 * mean <= size, count, size - count)
