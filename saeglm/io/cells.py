@@ -5,14 +5,14 @@ from __future__ import annotations
 import codecs
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from saeglm.errors import DataWarning, InputError, listing, warn
-from saeglm.io.missing import MissingValues
+from saeglm.io.options import Options
 
 # What stands for a byte that is not text in its encoding, and the error handler that puts it there.
 STRAY, KEEP_STRAYS = "\ufdd0", "saeglm.stray"
@@ -57,22 +57,16 @@ class CellReader:
     decimal : str or None
         The decimal mark; the other of ``.`` and ``,`` may group thousands. If None, the first cells
         that have either settle it, with the file's `separator` as a hint.
-    text : collection of str
-        Columns that stay text, whatever they hold.
-    is_whole : bool
-        Whether a column arrives whole. In a chunk, too little is known to call ``NA`` missing.
     look_ahead : callable, optional
-        Gives all of a column's cells, in batches, where it arrives in chunks.
+        Gives all of a column's cells, in batches, where it arrives in chunks and not whole.
     decode : callable
         Turns a column's name and cells, as they come from the file, into the cells' text.
     """
 
     file: str
-    decimal: str | None = None
+    options: Options
+    decimal: str | None
     separator: str = ","
-    missing: MissingValues = field(default_factory=MissingValues)
-    text: Sequence[str] = ()
-    is_whole: bool = True
     look_ahead: Callable[[str], Iterable[Iterable[str]]] | None = None
     decode: Callable[[str, list[str]], list[str]] = lambda name, cells: cells
     _typed: dict[str, list[str]] = field(default_factory=dict)
@@ -87,12 +81,12 @@ class CellReader:
 
     def convert(self, column: pd.Series) -> pd.Series:
         """A column of strings as the type that they spell."""
-        name = str(column.name)
+        name, missing = str(column.name), self.options.missing
         codes, distinct = pd.factorize(column)
         cells = np.array([*self._tidy(name, distinct.tolist()), ""], dtype=object)
-        absent = {"", *self.missing.spellings(name)}
+        absent = {"", *missing.spellings(name)}
         is_given = ~pd.Series(cells, dtype=object).isin(absent).to_numpy()
-        values = self.missing.mask(self._parse(name, cells, is_given).rename(name)).take(codes)
+        values = missing.mask(self._parse(name, cells, is_given).rename(name)).take(codes)
         if values.dtype == "Int64":
             values = values.astype(float if values.hasnans else np.int64)
         elif values.dtype == "boolean" and not values.hasnans:
@@ -124,14 +118,15 @@ class CellReader:
         return map(str.strip if joined.isascii() else clean, cells)  # The same, but quicker.
 
     def _parse(self, name: str, cells: np.ndarray, is_given: np.ndarray) -> pd.Series:
-        if name in self.text or self._is_sections.get(name):
+        if name in self.options.text or self._is_sections.get(name):
             return _labels(cells, is_given)
         if (numbers := self._numbers(name, cells, is_given)) is not None:
             return numbers
         lower = pd.Series([cell.lower() for cell in cells], dtype=object)
         is_mark = lower.isin(_WRITTEN | _TYPED).to_numpy() & is_given
         is_value = is_given & ~is_mark
-        if not (is_value.any() or self.is_whole):
+        is_whole = self.look_ahead is None  # In a chunk, too little is known to call NA missing.
+        if not (is_value.any() or is_whole):
             return _labels(cells, is_given)
         if is_mark.any() and (numbers := self._numbers(name, cells, is_value)) is not None:
             if typed := cells[lower.isin(_TYPED).to_numpy() & is_given].tolist():
@@ -139,7 +134,7 @@ class CellReader:
             return numbers
         if lower[is_value].isin(_TRUTH).all():
             return lower.where(is_value).map(_TRUTH).astype("boolean")
-        if self.is_whole and not _is_code_list(cells[is_value]):
+        if is_whole and not _is_code_list(cells[is_value]):
             is_given = is_given & (cells != "NA")
         is_written = pd.Series(cells, dtype=object).isin(["NaN", "<NA>", "NULL", "#N/A"])
         return _labels(cells, is_given & ~is_written.to_numpy())

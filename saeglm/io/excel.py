@@ -16,14 +16,11 @@ import numpy as np
 import pandas as pd
 
 from saeglm.errors import InputError, listing, require, suggestion
+from saeglm.io import headers
 from saeglm.io.archives import DataFile
 from saeglm.io.cells import CellReader
-from saeglm.io.headers import SPANNED, column_names, count_subheadings, find_header
-from saeglm.io.layout import LAST_ROWS, count_notes
 from saeglm.io.options import Options
 from saeglm.io.xlsx import strip_workbook
-
-_SAMPLE_ROWS = 1000
 
 # A block of merged cells: its first row, the row after its last, and likewise its columns.
 _Block = tuple[int, int, int, int]
@@ -41,13 +38,10 @@ def read_excel(file: DataFile, options: Options) -> pd.DataFrame:
     """The table on a sheet, with the same rules for titles, codes and missing values as in CSV."""
     names, body, reader = _find_table(file, options)
     wanted = options.choose(names, file.name)
-    body = body[
-        count_subheadings(body[:_SAMPLE_ROWS].tolist(), names, options.missing, file.name) :
-    ]
-    body = body[: len(body) - count_notes(body[-LAST_ROWS:].tolist(), file.name)]
-    cells = {
-        name: pd.Series(body[:, names.index(name)], dtype=object, name=name) for name in wanted
-    }
+    first_rows = body[: headers.FIRST_ROWS].tolist()
+    body = body[headers.count_subheadings(first_rows, names, options.missing, file.name) :]
+    body = body[: len(body) - headers.count_notes(body[-headers.LAST_ROWS :].tolist(), file.name)]
+    cells = {n: pd.Series(body[:, names.index(n)], dtype=object, name=n) for n in wanted}
     table = options.gather(cells, reader.convert, pd.RangeIndex(len(body)))
     reader.report()
     return table
@@ -55,7 +49,7 @@ def read_excel(file: DataFile, options: Options) -> pd.DataFrame:
 
 def sheet_columns(file: DataFile) -> list[str]:
     """The names of the columns of a workbook's one table."""
-    return _find_table(file, Options(), _SAMPLE_ROWS)[0]
+    return _find_table(file, Options(), headers.FIRST_ROWS)[0]
 
 
 def _find_table(
@@ -69,8 +63,8 @@ def _find_table(
         with opener(path, options.encoding) as book:
             name = _choose(book, options.sheet, file.name)
             cells, blocks = book.cells(name, rows), book.merged(name)
-    reader = CellReader(file.name, options.decimal, ",", options.missing, options.text)
-    sample = cells.iloc[options.skip or 0 :].head(_SAMPLE_ROWS).to_numpy().ravel()
+    reader = CellReader(file.name, options, options.decimal)
+    sample = cells.iloc[options.skip or 0 :].head(headers.FIRST_ROWS).to_numpy().ravel()
     reader.settle_decimal(cell for cell in sample if isinstance(cell, str))
     mark = reader.decimal = reader.decimal or "."
     grid = cells.map(lambda cell: _spell(cell, mark)).to_numpy(dtype=object, copy=True)
@@ -78,10 +72,10 @@ def _find_table(
     is_filled = grid != ""
     grid, has_cells = grid[:, is_filled.any(axis=0)], is_filled.any(axis=1)
     start = int(np.argmax(has_cells)) if has_cells.any() else 0
-    head = grid[start : start + _SAMPLE_ROWS].tolist()
-    names, header = find_header(head, file.name, options.skip is not None)
+    head = grid[start : start + headers.FIRST_ROWS].tolist()
+    names, header = headers.find_header(head, file.name, options.skip is not None)
     has_cells[: start + header.stop] = False
-    return column_names(names, file.name), grid[has_cells], reader
+    return headers.column_names(names, file.name), grid[has_cells], reader
 
 
 def _unmerged(grid: np.ndarray, blocks: list[_Block]) -> np.ndarray:
@@ -92,7 +86,7 @@ def _unmerged(grid: np.ndarray, blocks: list[_Block]) -> np.ndarray:
         if top < len(grid) and left < grid.shape[1]:
             rows = top + np.flatnonzero(is_own[top:bottom])
             grid[rows, left] = grid[top, left]
-            grid[rows, left + 1 : right] = np.array([SPANNED], dtype=object)
+            grid[rows, left + 1 : right] = np.array([headers.SPANNED], dtype=object)
     return grid
 
 

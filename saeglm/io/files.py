@@ -13,9 +13,8 @@ import pandas as pd
 from saeglm._spelling import misspelt
 from saeglm.errors import InputError, InputTypeError, SaeglmError
 from saeglm.io.archives import EXCEL, PARQUET, TEXT, DataFile
-from saeglm.io.delimited import read_chunks, sniff
+from saeglm.io.delimited import DelimitedFile
 from saeglm.io.excel import read_excel, sheet_columns
-from saeglm.io.layout import drop_margins
 from saeglm.io.missing import MissingValues, spell
 from saeglm.io.options import Options, column_list
 from saeglm.io.packages import read_package
@@ -87,17 +86,19 @@ def read_table(
 
 
 def read_whole(path: object, options: Options) -> pd.DataFrame:
-    """A file's table in one frame."""
+    """A file's table in one frame, without blank columns that have no name."""
     with _reading(path) as file:
         options.warn_of_idle(file)
-        return drop_margins(_read(file, options))
+        table = _read(file, options)
+    blank = [n for n in table.columns if str(n).startswith("Unnamed: ") and table[n].isna().all()]
+    return table.drop(columns=blank).reset_index(drop=True)
 
 
 def read_in_chunks(path: object, options: Options, rows: int) -> Iterator[pd.DataFrame]:
     """A file's table in frames of at most `rows` rows. Text and Parquet are streamed."""
     with _reading(path) as file:
         if file.format == TEXT:
-            yield from read_chunks(sniff(file, options), options, rows)
+            yield from DelimitedFile(file, options).chunks(rows)
         elif file.format == PARQUET:
             with file.on_disk() as plain:
                 for chunk in ParquetSource(plain, file.name).chunks(options, rows):
@@ -111,7 +112,7 @@ def read_names(path: object) -> list[str]:
     """The names of a file's columns, with no word of any flaw in them."""
     with _reading(path) as file:
         if file.format == TEXT:
-            names = sniff(file, Options()).names
+            names = DelimitedFile(file, Options()).names
         elif file.format == EXCEL:
             names = sheet_columns(file)
         else:
@@ -119,13 +120,13 @@ def read_names(path: object) -> list[str]:
                 if file.format == PARQUET:
                     names = ParquetSource(plain, file.name).names
                 else:
-                    names = list(_read_package(plain, Options(columns=[])).columns)
+                    names = list(read_package(plain, Options(columns=[])).columns)
     return list(dict.fromkeys(names))
 
 
 def _read(file: DataFile, options: Options) -> pd.DataFrame:
     if file.format == TEXT:
-        (table,) = read_chunks(sniff(file, options), options, None)
+        (table,) = DelimitedFile(file, options).chunks(None)
         return table
     if file.format == EXCEL:
         return read_excel(file, options)
@@ -133,15 +134,9 @@ def _read(file: DataFile, options: Options) -> pd.DataFrame:
         if file.format == PARQUET:
             table = ParquetSource(plain, file.name).read(options)
         else:
-            table = _read_package(plain, options)
+            table = read_package(plain, options)
             table = table[options.choose(list(table.columns), file.name)]
     return _with_text(table, options.text)
-
-
-def _read_package(path: Path, options: Options) -> pd.DataFrame:
-    return read_package(
-        path, options.columns, options.encoding, options.labels, options.missing, options.text
-    )
 
 
 def _with_text(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Any table as a pandas frame, whole or in chunks."""
+"""Any table as a pandas frame, whole or in chunks, and safe from later edits."""
 
 from __future__ import annotations
 
@@ -12,8 +12,7 @@ import pandas as pd
 
 from saeglm.errors import InputError, InputTypeError, require
 from saeglm.io.files import read_in_chunks, read_names, read_whole
-from saeglm.io.layout import choose_columns
-from saeglm.io.options import Options
+from saeglm.io.options import Options, choose_columns
 from saeglm.io.parquet import from_arrow
 from saeglm.io.r_frames import from_r_frame, is_r_frame
 
@@ -82,3 +81,23 @@ def iter_chunks(
     frame = frame[choose_columns(list(frame.columns), columns, "the table")]
     for start in range(0, len(frame), rows):
         yield frame.iloc[start : start + rows]
+
+
+def detached(data: Any) -> Any:
+    """A table, or a list or dict of them, as it is now. Paths and iterators stay what they are.
+
+    Only NumPy and pandas 2 have to copy the values. The others share them until one side writes.
+    """
+    if isinstance(data, pd.DataFrame | pd.Series):
+        must_copy = pd.__version__.startswith("2.") and pd.options.mode.copy_on_write is not True
+        return data.copy(deep=must_copy)
+    if isinstance(data, Mapping):
+        return {key: detached(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [detached(item) for item in data]
+    library = type(data).__module__.partition(".")[0]
+    if library == "polars" and hasattr(data, "clone"):
+        return data.clone()
+    if isinstance(data, np.ndarray) or (library.startswith("dask") and hasattr(data, "columns")):
+        return data.copy()
+    return data

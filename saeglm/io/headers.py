@@ -1,4 +1,4 @@
-"""Finds the names of a table's columns, below any titles and in up to three rows."""
+"""Tells a table's data from the titles, headings and units above it, and the notes below it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,12 @@ Row = Sequence[str]
 _NUMBER = re.compile(r"[+\-\u2212]?[\d.,]*\d[\d.,\s'\u2019]*([eE][+-]?\d+)?")
 _YEAR = re.compile(r"(19|20)\d\d")
 _DASHES = re.compile(r"[\-=\u2013\u2014]+")
+_TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
+_NOTE = re.compile(r"(source|note)s? ?:|```", re.IGNORECASE)
 _MOST_ROWS = 3
+
+# How many of a table's first and last rows the functions here should be shown.
+FIRST_ROWS, LAST_ROWS = 1000, 200
 
 
 class _Spanned(str):
@@ -95,6 +100,24 @@ def count_subheadings(
             DataWarning,
         )
     return len(found)
+
+
+def count_notes(last_rows: Sequence[Sequence[str]], file: str) -> int:
+    """How many of a table's last rows are a row of totals, or notes such as ``Source: ...``."""
+    notes: list[str] = []
+    for first, *rest in reversed(last_rows):
+        is_sentence = len(first.split()) > 2 or ":" in first or first.startswith(("#", "```"))
+        # Beside one other column, a long name with no value is as likely as a note.
+        is_apart = len(rest) > 1 or _NOTE.match(first) is not None
+        is_note = is_sentence and is_apart and not any(cell.strip() for cell in rest)
+        # Where the word recurs, it is a category of the table.
+        is_total = _TOTAL.fullmatch(first.strip()) and sum(r[0] == first for r in last_rows) == 1
+        if not (is_note or is_total):
+            break
+        notes.insert(0, first)
+    if notes:
+        warn(f"{file} ends with notes or totals, now left out: {listing(notes)}.", DataWarning)
+    return len(notes)
 
 
 def _first_full_row(rows: Sequence[Row], file: str) -> int:

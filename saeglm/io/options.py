@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.errors import DataWarning, InputError, InputTypeError, check_choice, warn
+from saeglm.errors import DataWarning, InputError, InputTypeError, check_choice, suggestion, warn
 from saeglm.io.archives import EXCEL, PACKAGE, R_DATA, TEXT, DataFile
-from saeglm.io.layout import choose_columns
 from saeglm.io.missing import MissingValues
 
 # The options that only some formats have a use for, with their defaults.
@@ -103,6 +102,14 @@ class Options:
         if not self.is_spare(name):
             raise error
         warn(f"Column {name!r} is left out, which matters only if you use it. {error}", DataWarning)
+
+
+def choose_columns(names: Sequence[str], wanted: Sequence[str] | None, file: str) -> list[str]:
+    """The wanted columns, or all of them."""
+    for name in wanted or ():
+        if name not in names:
+            raise InputError(f"There is no column {name!r} in {file}. {suggestion(name, names)}")
+    return list(dict.fromkeys(names if wanted is None else wanted))
 
 
 def column_list(argument: str, names: Any) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +14,17 @@ from pandas.api import types
 from saeglm.errors import DataWarning, InputError, listing, warn
 from saeglm.io import r_columns, readstat
 from saeglm.io.labelled import labelled_frame
-from saeglm.io.missing import MissingValues
+from saeglm.io.options import Options
 from saeglm.io.r_files import read_r_frame
 from saeglm.tables.value_labels import Code
 
-R_FILES = (".rds", ".rda", ".rdata")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
-def read_package(
-    path: Path,
-    wanted: Sequence[str] | None,
-    encoding: str | None,
-    labels: bool,
-    missing: MissingValues,
-    text: Sequence[str],
-) -> pd.DataFrame:
-    """A file of Stata, SPSS, SAS or R. The columns that are not `wanted` are left empty."""
-    if path.suffix.lower() in R_FILES:
+def read_package(path: Path, options: Options) -> pd.DataFrame:
+    """A file of Stata, SPSS, SAS or R. The columns that are not wanted are left empty."""
+    wanted, encoding = options.columns, options.encoding
+    if path.suffix.lower() in (".rds", ".rda"):
         found, books = r_columns.read_columns(read_r_frame(path, encoding))
     else:
         found, books = readstat.read_columns(path, encoding)
@@ -41,12 +34,12 @@ def read_package(
         if wanted is not None and name not in wanted:
             columns.append(pd.Series(np.nan, values.index, name=name))
             continue
-        book = books.get(values.name, {}) if labels and name not in text else {}
+        book = books.get(values.name, {}) if options.labels and name not in options.text else {}
         if stray := _stray_text(values, book):
             guessed[name] = _mend(stray)
             values = _mend_column(values)
         kept[name] = {_mend(code): _mend(label) for code, label in book.items()}
-        values = missing.mask(values.rename(name), books.get(values.name, {}))
+        values = options.missing.mask(values.rename(name), books.get(values.name, {}))
         columns.append(_tidy(values).rename(name))
     _report_guesses(path, encoding, guessed)
     return labelled_frame(columns, kept)

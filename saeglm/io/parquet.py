@@ -93,7 +93,7 @@ class ParquetSource:
             pairs = (folder.partition("=") for folder in self._folders)
             return [[value for name, _, value in pairs if name == key]]
 
-        return CellReader(self._name, ".", ",", options.missing, options.text, False, look_ahead)
+        return CellReader(self._name, options, ".", look_ahead=look_ahead)
 
     def _frame(self, table: Any, reader: CellReader) -> pd.DataFrame:
         table = table.replace_schema_metadata()  # What pandas noted there is not used.
@@ -106,8 +106,8 @@ class ParquetSource:
         for name in frame.columns:
             if name in self._keys:
                 frame[name] = reader.convert(frame[name])
-            elif reader.missing.of(name):
-                frame[name] = reader.missing.mask(frame[name])
+            elif reader.options.missing.of(name):
+                frame[name] = reader.options.missing.mask(frame[name])
         return frame
 
     def _are_dates(self, column: Any) -> bool:
@@ -118,18 +118,13 @@ class ParquetSource:
 
 def _parts(folder: Path) -> list[Path]:
     """The files of data in a folder, without their documents and Spark's or Arrow's own notes."""
-    files = (
-        Path(root, name) for root, _, names in os.walk(folder, followlinks=True) for name in names
-    )
-    return sorted(
-        (
-            file
-            for file in files
-            if not any(part.startswith(("_", ".")) for part in file.relative_to(folder).parts)
-            and not (is_document(file.name) or file.suffix.lower() == ".txt")
-        ),
-        key=str,
-    )
+    files = []
+    for root, _, names in os.walk(folder, followlinks=True):
+        for file in (Path(root, name) for name in names):
+            is_note = any(part.startswith(("_", ".")) for part in file.relative_to(folder).parts)
+            if not (is_note or is_document(file.name) or file.suffix.lower() == ".txt"):
+                files.append(file)
+    return sorted(files, key=str)
 
 
 def from_arrow(table: Any) -> pd.DataFrame:

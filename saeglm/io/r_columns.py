@@ -14,6 +14,7 @@ from saeglm.tables.value_labels import Code
 
 # The attributes that bear on what a vector means.
 ATTRIBUTES = "class dim labels levels na_range na_values names row.names tzone value.labels".split()  # noqa: SIM905
+KINDS = {"LGL": "logical", "INT": "integer", "REAL": "double", "STR": "character", "VEC": "list"}
 NA_INTEGER, _NA_INTEGER64 = np.iinfo(np.int32).min, np.iinfo(np.int64).min
 
 
@@ -60,9 +61,8 @@ def _column(vector: RVector, count: int) -> Any:
         return _compound(vector, count)
     is_missing = _is_declared_missing(vector)
     if vector.kind == "character":
-        return _as_text(
-            [None if gap else v for v, gap in zip(vector.values, is_missing, strict=True)]
-        )
+        cells = zip(vector.values, is_missing, strict=True)
+        return _as_text([None if gap else cell for cell, gap in cells])
     values = np.asarray(vector.values)
     if "integer64" in classes:
         return pd.arrays.IntegerArray(values.view(np.int64), values.view(np.int64) == _NA_INTEGER64)

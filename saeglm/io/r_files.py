@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from saeglm.errors import InputError, listing, require
-from saeglm.io.r_columns import ATTRIBUTES, NA_INTEGER, RVector
+from saeglm.io.r_columns import ATTRIBUTES, KINDS, NA_INTEGER, RVector
 
-_KINDS = {"LGL": "logical", "INT": "integer", "REAL": "double", "STR": "character", "VEC": "list"}
 _IS_LATIN1, _IS_UTF8 = 1 << 2, 1 << 3
 
 
@@ -49,7 +48,7 @@ def read_r_frame(path: Path, encoding: str | None) -> RVector:
 
 
 def _vector(node: Any, native: str) -> RVector:
-    kind = _KINDS.get(node.info.type.name)
+    kind = KINDS.get(node.info.type.name)
     if kind is None:
         return RVector("other", [], {})
     pairs = _pairs(node.attributes)

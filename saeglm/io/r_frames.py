@@ -8,32 +8,22 @@ import numpy as np
 import pandas as pd
 
 from saeglm.io.labelled import labelled_frame
-from saeglm.io.r_columns import ATTRIBUTES, RVector, read_columns
-
-_KINDS = {
-    "LGLSXP": "logical",
-    "INTSXP": "integer",
-    "REALSXP": "double",
-    "STRSXP": "character",
-    "VECSXP": "list",
-}
+from saeglm.io.r_columns import ATTRIBUTES, KINDS, RVector, read_columns
 
 
 def is_r_frame(value: Any) -> bool:
     """Whether `value` is an R ``data.frame``."""
-    return type(value).__module__.startswith("rpy2") and "data.frame" in getattr(
-        value, "rclass", ()
-    )
+    is_r = type(value).__module__.startswith("rpy2")
+    return is_r and "data.frame" in getattr(value, "rclass", ())
 
 
 def from_r_frame(frame: Any) -> pd.DataFrame:
     """The columns with their missing values and labels; a factor keeps the order of its levels."""
-    columns, labels = read_columns(_vector(frame))
-    return labelled_frame(columns, labels)
+    return labelled_frame(*read_columns(_vector(frame)))
 
 
 def _vector(value: Any) -> RVector:
-    kind = _KINDS.get(value.typeof.name)
+    kind = KINDS.get(value.typeof.name.removesuffix("SXP"))
     if kind is None:
         return RVector("other", [], {})
     names = set(value.list_attrs()).intersection(ATTRIBUTES)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -47,10 +48,8 @@ def read_columns(
     if function == "read_por":  # It has a character set of its own.
         table, about = _read_with_dates(read, function)
     elif not (encoding or is_old):
-        try:
+        with suppress(UnicodeError, pyreadstat.ReadstatError):
             table, about = _read_with_dates(read, function)
-        except (UnicodeError, pyreadstat.ReadstatError):
-            table = None
     if table is None:
         table, about = _read_with_dates(partial(read, encoding=_BYTES), function)
         decode = partial(_decode, encoding=encoding, is_old=is_old)
