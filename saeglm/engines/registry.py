@@ -14,18 +14,7 @@ from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.problem import Problem
 from saeglm.engines.area import eblup, variance_grid
 from saeglm.engines.area import gibbs as area_gibbs
-from saeglm.engines.nested import (
-    eb,
-    eb_stochastic,
-    fit_draws,
-    gibbs,
-    gibbs_chains,
-    griddy,
-    inna,
-    metropolis,
-    ml,
-    reml,
-)
+from saeglm.engines.nested import eb, eb_stochastic, fit_draws, gibbs, inna, metropolis, ml, reml
 from saeglm.engines.records import Draws, Record
 from saeglm.errors import InputError, InputTypeError, check_choice, listing, suggestion
 
@@ -78,9 +67,9 @@ METHODS = [
         "gibbs",
         "Gibbs sampler with adaptive rejection Metropolis steps",
         gibbs.fit,
-        objection=gibbs_chains.objection,
+        objection=gibbs.objection,
     ),
-    _bayesian("griddy", "griddy-Gibbs sampler", griddy.fit, objection=gibbs_chains.objection),
+    _bayesian("griddy", "griddy-Gibbs sampler", gibbs.fit_griddy, objection=gibbs.objection),
     _bayesian("metropolis", "Metropolis-Hastings on the integrated posterior", metropolis.fit),
     Method(
         "eb",

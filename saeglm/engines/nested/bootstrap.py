@@ -15,11 +15,7 @@ from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
 from saeglm.engines.nested import eb, ml
-from saeglm.engines.nested.elimination import (
-    NormalApproximation,
-    WorkingModel,
-    expand,
-)
+from saeglm.engines.nested.elimination import NormalApproximation, WorkingModel, expand
 from saeglm.engines.nested.exact_effects import posterior_draws
 from saeglm.engines.nested.joint_mode import joint_mode
 from saeglm.engines.nested.normal_draws import NormalDraws, keyed_noise, paired_normals

@@ -93,10 +93,8 @@ class Expectation:
             squares = profile.squares(profile.model.solve(ratio))
             self.scale = squares / max(profile.freedom - self._adjustment, 1.0)
             return profile.posterior(ratio, self.scale)
-        self._last = mode = joint_mode(
-            self._problem, np.sqrt(ratio), self._priors, self._last, tol=tol
-        )
-        return mode
+        self._last = joint_mode(self._problem, np.sqrt(ratio), self._priors, self._last, tol=tol)
+        return self._last
 
     def first_ratio(self) -> np.ndarray:
         """Where to start when nothing better is known."""

@@ -86,18 +86,16 @@ def _simulate(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The draws' average coefficients (p,) and effects (G,), and mean square effects (L, count)."""
     tree = posterior.model.tree
-    coef = (
-        posterior.coef + rng.standard_normal((count, len(posterior.coef))) @ posterior.coef_factor.T
-    )
+    noise = rng.standard_normal((count, len(posterior.coef)))
+    coef = posterior.coef + noise @ posterior.coef_factor.T
     sd = np.tile(np.sqrt(posterior.variance), (count, 1))
     groups, width = np.arange(len(tree.parent)), max(16, _ENTRIES_PER_BATCH // len(tree.parent))
     shares = [tree.reach[tree.level(level)] for level in range(tree.depth)]
     effect, squares = np.zeros(len(groups)), np.empty((tree.depth, count))
     for first in range(0, count, width):
         batch = slice(first, first + width)
-        own = NormalDraws(posterior.model, coef[batch], sd[batch], keyed_noise(rng)).effects(
-            0, groups
-        )
+        draws = NormalDraws(posterior.model, coef[batch], sd[batch], keyed_noise(rng))
+        own = draws.effects(0, groups)
         for level in reversed(range(tree.depth)):
             members = tree.level(level)
             if level:

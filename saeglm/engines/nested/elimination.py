@@ -176,9 +176,8 @@ class NormalApproximation:
         tree, scores = self.model.tree, []
         above: np.ndarray | float = 0.0
         for level, (information, score, centre) in enumerate(self.levels):
-            scores.append(
-                self.retained[level] * (score - information * (above + centre @ self.step))
-            )
+            context = above + centre @ self.step
+            scores.append(self.retained[level] * (score - information * context))
             if level + 1 < tree.depth:
                 above = (above + self.variance[level] * scores[-1])[tree.parents[level + 1]]
         return np.concatenate(scores)

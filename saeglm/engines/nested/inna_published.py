@@ -16,7 +16,6 @@ from saeglm.core.progress import progress_bar
 from saeglm.engines.nested.elimination import WorkingModel, expand
 from saeglm.engines.nested.normal_draws import NormalDraws, keyed_noise
 from saeglm.engines.records import PosteriorRecord
-from saeglm.engines.schedule import check_count
 from saeglm.errors import InputError, ModelError
 
 # Standard deviations s at the midpoints of 100 equal cells of 1 / (1 + s**2).
@@ -27,7 +26,6 @@ def fit(
     problem: Problem, priors: Priors, seed: int, progress: bool | None, *, draws: int = 2000
 ) -> PosteriorRecord:
     """Draw the variances from a grid, and then the coefficients from their normal conditional."""
-    check_count("draws", draws, 1)
     depth, family = problem.tree.depth, problem.family
     if family.link != "logit" or depth > 2:
         raise InputError(

@@ -57,9 +57,8 @@ class IntegratedPosterior:
             errors.append(change.std())
             return errors[-1] / self.tolerance
 
-        self.accurate = self.likelihood.refine(
-            *self.parameters(points[self._inside(points)]), judge
-        )
+        coef, sd = self.parameters(points[self._inside(points)])
+        self.accurate = self.likelihood.refine(coef, sd, judge)
         return max(errors) if self.likelihood.nodes != nodes else 0.0
 
     def parameters(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,9 +103,8 @@ class IntegratedPosterior:
         self._slope = slope * np.sqrt(2)  # At the mode, log(sd) moves sqrt(2) times as fast as u.
         self._factor, self._shares = self._growth(given_sd, log_cov.diagonal())
         self.covariance = np.zeros_like(cov)
-        self.covariance[:p, :p] = np.linalg.solve(
-            self._factor, np.linalg.solve(self._factor, given_sd).T
-        )
+        half = np.linalg.solve(self._factor, given_sd)
+        self.covariance[:p, :p] = np.linalg.solve(self._factor, half.T)
         # A flat stretch in log(sd) is a short one in u.
         shrink = np.minimum(1, log_cov.diagonal() ** -0.5) / np.sqrt(2)
         self.covariance[p:, p:] = log_cov * np.outer(shrink, shrink)

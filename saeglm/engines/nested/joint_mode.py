@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Protocol
-
 import numpy as np
 
 from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
 from saeglm.engines.nested.elimination import NormalApproximation, WorkingModel, expand
+from saeglm.engines.records import PointRecord
 from saeglm.errors import ModelError
 
 _MOST_STEPS = 200
 _FIRST_RADIUS = 4.0
 
-
-class Start(Protocol):
-    """Anything with coefficients and effects: an earlier approximation, or a `PointRecord`."""
-
-    @property
-    def coef(self) -> np.ndarray: ...
-
-    @property
-    def effect(self) -> np.ndarray: ...
+Start = NormalApproximation | PointRecord
 
 
 def joint_mode(

@@ -95,9 +95,8 @@ def _restriction(problem: Problem, sd: np.ndarray) -> np.ndarray:
     """The powers of the sds that integrating over the coefficients adds, near these sds."""
     mode = joint_mode(problem, sd, tol=1e-3)
     step = 0.1
-    moved = [
-        joint_mode(problem, s, start=mode, tol=1e-3) for s in sd * np.exp(step * np.eye(len(sd)))
-    ]
+    larger = sd * np.exp(step * np.eye(len(sd)))
+    moved = [joint_mode(problem, each, start=mode, tol=1e-3) for each in larger]
     sizes = [np.linalg.slogdet(each.coef_cov)[1] for each in (mode, *moved)]
     return (np.array(sizes[1:]) - sizes[0]) / (2 * step)
 

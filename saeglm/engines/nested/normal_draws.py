@@ -119,10 +119,8 @@ def normal_draws(problem: Problem, record: PointRecord, count: int, seed: int) -
     rng = np.random.default_rng(seed)
     noise = paired_normals(rng, count, len(record.coef))
     coef = record.coef + noise @ np.linalg.cholesky(record.coef_cov).T
-    model = expand(problem, record.coef, record.effect)
-    return NormalDraws(
-        model, coef, np.tile(record.theta, (count, 1)), keyed_noise(rng, paired=True)
-    )
+    model, theta = expand(problem, record.coef, record.effect), np.tile(record.theta, (count, 1))
+    return NormalDraws(model, coef, theta, keyed_noise(rng, paired=True))
 
 
 def _forest(tree: Tree, groups: np.ndarray) -> list[np.ndarray]:

@@ -84,10 +84,8 @@ class Proposal:
     ) -> Sample:
         """Independent draws with their weights. `bar` is moved on by `count`."""
         df = self._df[(rng.random(count) < _WIDE_SHARE).astype(int)]
-        z = (
-            rng.standard_normal((count, len(self.centre)))
-            * np.sqrt(df / rng.chisquare(df))[:, None]
-        )
+        z = rng.standard_normal((count, len(self.centre)))
+        z *= np.sqrt(df / rng.chisquare(df))[:, None]
         points = self.centre + z @ self.root.T
         log_density = np.full(count, np.nan) if emulator is None else emulator(z)
         unknown = np.flatnonzero(np.isnan(log_density))
