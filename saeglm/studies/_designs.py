@@ -190,10 +190,8 @@ def _draw_within(
     unit_of_row, group_of_unit = _units(population, group, unit)
     available = np.bincount(group_of_unit)
     shuffled = np.argsort(group_of_unit + rng.random(len(group_of_unit)))  # Groups stay together.
-    place = np.empty_like(shuffled)
-    place[shuffled] = np.arange(len(shuffled)) - np.repeat(
-        available.cumsum() - available, available
-    )
+    place, starts = np.empty_like(shuffled), available.cumsum() - available
+    place[shuffled] = np.arange(len(shuffled)) - starts.repeat(available)
     rows = np.flatnonzero((place < wanted[group_of_unit])[unit_of_row])
     return rows, np.minimum(wanted / available, 1)[group[rows]]
 

@@ -12,6 +12,8 @@ from saeglm.api.model import sae_glmm
 from saeglm.errors import InputError
 from saeglm.estimates.table import AreaEstimates
 from saeglm.population.kinds import Census
+from saeglm.results.glmm import SAEGLMMResults
+from saeglm.studies._columns import group_codes
 from saeglm.studies._designs import Selection
 from saeglm.survey.design import SurveyDesign
 from saeglm.survey.direct_estimates import direct
@@ -59,7 +61,7 @@ class Replicate:
     def design(self) -> SurveyDesign:
         chosen = self._selection
         sample = self.sample.assign(**{_FRACTION: chosen.last_stage_fraction})
-        within, unit = (_one_code(sample, columns) for columns in (chosen.within, chosen.unit))
+        within, unit = group_codes(sample, chosen.within), group_codes(sample, chosen.unit)
         sample = sample.assign(_within=within, _unit=unit)
         if chosen.clustered and not set(chosen.within) <= set(self.by):
             return SurveyDesign(sample, weights=WEIGHT, cluster="_within")
@@ -103,7 +105,7 @@ def model_estimator(
     """
 
     def estimator(replicate: Replicate) -> AreaEstimates:
-        fit = sae_glmm(formula, replicate.sample, seed=replicate.seed, progress=False, **options)
+        fit = fit_sample(formula, replicate, **options)
         areas = fit.estimate(
             Census(replicate.census, sampled=SAMPLED),
             by=replicate.by,
@@ -122,5 +124,6 @@ def model_estimator(
     return estimator
 
 
-def _one_code(sample: pd.DataFrame, columns: list[str]) -> pd.Series | int:
-    return sample.groupby(columns, observed=True).ngroup() if columns else 0
+def fit_sample(formula: str, replicate: Replicate, /, **options: Any) -> SAEGLMMResults:
+    """`sae_glmm` on a replicate's sample, with its seed and no progress bar."""
+    return sae_glmm(formula, replicate.sample, seed=replicate.seed, progress=False, **options)

@@ -95,13 +95,10 @@ class StudyResults:
     def __repr__(self) -> str:
         table = self.summary()
         places = int(np.clip(2 - np.floor(np.log10(table["rmse"].min() or 1)), 0, 12))
-        shown = table[["replicates"]].assign(
-            **{
-                name: with_error(table, name, f".{places}f")
-                for name in ("abs_bias", "rmse", "length")
-            },
-            coverage=with_error(table, "coverage", ".1%"),
-        )
+        shown = table[["replicates"]].copy()
+        for name in ("abs_bias", "rmse", "length"):
+            shown[name] = with_error(table, name, f".{places}f")
+        shown["coverage"] = with_error(table, "coverage", ".1%")
         notes = [
             f"{name}: {kind} in {count:,} replicates; see .problems."
             for (name, kind), count in count_problems(self).items()
@@ -126,9 +123,8 @@ class StudyResults:
         fullest = number == number.value_counts().idxmax()  # A failed run leaves a gap in others.
         given = names[fullest].unique().append(names.unique()).unique()
         rank = given.get_indexer(table.index.get_level_values("estimator"))
-        return table.iloc[
-            np.lexsort((~table.index.get_level_values("sampled").to_numpy(bool), rank))
-        ]
+        is_sampled = table.index.get_level_values("sampled").to_numpy(bool)
+        return table.iloc[np.lexsort((~is_sampled, rank))]
 
 
 def with_error(summary: pd.DataFrame, column: str, form: str) -> list[str]:

@@ -96,9 +96,8 @@ def run_study(
             "design must be a SimpleSampling, StratifiedSampling or TwoStagePPS, "
             f"not {type(design).__name__}."
         )
-    if not (
-        isinstance(estimators, Mapping) and estimators and all(map(callable, estimators.values()))
-    ):
+    functions = list(estimators.values()) if isinstance(estimators, Mapping) else []
+    if not functions or not all(map(callable, functions)):
         raise InputTypeError(
             "estimators must be a dict from names to functions of a Replicate, "
             "such as {'direct': direct_estimator}."
@@ -197,10 +196,8 @@ def _score(number: int, label: str, result: Any, truth: pd.DataFrame) -> pd.Data
             f"The estimator {label!r} must return area estimates, or a frame indexed by area with "
             f"a column 'estimate', not this {type(result).__name__}."
         )
-    strange = table.index.duplicated() | ~table.index.to_flat_index().isin(
-        truth.index.to_flat_index()
-    )
-    if strange.any():
+    is_known = table.index.to_flat_index().isin(truth.index.to_flat_index())
+    if (strange := table.index.duplicated() | ~is_known).any():
         raise InputError(
             f"The estimator {label!r} must give one row an area, indexed by "
             f"{listing(truth.index.names)}, such as {listing(truth.index, 2)}. These rows are "

@@ -12,13 +12,11 @@ import numpy as np
 import pandas as pd
 
 from saeglm import priors
-from saeglm.api.model import sae_glmm
 from saeglm.estimates.table import AreaEstimates
 from saeglm.studies._designs import StratifiedSampling
-from saeglm.studies._estimators import Replicate, direct_estimator
+from saeglm.studies._estimators import Replicate, direct_estimator, fit_sample
 from saeglm.studies._papers import reporting
 from saeglm.studies._populations import ModelPopulation
-from saeglm.studies._results import StudyResults
 from saeglm.studies._run import Estimator, run_study
 
 _FORMULA, _COVARIATES = "y ~ female + age | hospital", ["female", "age"]
@@ -60,20 +58,7 @@ def run(arguments: argparse.Namespace) -> str:
         "Stochastic EB": partial(_empirical_bayes, "eb-stochastic", arguments.refits),
         "HB": partial(_hierarchical_bayes, arguments.draws, arguments.warmup),
     }
-
-    def run_batch(kind: str, replicates: range) -> StudyResults:
-        return run_study(
-            populations[kind],
-            StratifiedSampling("hospital", _SAMPLED),
-            estimators,
-            outcome="y",
-            by="hospital",
-            replicates=replicates,
-            seed=arguments.seed,
-            n_jobs=arguments.jobs,
-            progress=False,
-        )
-
+    design = StratifiedSampling("hospital", _SAMPLED)
     sections = [
         "# Hospitals",
         f"{arguments.replicates:,} replicates, seed {arguments.seed}; {arguments.refits} "
@@ -82,9 +67,8 @@ def run(arguments: argparse.Namespace) -> str:
     ]
     panels = {}
     for kind in arguments.population:
-        study = reporting.run_in_batches(
-            partial(run_batch, kind), arguments.replicates, arguments.output / kind
-        )
+        plan = partial(run_study, populations[kind], design, estimators, outcome="y", by="hospital")
+        study = reporting.run_in_batches(plan, arguments, arguments.output / kind)
         table = reporting.comparison(study.summary().droplevel("sampled"), _PUBLISHED)
         sections += [f"## Population {kind}", table, reporting.problem_counts(study)]
         panels[f"Population {kind}"] = study.to_frame().drop("Direct", level="estimator")
@@ -106,21 +90,12 @@ def _model(rng: np.random.Generator) -> ModelPopulation:
 
 def _empirical_bayes(method: str, refits: int, replicate: Replicate) -> AreaEstimates:
     """With Carlin and Gelfand's intervals, which the paper's study used."""
-    fit = sae_glmm(_FORMULA, replicate.sample, method=method, seed=replicate.seed, progress=False)
+    fit = fit_sample(_FORMULA, replicate, method=method)
     rest = replicate.unsampled_cells(_COVARIATES)
     return fit.estimate(rest, interval="calibrated", replicates=refits, progress=False)
 
 
 def _hierarchical_bayes(draws: int, warmup: int, replicate: Replicate) -> AreaEstimates:
-    fit = sae_glmm(
-        _FORMULA,
-        replicate.sample,
-        method="gibbs",
-        prior=priors.FlatVariance(),
-        chains=2,
-        draws=draws,
-        warmup=warmup,
-        seed=replicate.seed,
-        progress=False,
-    )
+    schedule = {"chains": 2, "draws": draws, "warmup": warmup}
+    fit = fit_sample(_FORMULA, replicate, method="gibbs", prior=priors.FlatVariance(), **schedule)
     return fit.estimate(replicate.unsampled_cells(_COVARIATES), progress=False)

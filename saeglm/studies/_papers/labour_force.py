@@ -15,15 +15,19 @@ from typing import Any
 import pandas as pd
 
 from saeglm import datasets, priors
-from saeglm.api.model import sae_glmm
 from saeglm.errors import InputError
 from saeglm.estimates.table import AreaEstimates
 from saeglm.io import as_frame
 from saeglm.population.kinds import AreaMoments, Census
 from saeglm.studies._designs import TwoStagePPS
-from saeglm.studies._estimators import SAMPLED, Replicate, direct_estimator, model_estimator
+from saeglm.studies._estimators import (
+    SAMPLED,
+    Replicate,
+    direct_estimator,
+    fit_sample,
+    model_estimator,
+)
 from saeglm.studies._papers import reporting
-from saeglm.studies._results import StudyResults
 from saeglm.studies._run import Estimator, run_study
 
 _AREAS, _PEOPLE = 20, 50
@@ -63,22 +67,10 @@ def run(arguments: argparse.Namespace) -> str:
         "Griddy": partial(_griddy, formula, schedule),
         "Default fit, microdata": model_estimator(formula),
     }
-
-    def run_batch(replicates: range) -> StudyResults:
-        return run_study(
-            population,
-            TwoStagePPS(arguments.area, _AREAS, _PEOPLE, first_stage_seed=arguments.seed),
-            estimators,
-            outcome=outcome,
-            by=arguments.area,
-            replicates=replicates,
-            seed=arguments.seed,
-            n_jobs=arguments.jobs,
-            progress=False,
-        )
-
+    design = TwoStagePPS(arguments.area, _AREAS, _PEOPLE, first_stage_seed=arguments.seed)
+    plan = partial(run_study, population, design, estimators, outcome=outcome, by=arguments.area)
     stem = arguments.output / "labour-force"
-    study = reporting.run_in_batches(run_batch, arguments.replicates, stem)
+    study = reporting.run_in_batches(plan, arguments, stem)
     sections = [
         "# Labour force",
         f"{formula.replace('`', '')}, on {len(population):,} people. {arguments.replicates:,} "
@@ -109,15 +101,7 @@ def _population(arguments: argparse.Namespace) -> tuple[pd.DataFrame, str, str]:
 def _griddy(
     formula: str, schedule: dict[str, Any], replicate: Replicate
 ) -> dict[str, AreaEstimates]:
-    fit = sae_glmm(
-        formula,
-        replicate.sample,
-        method="griddy",
-        prior=_PRIOR,
-        seed=replicate.seed,
-        progress=False,
-        **schedule,
-    )
+    fit = fit_sample(formula, replicate, method="griddy", prior=_PRIOR, **schedule)
     return {
         "microdata": fit.estimate(Census(replicate.census, sampled=SAMPLED), progress=False),
         "summaries": fit.estimate(AreaMoments.from_census(fit, replicate.census), progress=False),

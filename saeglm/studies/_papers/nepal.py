@@ -99,11 +99,8 @@ def _differences(tables: dict[tuple[str, str], pd.DataFrame]) -> pd.DataFrame:
     for level in ("Household", "Ward"):
         for column, quantity in _QUANTITIES.items():
             exact = tables[level, _EXACT][column]
-            row = rows[f"{level} {quantity}"] = {
-                "Exact: quartiles": ", ".join(
-                    map("{:.3f}".format, exact.quantile([0.25, 0.5, 0.75]))
-                )
-            }
+            quartiles = ", ".join(map("{:.3f}".format, exact.quantile([0.25, 0.5, 0.75])))
+            row = rows[f"{level} {quantity}"] = {"Exact: quartiles": quartiles}
             for name in (_PUBLISHED, _CORRECTED):
                 values, short = tables[level, name][column], name.split()[0]
                 row[f"{short}: RMS difference"] = f"{np.sqrt(((values - exact) ** 2).mean()):.4f}"

@@ -23,17 +23,19 @@ def add_replicate_arguments(parser: argparse.ArgumentParser, replicates: int) ->
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes; -1 is one a core")
 
 
-def run_in_batches(run: Callable[[range], StudyResults], count: int, stem: Path) -> StudyResults:
-    """Run `count` replicates. If that is cut short, the files hold the batches that ended."""
+def run_in_batches(
+    run: Callable[..., StudyResults], arguments: argparse.Namespace, stem: Path
+) -> StudyResults:
+    """Complete a partial `run_study`. If it is cut short, the files hold the batches that ended."""
+    count, seed, jobs = arguments.replicates, arguments.seed, arguments.jobs
     check_count("--replicates", count)
     parts = []
     with progress_bar(count, stem.name, None) as bar:
         for start in range(0, count, _BATCH):
             batch = range(count)[start : start + _BATCH]
-            parts.append(run(batch))
-            parts[-1].scores.to_csv(
-                f"{stem}-scores.csv", mode="a" if start else "w", header=not start
-            )
+            part = run(replicates=batch, seed=seed, n_jobs=jobs, progress=False)
+            part.scores.to_csv(f"{stem}-scores.csv", mode="a" if start else "w", header=not start)
+            parts.append(part)
             study = StudyResults.join(parts)
             study.summary().to_csv(f"{stem}-summary.csv")
             study.problems.to_csv(f"{stem}-problems.csv", index=False)
@@ -75,8 +77,7 @@ def markdown(table: pd.DataFrame) -> str:
 def save_coverage(panels: dict[str, pd.DataFrame], path: Path) -> None:
     """Coverage by area, one panel above another."""
     figure = Figure((9, 2 + 3 * len(panels)), layout="constrained")
-    for ax, (title, table) in zip(
-        np.ravel(figure.subplots(len(panels))), panels.items(), strict=True
-    ):
+    axes = np.ravel(figure.subplots(len(panels)))
+    for ax, (title, table) in zip(axes, panels.items(), strict=True):
         plots.coverage(table, ax).set_title(title, loc="left", pad=24)
     figure.savefig(path, dpi=90)
