@@ -99,9 +99,8 @@ class Guard:
         if isinstance(plain, int) and plain.bit_length() > _MOST_BITS:
             self.objects("It has a number too large to compute with.")
         parts = plain.values() if isinstance(plain, dict) else [plain]
-        self._cells_left -= (
-            sum(p.nbytes for p in parts if isinstance(p, np.ndarray | pd.Series)) // 8
-        )
+        arrays = [part for part in parts if isinstance(part, np.ndarray | pd.Series)]
+        self._cells_left -= sum(array.nbytes for array in arrays) // 8
         if self._cells_left < 0:
             self.objects("Its steps take more memory than the largest design matrix.")
         return value
@@ -164,11 +163,8 @@ class Guard:
         owner, name = next((of for method, of in self._methods if method is function), (None, ""))
         parameters = allowed.METHODS[name] if name else allowed.parameters(function)
         if parameters is None:
-            return (
-                None
-                if self._is_own(function)
-                else f"A {type(function).__name__} may not be called."
-            )
+            kind = type(function).__name__
+            return None if self._is_own(function) else f"A {kind} may not be called."
         given = parameters.bind(arguments, options)
         if given is None:
             return f"Only these arguments may be given: {parameters}."

@@ -44,9 +44,8 @@ class Parameters:
         if self.names == ("...",):
             return {"values": list(arguments)}
         positional = self.names[: (*self.names, "*").index("*")]
-        if len(arguments) > len(positional) or not set(options) <= set(
-            self.names[len(arguments) :]
-        ):
+        remaining = set(self.names[len(arguments) :])
+        if len(arguments) > len(positional) or not set(options) <= remaining:
             return None
         return {**dict(zip(positional, arguments, strict=False)), **options}
 

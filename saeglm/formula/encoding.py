@@ -164,9 +164,7 @@ class Encoder:
             self.term_columns = dict(zip(self._terms, self._builder.positions, strict=True))
         if not np.isfinite(x).all():
             _refuse_undefined(x, self.names)
-        offsets = [
-            evaluate_numbers(offset, columns, count, self._books) for offset in self._offsets
-        ]
+        offsets = [evaluate_numbers(each, columns, count, self._books) for each in self._offsets]
         return x, sum(offsets, np.zeros(count))
 
     def _evaluate(self, name: str, columns: _Columns, count: int) -> Any:

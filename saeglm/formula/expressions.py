@@ -101,8 +101,6 @@ class Expression:
 
     def evaluate(self, columns: Mapping[str, pd.Series]) -> Any:
         """The value. The first call fixes the constants of ``center()``, splines and their like."""
-        if self.bare is not None:
-            return columns[self.bare]
         is_watched = self.rules.is_stored or (self._is_first and not self.objection)
         count = max((len(columns[name]) for name in self.columns), default=0)
         report = self._object if is_watched else None
@@ -197,11 +195,9 @@ class _Resolver(ast.NodeTransformer):
         # Python normalises identifiers, and a file may spell an accent either way.
         self.names = {unicodedata.normalize("NFKC", name): name for name in names}
         self.names.update({name: name for name in names})
-        self.bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
-            node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-        }
+        variables = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+        self.bound = {node.id for node in variables if isinstance(node.ctx, ast.Store)}
+        self.bound |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = dotted(node.func)

@@ -100,9 +100,8 @@ class _Reader:
                     "it. For a difference, write I(a - b)."
                 )
             if is_added:
-                terms = self._limited(
-                    terms | {k: t for k, t in part.terms.items() if k not in terms}
-                )
+                new = {key: term for key, term in part.terms.items() if key not in terms}
+                terms = self._limited(terms | new)
             else:
                 terms = {key: term for key, term in terms.items() if key not in part.terms}
             if not tokens:

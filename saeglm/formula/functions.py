@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from saeglm.errors import listing
 from saeglm.formula.formulaic_adapter import TRANSFORMS, basis, stateful_transform, unwrap
-from saeglm.formula.operands import as_level, with_levels_named
+from saeglm.formula.operands import Operand, as_level
 from saeglm.tables.columns import rows
 from saeglm.tables.spellings import code_text
 
@@ -33,13 +34,17 @@ R_ADVICE = {
 }
 
 
-@with_levels_named
 def _category(
     data: Any, contrasts: Any = None, *, levels: Iterable[Any] | None = None, **options: Any
 ) -> Any:
-    """``C``, which refuses to code the rows of an omitted level as if they were the reference."""
+    """``C``, which refuses to code the rows of an omitted level as if they were the reference.
+
+    A labelled column's reference and levels may be given by code or by label.
+    """
+    if isinstance(data, Operand) and pd.api.types.is_scalar(getattr(contrasts, "base", ())):
+        contrasts = replace(contrasts, base=as_level(data, contrasts.base))
     if levels is not None:
-        levels, values = list(levels), pd.Series(unwrap(data))
+        levels, values = [as_level(data, level) for level in levels], pd.Series(unwrap(data))
         if len(omitted := values[~values.isin(levels) & values.notna()]):
             raise ValueError(
                 f"levels= omits {listing(omitted.unique())}, found in {rows(len(omitted))}. List "

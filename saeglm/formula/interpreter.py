@@ -104,12 +104,10 @@ class Interpreter:
         function = self.value(node.func)
         arguments: list[Any] = []
         for argument in node.args:
-            is_starred = isinstance(argument, ast.Starred)
-            arguments += (
-                self._run(ast.List([argument], ast.Load()))
-                if is_starred
-                else [self.value(argument)]
-            )
+            if isinstance(argument, ast.Starred):
+                arguments += self._run(ast.List([argument], ast.Load()))
+            else:
+                arguments.append(self.value(argument))
         options: dict[str, Any] = {}
         for option in node.keywords:
             value = self.value(option.value)

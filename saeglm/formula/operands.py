@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -40,20 +39,6 @@ def as_level(values: Any, given: Any) -> Any:
     if len(found) > 1:
         raise InputError(f"{given!r} is the label of several levels: {listing(found)}. Name one.")
     return found[0] if found else given
-
-
-def with_levels_named(mark: Callable[..., Any]) -> Callable[..., Any]:
-    """formulaic's ``C``, taking a labelled column's reference and levels by code or by label."""
-
-    def mark_levels(data: Any, contrasts: Any = None, **options: Any) -> Any:
-        if isinstance(data, Operand):
-            if hasattr(contrasts, "base") and types.is_scalar(contrasts.base):
-                contrasts = replace(contrasts, base=as_level(data, contrasts.base))
-            if options.get("levels") is not None:
-                options["levels"] = [as_level(data, level) for level in options["levels"]]
-        return mark(data, contrasts, **options)
-
-    return mark_levels
 
 
 def _on_codes(operation: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:

@@ -20,7 +20,7 @@ class Rules:
     Attributes
     ----------
     is_stored : bool
-        It comes from a file, so it may use only what `safety` allows.
+        It comes from a file, so it may use only what `allow_list` allows.
     is_literal : bool
         It was fitted by a release that wrote format 1. Those took some terms literally, where the
         writer meant something else, and the stored coefficients belong to that reading.

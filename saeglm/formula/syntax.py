@@ -113,15 +113,12 @@ def _has_constant_condition(tree: ast.expr) -> bool:
 
 def _has_loose_membership(tree: ast.expr) -> bool:
     """Whether ``in`` stands beside arithmetic, which R's %in% would come before."""
-    return any(
-        isinstance(node, ast.Compare)
-        and any(isinstance(operator, ast.In) for operator in node.ops)
-        and (
-            len(node.ops) > 1
-            or any(isinstance(side, ast.BinOp) for side in [node.left, *node.comparators])
-        )
-        for node in ast.walk(tree)
-    )
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Compare) and any(isinstance(op, ast.In) for op in node.ops):
+            sides = [node.left, *node.comparators]
+            if len(sides) > 2 or any(isinstance(side, ast.BinOp) for side in sides):
+                return True
+    return False
 
 
 def _unreadable(text: str) -> InputError:
