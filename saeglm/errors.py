@@ -89,9 +89,8 @@ def suggestion(name: object, choices: Iterable[object]) -> str:
     names = list(dict.fromkeys(map(str, choices)))
     if (meant := misspelt(str(name), names)) is not None:
         return f"Did you mean {meant!r}?"
-    return (
-        f"The choices are {listing(names if len(names) <= 12 else ranked(str(name), names), 12)}."
-    )
+    shown = names if len(names) <= 12 else ranked(str(name), names)
+    return f"The choices are {listing(shown, 12)}."
 
 
 def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:

@@ -1,4 +1,4 @@
-"""Lines up a user's figures or shapes with the rows of a table of estimates. Private."""
+"""Lines up a user's figures or shapes with the rows of a table of estimates."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Makes estimates add up to national or regional control figures. Private."""
+"""Makes estimates add up to national or regional control figures."""
 
 from __future__ import annotations
 
@@ -48,22 +48,15 @@ class Regions:
     @property
     def description(self) -> str:
         """The controls, in a few words."""
-        errors = self.control_se
-        if len(self.control) == 1:
-            return f"to {self.control.iloc[0]:g}" + (
-                "" if errors is None else f" (se {errors[0]:.3g})"
-            )
-        return f"to {len(self.control):,} control figures" + ", with their errors" * (
-            errors is not None
-        )
+        control, errors = self.control, self.control_se
+        if len(control) == 1:
+            return f"to {control.iloc[0]:g}" + ("" if errors is None else f" (se {errors[0]:.3g})")
+        with_errors = "" if errors is None else ", with their errors"
+        return f"to {len(control):,} control figures{with_errors}"
 
     def add_up(self, values: np.ndarray) -> np.ndarray:
         """Each region's figure from its areas' `values`."""
         return np.bincount(self.region, self.share * values, len(self.control))
-
-    def factors(self, estimate: np.ndarray) -> pd.Series:
-        """The controls over the estimates' own figures."""
-        return (self.control / self.add_up(estimate)).rename("raking_factor")
 
     def adjust(
         self,

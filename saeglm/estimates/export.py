@@ -1,4 +1,4 @@
-"""Writes tables of estimates for publication, keeping labels from the data as text. Private."""
+"""Writes tables of estimates for publication, keeping labels from the data as text."""
 
 from __future__ import annotations
 

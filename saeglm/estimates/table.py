@@ -154,7 +154,8 @@ class AreaEstimates:
         The arguments are those of `benchmark`.
         """
         regions = self._regions(controls, by, weights)
-        return regions.factors(self._table["estimate"].to_numpy(dtype=float))
+        own = regions.add_up(self._table["estimate"].to_numpy(dtype=float))
+        return (regions.control / own).rename("raking_factor")
 
     def benchmark(self, controls: Any, by: Any = None, *, weights: Any = None) -> AreaEstimates:
         """Adjust the estimates so that they add up to control figures.

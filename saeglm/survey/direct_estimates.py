@@ -147,12 +147,10 @@ def _read(
     if not usable.any():
         raise InputError(f"Every row has a missing value in {listing(missing)}.")
     if not usable.all():
-        counts = ", ".join(
-            f"{name!r} {gaps.sum():,}" for name, gaps in missing.items() if gaps.any()
-        )
+        counts = [f"{name!r} {gaps.sum():,}" for name, gaps in missing.items() if gaps.any()]
         warn(
             f"Left out {rows(int((~usable).sum()))} of {len(frame):,} for missing values "
-            f"({counts}). Totals and N do not count them.",
+            f"({', '.join(counts)}). Totals and N do not count them.",
             DataWarning,
         )
     located = frame.loc[placed, keys]

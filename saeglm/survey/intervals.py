@@ -30,9 +30,8 @@ def beta(direct: DomainEstimates, alpha: float) -> np.ndarray:
     p, tail = direct.estimate, alpha / 2
     with np.errstate(divide="ignore", invalid="ignore"):
         size = np.where(direct.se == 0, direct.kish, p * (1 - p) / direct.se**2)
-    size *= (
-        special.stdtrit(np.maximum(direct.n - 1, 1), tail) / special.stdtrit(direct.df, tail)
-    ) ** 2
+    ratio = special.stdtrit(np.maximum(direct.n - 1, 1), tail) / special.stdtrit(direct.df, tail)
+    size *= ratio**2
     lower = np.where(p == 0, 0, special.betaincinv(size * p, size * (1 - p) + 1, tail))
     upper = np.where(p == 1, 1, special.betaincinv(size * p + 1, size * (1 - p), 1 - tail))
     return np.where(np.isnan(direct.se), np.nan, [lower, upper])

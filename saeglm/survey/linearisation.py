@@ -1,4 +1,4 @@
-"""Design-based domain estimates and their linearised variances, on arrays. Private.
+"""Design-based domain estimates and their linearised variances, on arrays.
 
 Work is done on the (domain, cluster) pairs that occur, so its cost is linear in the rows however
 many domains there are. Shapes use n for rows, S for stages of sampling and D for domains.
@@ -185,15 +185,12 @@ def _degrees_of_freedom(
     strata" would leave none to a small area whose clusters lie in different strata.
     """
     # Clusters that were certain to be drawn add no variance: their own clusters stand in for them.
-    stage = np.minimum(
-        (sampling.fraction == 1).cumprod(axis=0).sum(axis=0), len(sampling.drawn) - 1
-    )
-    own = (stage, np.arange(domain.size))
     stages = len(sampling.drawn)
+    stage = np.minimum((sampling.fraction == 1).cumprod(axis=0).sum(axis=0), stages - 1)
+    own = (stage, np.arange(domain.size))
     _, cell_row = pair_codes(domain, sampling.cluster[own] * stages + stage)
-    part, first_cell = pair_codes(
-        domain[cell_row], (sampling.stratum[own] * stages + stage)[cell_row]
-    )
+    stratum = sampling.stratum[own] * stages + stage
+    part, first_cell = pair_codes(domain[cell_row], stratum[cell_row])
     row = cell_row[first_cell]
     clusters = np.bincount(domain[cell_row], minlength=count)
     free = np.minimum(np.bincount(part), sampling.drawn[own][row] - 1)
