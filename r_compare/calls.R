@@ -9,14 +9,31 @@ nested_groups <- function(data, groupings) {
   }), groupings)
 }
 
+# The fitted terms have names and an order of R's choosing. A nested chain is put in the order of
+# its sizes. Of any other model, only the coefficients and the likelihood are kept.
+case_figures <- function(case, data) {
+  function(variances, residual, modes, fitted_groups, loglik) {
+    if (!nzchar(case$groupings[1])) return(loglik)
+    groups <- nested_groups(data, case$groupings)
+    terms <- names(sort(vapply(fitted_groups, nlevels, 0L)))
+    variances <- c(vapply(terms, function(term) variances[[term]][1, 1], 0), residual^2)
+    effects <- Map(function(term, group, name) {
+      by_row <- modes[[term]][as.character(fitted_groups[[term]]), 1]
+      figures(effect_of(name), levels(group), by_row[match(levels(group), group)])
+    }, terms, groups, names(groups))
+    rbind(figures("variance", c(names(groups), if (length(residual)) "residual"), variances),
+          loglik, do.call(rbind, unname(effects)))
+  }
+}
+
 case_lme4 <- function(case, data, nagq = 1, reml = FALSE) {
   call <- lme4_call(str2lang(case$formula), case$family, case$link, nagq, reml)
-  report_lme4(call, data, nested_groups(data, case$groupings))
+  report_lme4(call, data, case_figures(case, data))
 }
 
 case_glmmTMB <- function(case, data, reml = FALSE) {
   call <- glmmTMB_call(str2lang(case$formula), case$family, case$link, reml)
-  report_glmmTMB(call, data, nested_groups(data, case$groupings))
+  report_glmmTMB(call, data, case_figures(case, data))
 }
 
 # The case with saeglm's default priors, as fits.R wants it.

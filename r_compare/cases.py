@@ -54,6 +54,39 @@ def _milk() -> pd.DataFrame:
     return datasets.load_milk().assign(vardir=lambda milk: np.square(milk["std_error"]))
 
 
+def _interviews() -> pd.DataFrame:
+    rng = np.random.default_rng(1)
+    ward, interviewer, x = np.arange(600) // 20, rng.integers(15, size=600), rng.normal(1, 1, 600)
+    level, slope = rng.multivariate_normal([0, 0.4], [[0.5, -0.15], [-0.15, 0.2]], 30)[ward].T
+    eta = level + slope * x + rng.normal(0, 0.5, 15)[interviewer] - 0.5
+    outcomes = {
+        "gaussian": rng.normal(eta),
+        "binomial": rng.binomial(1, 1 / (1 + np.exp(-eta))),
+        "poisson": rng.poisson(np.exp(eta)),
+    }
+    return pd.DataFrame({"ward": ward, "interviewer": interviewer, "x": x} | outcomes)
+
+
+_BARS = {"crossed": "(1 | ward)", "slopes": "(1 + x | ward)", "uncorrelated": "(1 + x || ward)"}
+_CROSSED = {
+    f"{kind}_{family}": Case(
+        _interviews,
+        "Synthetic: 600 people in 30 wards, seen by 15 interviewers",
+        f"{family} ~ x + {bar} + (1 | interviewer)",
+        f"{family} ~ x + {bar} + (1 | interviewer)",
+        family,
+    )
+    for family in ("gaussian", "binomial", "poisson")
+    for kind, bar in _BARS.items()
+} | {
+    "sleepstudy": Case(
+        "lme4::sleepstudy",
+        "Reaction times of 18 people over 10 days",
+        *["Reaction ~ Days + (Days | Subject)"] * 2,
+        "gaussian",
+    ),
+}
+
 _GUIMMUN = "immun ~ kid2p + mom25p + ord + ethn + momEd + husEd + momWork + rural + pcInd81"
 
 CASES = {
@@ -140,7 +173,7 @@ CASES = {
     ),
     "stratum": _synthetic(lambda: workloads.make("stratum"), "12 households in each of 102 wards"),
     "few_wards": _synthetic(lambda: workloads.households(15, 186, 12), "the same, in 15 wards"),
-}
+} | _CROSSED
 
 # The R runs behind stored/<reference>/<case>.json: a function of calls.R, and its arguments.
 # stored/inla/ and stored/sae/ are made by the cases.R in each, where those packages are installed.
@@ -149,6 +182,7 @@ REFERENCES: dict[str, tuple[str, dict[str, Any]]] = {
     "lme4-25": ("case_lme4", {"nagq": 25}),
     "lme4-reml": ("case_lme4", {"reml": True}),
     "glmmTMB": ("case_glmmTMB", {}),
+    "glmmTMB-reml": ("case_glmmTMB", {"reml": True}),
     "metafor-reml": ("case_metafor", {"method": "REML"}),
     "metafor-he": ("case_metafor", {"method": "HE"}),
     "survey": ("case_survey", {}),
@@ -201,6 +235,7 @@ class Check:
 
 
 _TEXTBOOK = ("contraception", "cbpp", "grouseticks")
+_CROSSED_GAUSSIAN = [name for name, case in _CROSSED.items() if case.family == "gaussian"]
 SAMPLERS = ("default", "gibbs", "griddy", "metropolis")
 _LAPLACE_IS_LOW = "Laplace's method underestimates the variances"
 _PUBLISHED_IS_BIASED = "the published approximation is biased"
@@ -214,6 +249,8 @@ CHECKS = [
         (["zinc"], ["ml, nagq=1"], ["lme4"]),
         (["wages", "zinc"], ["reml", "eb"], ["lme4-reml"]),
         (["state_wages"], ["reml", "eb-stochastic"], ["lme4-reml"]),
+        (_CROSSED, ["ml"], ["lme4", "glmmTMB"]),
+        (_CROSSED_GAUSSIAN, ["reml"], ["lme4-reml", "glmmTMB-reml"]),
         (["corn"], ["reml"], ["sae"]),
         (["guimmun", "stratum"], ["ml"], ["lme4"], _LAPLACE_IS_LOW),
         # Posteriors

@@ -145,6 +145,7 @@ def _runs() -> list[list[str]]:
         "lme4-25": "`glmer(nAGQ = 25)`; we add the constant that its log-likelihood leaves out",
         "lme4-reml": "`lmer`",
         "glmmTMB": "`glmmTMB` (Laplace)",
+        "glmmTMB-reml": "`glmmTMB(REML = TRUE)`",
         "jags": "Two chains with our default priors, and the glm module except for counts",
         "inla": "`inla` with the grid strategy and our default priors",
         "sae": "`mseFH` and `eblupBHF`",

@@ -57,7 +57,7 @@ def run(reference: str, case: str) -> Output:
     family = resolve_family(
         {"fay-herriot": "gaussian", "direct": "gaussian"}.get(found.family, found.family)
     )
-    groupings = re.findall(r"\(1 \| (.*)\)", found.r_formula) or [""]
+    groupings = re.findall(r"^[^|]*\(1 \| ([^|]*)\)$", found.r_formula) or [""]
     description = found.options | {
         "formula": found.r_formula,
         "family": family.name,

@@ -20,6 +20,7 @@ from saeglm.errors import (
     check_choice,
     warn,
 )
+from saeglm.estimates.table import AreaEstimates
 from saeglm.formula.expressions import caller_context
 from saeglm.formula.parser import parse_formula, plain_name
 from saeglm.results.base import announced
@@ -35,6 +36,7 @@ def fay_herriot(
     se: str | None = None,
     area: str | Sequence[str] | None = None,
     covariates: Any = None,
+    neighbours: Any = None,
     method: str = "reml",
     transform: str | None = None,
     smooth: bool | None = None,
@@ -51,17 +53,21 @@ def fay_herriot(
     ----------
     formula : str
         ``"y ~ x"``, where y is the column of direct estimates. An area in which it is missing
-        gets a synthetic estimate.
+        is estimated from the rest. Each area has an independent effect, unless a bar brings other
+        terms, as in `sae_glmm`: ``"y ~ x | sar(area) + area:ar1(year)"``.
     data : data frame, path, or the output of `direct`
         A row for each area. The output of `direct` brings its own keys, errors and sample sizes.
     vardir, se : str
         The column of sampling variances, or that of standard errors; on the scale of the direct
         estimates, whatever the `transform`. For proportions, `sample_size` alone is enough.
     area : str or sequence of str, optional
-        The columns that identify an area. By default, the index.
+        The columns that identify an area. By default, those of the terms, or else the index.
     covariates : data frame or path, optional
         A second table, of all the areas to be estimated, joined to `data` on `area`.
+    neighbours : data frame, GeoDataFrame, dict, libpysal W or Graph, or path, optional
+        The map of a spatial term, as in `sae_glmm`.
     method : {"reml", "ml", "moments", "prasad-rao", "hb", "gibbs"}
+        "reml", "ml" and "hb" take terms right of a bar.
     transform : {"log", "logit", "arcsine"}, optional
         The scale of the model. Estimates are brought back from it with a correction for bias.
     smooth : bool, optional
@@ -72,8 +78,8 @@ def fay_herriot(
         The columns that become ``n`` and ``N`` in the estimates. Smoothing needs the first.
         Without `vardir` or `se`, it must be the effective sample size.
     target : {"mean", "total"}, optional
-        What the direct estimates are, which `benchmark` needs to know. By default, what `direct`
-        was asked for, or else means.
+        What the direct estimates are, which `benchmark` and regions need to know. By default, what
+        `direct` was asked for, or else means.
     seed : int, optional
     progress : bool, optional
     **method_options
@@ -101,6 +107,8 @@ def fay_herriot(
         raise InputTypeError(f"smooth must be True or False, not {smooth!r}.")
     if seed is not None:
         check_count("seed", seed, 0)
+    if area is None and not isinstance(data, AreaEstimates):
+        area = parse_formula(formula).group_columns
     named = Columns(
         _response(formula),
         column_names("area", area),
@@ -112,7 +120,9 @@ def fay_herriot(
         resists_outliers=True,
     )
     table, columns = area_table(formula, data, covariates, named, transform)
-    areas = read_areas(formula, table, columns, transform, bool(smooth), caller_context())
+    areas = read_areas(
+        formula, table, columns, transform, bool(smooth), caller_context(), neighbours
+    )
     if areas.smoothing and not smooth:
         warn(f"{areas.smoothing} To smooth them all, pass smooth=True.", DataWarning)
     if is_bayesian:

@@ -16,15 +16,24 @@ from saeglm.formula.build import build_design
 from saeglm.formula.design import Design
 from saeglm.formula.expressions import caller_context
 from saeglm.formula.group_weights import settle_weights
+from saeglm.formula.nesting import count_groups, lie_within
 from saeglm.io import as_frame
 from saeglm.results.base import announced
 from saeglm.results.glmm import SAEGLMMResults
 from saeglm.results.request import Request, run
 from saeglm.survey.design import SurveyDesign, sampling_of
-from saeglm.survey.linearisation import Sampling, pair_codes
+from saeglm.survey.linearisation import Sampling
 from saeglm.survey.r_design import unwrap_r
 
-_MODEL_ARGUMENTS = ("family", "trials", "offset", "exposure", "survey_weights", "missing")
+_MODEL_ARGUMENTS = (
+    "family",
+    "trials",
+    "offset",
+    "exposure",
+    "survey_weights",
+    "neighbours",
+    "missing",
+)
 _FIT_ARGUMENTS = ("method", "prior", "coef_prior", "seed", "progress")
 
 
@@ -38,6 +47,7 @@ def sae_glmm(
     offset: str | None = None,
     exposure: str | None = None,
     survey_weights: str | Mapping[str, str] | None = None,
+    neighbours: Any = None,
     prior: Any = None,
     coef_prior: Any = None,
     missing: str = "drop",
@@ -45,24 +55,29 @@ def sae_glmm(
     progress: bool | None = None,
     **method_options: Any,
 ) -> SAEGLMMResults:
-    """Fit a generalized linear mixed model with nested random intercepts to a survey.
+    """Fit a generalized linear mixed model to a survey.
 
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ age + sex | ward/household"``, or lme4's spelling of it. A formula is
-        Python code, and sees the caller's variables and functions.
+        Such as ``"y ~ age + sex | ward/household"``, or lme4's spelling of it. Right of the bar
+        stands a sum of terms: groupings, ``bym2(area)``, ``rw1(year)``, ``(1 + age | ward)`` and
+        their like. A formula is Python code, and sees the caller's variables and functions.
     data : data frame, path or SurveyDesign
         A design supplies `survey_weights`, and the variances of the direct estimates.
     family : {"binomial", "poisson", "gaussian"} or statsmodels family
         A statsmodels family brings its link: logit, probit or cloglog for the binomial.
     method : str
-        "auto" gives the exact posterior by the best means there is, which today is "inna". The
-        others are "gibbs", "griddy", "metropolis", "eb", "eb-stochastic", "ml" and "reml".
+        "auto" gives the exact posterior by the best means there is, which is "inna" for one nested
+        chain and otherwise "sparse". The others are "gibbs", "griddy", "metropolis", "eb",
+        "eb-stochastic", "ml" and "reml".
     trials, offset, exposure : str, optional
         Columns of binomial trials, of an offset on the scale of the link, and of Poisson exposure.
     survey_weights : str or dict, optional
         The column of final weights, or a column of conditional weights for each grouping.
+    neighbours : data frame, GeoDataFrame, dict, libpysal W or Graph, or path, optional
+        The map of a spatial term: pairs of codes (a third column is a weight), shapes, each area's
+        list of neighbours, or a square frame labelled with the codes.
     prior : variance prior or dict of them by grouping, optional
         From `saeglm.priors`. The default is `Shrinkage`, or `FlatSD` in a Gaussian model.
     coef_prior : Normal or dict of them by coefficient, optional
@@ -100,6 +115,7 @@ def sae_glmm(
         offset=offset,
         exposure=exposure,
         survey_weights=survey_weights,
+        neighbours=neighbours,
         missing=missing,
     )
     return model._fit(request, progress)
@@ -127,6 +143,7 @@ class SAEGLMM:
         offset: str | None = None,
         exposure: str | None = None,
         survey_weights: str | Mapping[str, str] | None = None,
+        neighbours: Any = None,
         missing: str = "drop",
         **unknown: Any,
     ) -> SAEGLMM:
@@ -136,6 +153,7 @@ class SAEGLMM:
         is_survey = isinstance(source, SurveyDesign)
         if is_survey and survey_weights is None:
             survey_weights = source.weights
+        drawn = sampling_of(source) if is_survey else None
         design = build_design(
             formula,
             source.data if is_survey else as_frame(source, formula=formula),
@@ -144,12 +162,14 @@ class SAEGLMM:
             offset=offset,
             exposure=exposure,
             survey_weights=survey_weights,
+            neighbours=neighbours,
             missing=missing,
             context=caller_context(),
+            clusters=() if drawn is None else list(drawn.cluster),
         )
-        if not is_survey:
+        if drawn is None:
             return cls(settle_weights(design))
-        sampling = sampling_of(source).take(design.kept[design.order])
+        sampling = drawn.take(design.kept[design.order])
         _check_clusters(design, source.cluster, sampling)
         return cls(settle_weights(design, *_first_draw(sampling)), sampling)
 
@@ -243,23 +263,30 @@ def _first_draw(sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
 def _check_clusters(design: Design, names: tuple[str, ...], sampling: Sampling) -> None:
     """Warn of sampling clusters that the model does not know, under this name or another."""
 
+    problem = design.problem
+
     def is_modelled(cluster: np.ndarray) -> bool:
-        count = np.unique(cluster).size
-        return count == cluster.size or any(
-            count == grouping.size == pair_codes(cluster, grouping.rows)[1].size
-            for grouping in design.problem.groupings
+        return count_groups(cluster) == cluster.size or any(
+            lie_within(cluster, grouping.rows) and lie_within(grouping.rows, cluster)
+            for grouping in problem.groupings
         )
 
-    left_out = [
-        name
+    left_out = {
+        name: cluster
         for name, cluster in zip(names, sampling.cluster, strict=False)
-        if name not in design.groupings and not is_modelled(cluster)
-    ]
-    if left_out:
-        warn(
-            f"The survey was drawn in clusters of {listing(left_out)}, which the model's groupings "
-            f"({'/'.join(design.groupings)}) leave out, so its intervals may be too short. Add "
-            f"them to the formula, as in '... | {'/'.join([*design.groupings, *left_out])}', in "
-            "the order in which they nest.",
-            DataWarning,
-        )
+        if all(name != each.name for each in problem.groupings) and not is_modelled(cluster)
+    }
+    if not left_out:
+        return
+    labels, first = [term.label for term in problem.terms], next(iter(left_out.values()))
+    advised = [*labels, "/".join(left_out)]
+    for at, term in enumerate(problem.terms):
+        if problem.is_nested or lie_within(first, term.groupings[0].rows):
+            advised[at] += f"/{advised.pop()}"
+            break
+    warn(
+        f"The survey was drawn in clusters of {listing(left_out)}, which the model's groupings "
+        f"({' + '.join(labels)}) leave out, so its intervals may be too short. Add them to the "
+        f"formula, as in '... | {' + '.join(advised)}', in the order in which they nest.",
+        DataWarning,
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,9 +16,12 @@ from saeglm.area_level.tables import Columns
 from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.priors import VariancePrior, tail_power
 from saeglm.core.problem import Problem
+from saeglm.core.terms.base import Term
 from saeglm.core.transforms import TRANSFORMS, Transform
 from saeglm.errors import InputError, ModelError, listing
 from saeglm.formula.basis import orthonormalise
+from saeglm.formula.checks import check_levels, check_proper
+from saeglm.formula.effects import Effects
 from saeglm.formula.encoding import Encoder
 from saeglm.formula.fixed import FixedDesign, build_fixed
 from saeglm.formula.nesting import nested_term
@@ -74,12 +77,40 @@ class Areas:
         """(m,): which areas have a direct estimate."""
         return ~np.isnan(self.y)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the model is Fay and Herriot's own: an independent effect for each area."""
+        if self.fixed.effects is None:
+            return True
+        first, *others = self.effects.chains
+        return not (others or first.structure) and [*map(len, first.keys)] == [len(self.x)]
+
+    @property
+    def effects(self) -> Effects:
+        """The terms right of the bar, which a model that is not plain has."""
+        assert self.fixed.effects is not None
+        return self.fixed.effects
+
     @cached_property
     def problem(self) -> Problem:
-        """The arrays of those areas, each of which is a group of its own."""
-        rows, ones = self.sampled, np.ones(self.sampled.sum())
-        family = KnownVariance("identity", self.sampling_variance[rows])
-        terms = (nested_term(self.columns.area[-1:], np.arange(len(ones))[None], None),)
+        """The arrays of those areas. Groups that have none of them are in its terms too."""
+        return self._problem(np.flatnonzero(self.sampled))
+
+    @cached_property
+    def whole(self) -> Problem:
+        """The same for all the areas. One with no direct estimate has a `y` of no weight."""
+        problem = self._problem(np.arange(len(self.x)))
+        regression = self.x @ (self.problem.y - self.problem.offset).dot(self.problem.x)
+        stand_in = self.offset + regression / len(self.problem.y)
+        return replace(problem, y=np.where(self.sampled, self.y, stand_in))
+
+    def _problem(self, rows: np.ndarray) -> Problem:
+        family, ones = KnownVariance("identity", self.sampling_variance[rows]), np.ones(len(rows))
+        if self.is_plain:
+            names = self.effects.chains[0].names if self.fixed.effects else self.columns.area[-1:]
+            terms: tuple[Term, ...] = (nested_term(names, np.arange(len(rows))[None], None),)
+        else:
+            terms = self.effects.terms(rows)
         y, offset, x = self.y[rows], self.offset[rows], self.x[rows]
         return Problem(family, y, ones, offset, ones, x, self.basis, terms)
 
@@ -88,8 +119,23 @@ class Areas:
         """The formula's right side."""
         return self.fixed.encoder
 
+    @property
+    def widest_variance(self) -> np.ndarray:
+        """The larger of each area's own sampling variance and the smoothed one.
+
+        One extreme respondent can carry a small area's estimate far. That shows in its own variance,
+        and the model is then right to draw the area in.
+        """
+        direct, se = self.reported.loc[self.sampled, ["direct", "direct_se"]].to_numpy(float).T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            own = (se * self.transform.slope(direct)) ** 2
+        return np.maximum(self.sampling_variance[self.sampled], np.where(np.isfinite(own), own, 0))
+
     def check_priors(self, variances: Sequence[VariancePrior], is_flat: np.ndarray) -> None:
-        """See `Specification`. The posterior must have a mean and a standard deviation."""
+        """See `Specification`. A plain model's posterior must have a mean and an sd."""
+        if not self.is_plain:
+            check_proper(self.problem, variances, is_flat, weighted=False)
+            return
         for prior in variances:
             # The likelihood of the standard deviation s falls as s^-(areas - flat coefficients).
             least = int(np.floor(tail_power(prior) + 3)) + 1 + int(is_flat.sum())
@@ -113,12 +159,13 @@ def read_areas(
     transform_name: str | None,
     smooth: bool,
     context: Mapping[str, Any],
+    neighbours: Any = None,
 ) -> Areas:
     """Check the table, transform the direct estimates, and smooth their variances if need be."""
     transform = TRANSFORMS[transform_name]
     rank, order = number_keys(data, columns.area)
     index, table = key_index(data[list(columns.area)]), data.iloc[order]
-    fixed = build_fixed(formula, table, context)
+    fixed = build_fixed(formula, table, context, neighbours)
     reported = _reported(table, columns, fixed.response).set_axis(index[order])
     sampled = reported["sampled"].to_numpy()
     count, width = int(sampled.sum()), len(fixed.encoder.names)
@@ -147,7 +194,20 @@ def read_areas(
     names = list(fixed.encoder.names)
     model = FayHerriot(formula, data, transform_name, smooth, columns.response, names)
     arrays = y, variance, fixed.x @ basis, fixed.offset, basis
-    return Areas(model, columns, index, rank, reported, *arrays, fixed, smoothing)
+    areas = Areas(model, columns, index, rank, reported, *arrays, fixed, smoothing)
+    if not areas.is_plain:
+        _check_terms(areas.problem)
+    return areas
+
+
+def _check_terms(problem: Problem) -> None:
+    check_levels(problem)
+    first, *others = problem.groupings
+    if problem.is_nested and not others and np.bincount(first.rows).max() == 1:
+        raise ModelError(
+            f"No {first.name!r} has two direct estimates, so its effect cannot be told from that "
+            f"of an area. Drop '| {first.name}', which gives each area an effect of its own."
+        )
 
 
 def _reported(table: pd.DataFrame, columns: Columns, direct: np.ndarray) -> pd.DataFrame:

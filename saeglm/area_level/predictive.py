@@ -9,9 +9,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from saeglm.area_level.prediction import Mixture
-from saeglm.core.problem import Problem
-from saeglm.engines.area.regression import known_variance
+from saeglm.area_level.prediction import Predictor
 from saeglm.results.checks.outliers import Outliers
 from saeglm.results.checks.predictive import check_table, with_farthest_area
 
@@ -20,8 +18,7 @@ _STREAM = 2  # Sets these random numbers apart from others that come from the fi
 
 
 def predictive_check(
-    problem: Problem,
-    sample: Mixture,
+    predictor: Predictor,
     partitions: dict[str, np.ndarray],
     seed: int,
     outliers: Outliers,
@@ -40,12 +37,7 @@ def predictive_check(
         return found
 
     rng = np.random.default_rng([seed, _STREAM])
-    observed, replicated = [], []
-    for draw in np.arange(_REPLICATES) * sample.mass.size // _REPLICATES:
-        sd = np.sqrt(sample.variance[draw] + known_variance(problem))
-        observed.append(
-            statistics((problem.y - problem.offset - problem.x @ sample.coef[draw]) / sd)
-        )
-        replicated.append(statistics(rng.standard_normal(sd.size)))
+    pairs = (map(statistics, pair) for pair in predictor.replicates(rng, _REPLICATES))
+    observed, replicated = map(list, zip(*pairs, strict=True))
     table = check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
     return with_farthest_area(table, "overall", outliers)

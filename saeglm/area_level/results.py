@@ -11,27 +11,31 @@ import numpy as np
 import pandas as pd
 
 from saeglm.area_level import prediction, snapshot
+from saeglm.area_level.closed_form import ClosedForm
 from saeglm.area_level.inputs import Areas
 from saeglm.area_level.model import FayHerriot
-from saeglm.area_level.outliers import may_have_outliers, outlying_estimates
-from saeglm.area_level.prediction import Mixture
+from saeglm.area_level.prediction import Predictor
 from saeglm.area_level.predictive import predictive_check
-from saeglm.engines.area import eblup, variance_grid
+from saeglm.area_level.regions import read_regions
+from saeglm.area_level.sparse_form import SparseForm
+from saeglm.engines.area import variance_grid
 from saeglm.engines.area.regression import quadratic_form
 from saeglm.engines.records import Grid, PointRecord
 from saeglm.engines.registry import choose_method
 from saeglm.engines.schedule import check_count
-from saeglm.errors import ApproximationWarning, check_alpha, listing, warn
+from saeglm.errors import ApproximationWarning, InputError, check_alpha, listing, warn
 from saeglm.estimates.table import AreaEstimates
 from saeglm.io import as_frame
+from saeglm.kernels.blas import single_threaded_blas
 from saeglm.results.base import Results
+from saeglm.results.checks.fitted_rows import FittedRows
 from saeglm.results.checks.misfit import far_areas
-from saeglm.results.checks.outliers import Outliers
+from saeglm.results.checks.outliers import Outliers, find_outliers
 from saeglm.results.summary.tables import Description
-from saeglm.tables.codes import CodeMatcher
 from saeglm.tables.columns import require_columns
 from saeglm.tables.keys import column_names, number_keys
 
+_POINT_DRAWS = 2000
 _MOST_AREAS_WITH_DRAWS = 10_000
 _MOST_KEPT_DRAWS = 100_000_000
 
@@ -47,13 +51,26 @@ class FayHerriotResults(Results):
     _model: FayHerriot
     _design: Areas
 
-    def estimate(self, *, alpha: float = 0.05, seed: int | None = None) -> AreaEstimates:
-        """Every area's estimate, on the scale of the direct ones; synthetic where it has none.
+    def estimate(
+        self,
+        *,
+        by: str | Sequence[str] | None = None,
+        weights: str | pd.Series | None = None,
+        alpha: float = 0.05,
+        seed: int | None = None,
+    ) -> AreaEstimates:
+        """Every area's estimate, on the scale of the direct ones, whether it has one or not.
 
         ``se`` is the root of the second-order MSE, or the posterior standard deviation.
 
         Parameters
         ----------
+        by : str or sequence of str, optional
+            Columns of regions to add the areas up to, with the covariance of their errors
+            counted; ``[]`` for all together. Totals are summed, and means averaged.
+        weights : str or Series, optional
+            The areas' weights in a region's mean: a column, or a Series by area. By default,
+            the fit's `population_size`.
         alpha : float
             The intervals' error rate.
         seed : int, optional
@@ -64,7 +81,7 @@ class FayHerriotResults(Results):
         MisfitWarning
             If some areas lie far from the rest. The text is also in the estimates' `details`.
         """
-        return self._checked(alpha=alpha, seed=seed)
+        return self._checked(by=by, weights=weights, alpha=alpha, seed=seed)
 
     def outlying_areas(self) -> pd.DataFrame:
         """Compare each direct estimate with what the other areas predict for it.
@@ -79,8 +96,14 @@ class FayHerriotResults(Results):
         shown = areas.sampled[areas.rank]
         return table.loc[areas.rank[shown]].set_axis(areas.index[shown])
 
+    @single_threaded_blas
     def _estimate(
-        self, alpha: float = 0.05, seed: int | None = None, misfit: str | None = None
+        self,
+        by: Any = None,
+        weights: Any = None,
+        alpha: float = 0.05,
+        seed: int | None = None,
+        misfit: str | None = None,
     ) -> AreaEstimates:
         check_alpha(alpha)
         if seed is not None:
@@ -88,10 +111,12 @@ class FayHerriotResults(Results):
         areas = self._design
         stream = int(np.random.default_rng([self.seed or 0, 1]).integers(2**31))
         seed = stream if seed is None else int(seed)
-        figures, draws = self._predict(alpha, seed)
-        table = pd.DataFrame(dict(zip(prediction.FIGURES, figures, strict=True)))
-        table = table.join(areas.reported.reset_index(drop=True))
-        table = table.iloc[areas.rank].set_axis(areas.index)
+        if by is not None:
+            table, draws = self._by_region(column_names("by", by), weights, alpha, seed)
+        elif weights is None:
+            table, draws = self._by_area(alpha, seed)
+        else:
+            raise InputError("weights= is for the means of regions. Name their columns with by=.")
         if (unstable := table.pop("unstable") > 0).any():
             warn(
                 f"The posterior mean is unstable in {unstable.sum():,} area(s) "
@@ -111,7 +136,7 @@ class FayHerriotResults(Results):
         details = {**self._describe().facts, "Predictor": f"Fay-Herriot {predictor}", "Seed": seed}
         return AreaEstimates(
             table,
-            draws=None if draws is None else draws[areas.rank],
+            draws=draws,
             details=details | ({"Misfit": misfit} if misfit else {}),
             target=self._design.columns.target or "mean",
             alpha=alpha,
@@ -120,10 +145,8 @@ class FayHerriotResults(Results):
 
     @property
     def shrinkage(self) -> pd.Series:
-        """The regression's weight in each area: 0 keeps the direct estimate, 1 is synthetic."""
-        areas, mixture = self._design, self._mixture
-        parts = [mixture.shrinkage(areas, rows) @ mixture.mass for rows in mixture.blocks(areas)]
-        return areas.label(np.concatenate(parts), "shrinkage")
+        """The weight of all but an area's own direct estimate: 0 keeps that, 1 ignores it."""
+        return self._design.label(self._predictor.shrinkage, "shrinkage")
 
     @property
     def sampling_variance(self) -> pd.Series:
@@ -132,33 +155,23 @@ class FayHerriotResults(Results):
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """The areas' effects, with errors that allow for the coefficients', by grouping name."""
-        mean, variance = self._effects
-        columns = [
-            self._design.label(mean, "estimate"),
-            self._design.label(np.sqrt(variance), "se"),
-        ]
-        return {self._design.columns.area[-1]: pd.concat(columns, axis=1)}
+        """The groups' effects, with errors that allow for the coefficients', by grouping name."""
+        return self._predictor.random_effects()
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The regression plus the effect, in the areas that have a direct estimate."""
-        return self._where_sampled(self._synthetic + self._effects[0], "fitted")
+        """The regression plus the effects, in the areas that have a direct estimate."""
+        return self._where_sampled(self._predictor.fitted, "fitted")
 
     @property
     def resid(self) -> pd.Series:
         """The direct estimates less `fittedvalues`."""
-        return self._where_sampled(self._design.y - self._synthetic - self._effects[0], "resid")
+        return self._where_sampled(self._design.y - self._predictor.fitted, "resid")
 
     @property
     def resid_standardised(self) -> pd.Series:
-        """The direct estimates' distances from the regression, about N(0, 1) under the model."""
-        areas = self._design
-        whole = self.vcomp.iloc[0] + areas.sampling_variance
-        variance = whole - quadratic_form(areas.fixed.x, self._parameters.coef_cov)
-        # An area with a coefficient to itself lies on the regression, and has no such variance.
-        sd = np.sqrt(np.where(variance > 1e-8 * whole, variance, np.inf))
-        return self._where_sampled((areas.y - self._synthetic) / sd, "resid_standardised")
+        """Each direct estimate's distance from what the others predict, about N(0, 1)."""
+        return self._where_sampled(self._predictor.standardised, "resid_standardised")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals, or equal-tailed posterior ones, in the columns 0 and 1."""
@@ -183,9 +196,7 @@ class FayHerriotResults(Results):
             require_columns(self._model.data, names)
             fitted = self._model.data.iloc[np.argsort(areas.rank)[areas.sampled]]
             partitions[" by ".join(names)] = number_keys(fitted, names)[0]
-        return predictive_check(
-            areas.problem, self._sample, partitions, self.seed or 0, self._outliers
-        )
+        return predictive_check(self._predictor, partitions, self.seed or 0, self._outliers)
 
     def prior_sensitivity(self, *, priors: Any = None) -> pd.DataFrame:
         """Refit by "hb" under other priors on the variance, and measure how far the estimates move.
@@ -196,20 +207,18 @@ class FayHerriotResults(Results):
         return self._prior_sensitivity(replace(self._request, method="hb", options={}), priors, {})
 
     def predict(self, exog: Any = None) -> pd.Series:
-        """The regression at each row of `exog`, plus the effect of any area that the fit knows.
+        """The regression at each row of `exog`, plus the effects of any groups that the fit knows.
 
         Without `exog`, the same for all the fit's own areas.
         """
         areas = self._design
         if exog is None:
-            return areas.label(self._synthetic + self._effects[0], "predicted")
-        frame, keys = as_frame(exog, "exog"), list(self._design.columns.area)
+            return areas.label(self._predictor.fitted, "predicted")
+        frame = as_frame(exog, "exog")
         x, offset = areas.encoder.encode(frame, "exog")
-        predicted = x @ self._parameters.coef + offset
+        keys = dict.fromkeys([*areas.columns.area, *areas.fixed.group_columns])
         coded = frame.reset_index([k for k in keys if k in frame.index.names and k not in frame])
-        if set(keys) <= set(coded.columns):
-            found = CodeMatcher(self._model.data[keys]).match(coded)[-1]
-            predicted += np.append(self._effects[0][areas.rank], 0.0)[found]
+        predicted = x @ self._parameters.coef + offset + self._predictor.effects_at(coded)
         return pd.Series(predicted, frame.index, name="predicted")
 
     @property
@@ -221,56 +230,72 @@ class FayHerriotResults(Results):
         return isinstance(self._record, PointRecord)
 
     @cached_property
-    def _sample(self) -> Mixture:
-        variance = self._record.theta.ravel() ** 2
-        coef = self._record.coef.reshape(variance.size, -1)
-        coef_cov = self._record.coef_cov[None] if isinstance(self._record, PointRecord) else None
-        return Mixture(np.full(variance.size, 1 / variance.size), variance, coef, coef_cov)
-
-    @cached_property
-    def _mixture(self) -> Mixture:
-        """The most exact account of the parameters: the grid, if there is one."""
-        if (grid := self._grid) is None:
-            return self._sample
-        return Mixture(grid.mass, grid.variance, grid.coef, grid.coef_cov)
-
-    @cached_property
-    def _effects(self) -> np.ndarray:
-        return self._mixture.moments(self._design, effect=True)
+    def _predictor(self) -> Predictor:
+        if self._design.is_plain:
+            return ClosedForm(self._fit, self._parameters)
+        return SparseForm(self._fit)
 
     @cached_property
     def _outliers(self) -> Outliers:
-        return outlying_estimates(self._design)
+        return find_outliers(self._predictor.evidence)
 
     @cached_property
     def _misfit(self) -> str | None:
-        areas = self._design
-        if not may_have_outliers(areas, float(self._parameters.variances[0])):
-            return None
+        areas, predictor = self._design, self._predictor
+        # Too much variation everywhere also makes areas look far out, so it is mended first.
+        if (text := predictor.overdispersion) or not predictor.may_have_outliers:
+            return text
         return far_areas(self._outliers, areas.index[np.argsort(areas.rank)[areas.sampled]])
 
     @property
-    def _synthetic(self) -> np.ndarray:
-        return self._design.fixed.x @ self._parameters.coef + self._design.offset
+    def _rows(self) -> FittedRows:
+        return FittedRows.at(self._design.problem, self._record)
+
+    @property
+    def _area_effects(self) -> pd.Series:
+        areas, (table, *_) = self._design, self.random_effects.values()
+        if areas.is_plain:
+            return table["estimate"].iloc[np.argsort(areas.rank)[areas.sampled]]
+        return table["estimate"].iloc[np.unique(areas.problem.groupings[0].rows)]
 
     def _where_sampled(self, values: np.ndarray, name: str) -> pd.Series:
         return self._design.label(values, name)[self._design.sampled[self._design.rank]]
 
-    def _predict(self, alpha: float, seed: int) -> tuple[np.ndarray, np.ndarray | None]:
-        areas, sample = self._design, self._sample
-        count = len(areas.x)
-        keep = count <= _MOST_AREAS_WITH_DRAWS and count * sample.mass.size <= _MOST_KEPT_DRAWS
-        if isinstance(self._record, PointRecord):
-            mse = eblup.mean_squared_error(
-                areas.problem, self._record, areas.x, areas.sampling_variance
-            )
-            figures = prediction.from_mse(areas, self._synthetic + self._effects[0], mse, alpha)
-            return figures, prediction.eblup_draws(areas, sample, mse, seed) if keep else None
-        if self._grid is None:
-            figures = prediction.from_draws(areas, sample, alpha, seed)
+    @property
+    def _draw_count(self) -> int:
+        return _POINT_DRAWS if self._is_point else self._record.theta[..., 0].size
+
+    def _figures(self, alpha: float, seed: int) -> np.ndarray:
+        predictor = self._predictor
+        if not self._is_point:
+            return predictor.posterior(alpha, seed)
+        mse = predictor.mean_squared_error()
+        return prediction.from_mse(self._design, predictor.fitted, mse, alpha)
+
+    def _by_area(self, alpha: float, seed: int) -> tuple[pd.DataFrame, np.ndarray | None]:
+        areas, count, draws = self._design, self._draw_count, None
+        table = pd.DataFrame(self._figures(alpha, seed).T, columns=prediction.FIGURES)
+        table = table.join(areas.reported.reset_index(drop=True))
+        if len(table) <= _MOST_AREAS_WITH_DRAWS and len(table) * count <= _MOST_KEPT_DRAWS:
+            draws = self._predictor.draws(np.random.default_rng(seed), range(count))
+            with np.errstate(over="ignore"):
+                draws = areas.transform.back(draws)[areas.rank]
+        return table.iloc[areas.rank].set_axis(areas.index), draws
+
+    def _by_region(
+        self, by: Sequence[str], weights: Any, alpha: float, seed: int
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        regions, predictor = read_regions(self._design, by, weights), self._predictor
+        draws, figures = (
+            regions.draws(predictor, self._draw_count, seed),
+            self._figures(alpha, seed),
+        )
+        if self._is_point:
+            figures = regions.from_mse(figures, predictor, draws, alpha)
         else:
-            figures = prediction.from_grid(areas, self._mixture, alpha)
-        return figures, prediction.posterior_draws(areas, sample, seed) if keep else None
+            figures = regions.from_draws(figures, draws, alpha)
+        table = pd.DataFrame(figures.T, columns=prediction.FIGURES).join(regions.reported())
+        return table.set_axis(regions.index), draws
 
     def _describe(self) -> Description:
         model, areas = self._model, self._design
@@ -279,13 +304,15 @@ class FayHerriotResults(Results):
         if model.transform:
             facts["Transform"] = model.transform
         if self._priors is not None:
-            facts["Variance prior"] = repr(self._priors.variances[0])
+            by_key = dict(zip(self.vcomp.index, map(repr, self._priors.variances), strict=True))
+            shared, *others = set(by_key.values())
+            facts["Variance prior"] = "; ".join(map(" ".join, by_key.items())) if others else shared
             facts["Coefficient prior"] = str(self._request.coef_prior or "flat")
         facts |= {name: str(value) for name, value in self._record.details.items()}
         if synthetic := int((~areas.sampled).sum()):
             facts["No direct estimate"] = f"{synthetic:,} of {len(areas.x):,} areas"
         notes = [areas.smoothing] if areas.smoothing else []
-        if self.is_singular:
+        if not self.vcomp.any():
             notes.append(
                 "Every estimate is then synthetic, and the errors of areas with no direct estimate "
                 "may be too small; method='hb' allows for a variance that is not zero."

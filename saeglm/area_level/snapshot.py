@@ -23,6 +23,8 @@ def take(fit: Fit, keep: list[str]) -> dict[str, Any]:
     require_columns(model.data, keep)
     names = list(dict.fromkeys([*areas.columns.names, *areas.fixed.columns, *keep]))
     given = {name: getattr(model, name) for name in ("formula", "transform", "smooth")}
+    if not areas.is_plain and areas.effects.neighbours is not None:
+        given["neighbours"] = areas.effects.neighbours
     return {
         "model": given | {"data": model.data[names], "columns": asdict(areas.columns)},
         **formula_state(areas.fixed.expressions),
@@ -39,7 +41,8 @@ def restore(state: Mapping[str, Any], context: Mapping[str, Any]) -> Fit:
     model, record, given = state["model"], state["record"], state["priors"] or {}
     formula, data, columns = model["formula"], model["data"], Columns(**model["columns"])
     check_stored_formula(formula, data.columns, context)
-    areas = read_areas(formula, data, columns, model["transform"], model["smooth"], context)
+    options = model["transform"], model["smooth"], context, model.get("neighbours")
+    areas = read_areas(formula, data, columns, *options)
     if "fingerprint" in state:
         check_fingerprint(formula, areas.fixed.fingerprint(), state["fingerprint"])
     check_shapes(areas.problem, record)
@@ -47,6 +50,6 @@ def restore(state: Mapping[str, Any], context: Mapping[str, Any]) -> Fit:
         record = replace(record, llf=record.llf + np.linalg.slogdet(areas.basis)[1])
     chosen = state.get("options", {}), given.get("prior"), given.get("coef_prior"), state["seed"]
     request = Request(record.method, *chosen)
-    if (priors := request.priors(areas)) and record.method == "hb":
+    if (priors := request.priors(areas)) and record.method == "hb" and areas.is_plain:
         record = replace(record, grid=integrate(areas.problem, priors))
     return Fit(areas, request, priors, record)

@@ -5,10 +5,19 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 
 from saeglm.errors import InputError
+
+# By the kind of a `Parameter`.
+RANGES = {
+    "sd": (0.0, math.inf),
+    "spatial_share": (0.0, 1.0),
+    "rho": (-1.0, 1.0),
+    "cor": (-1.0, 1.0),
+}
 
 
 class VariancePrior:
@@ -110,7 +119,7 @@ class Normal:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A standard deviation of a term or of a family.
+    """A parameter of a term or of a family. All kinds but the sd have a uniform prior.
 
     Attributes
     ----------
@@ -118,15 +127,24 @@ class Parameter:
         What it belongs to: a grouping's name, or "residual". ``prior=`` knows it by this.
     prior : VariancePrior or None
         The default. None leaves it to the family, which knows the scale of the linear predictor.
+    unit : float
+        The prior is that of the sd divided by this. It is one but for slopes.
     """
 
     key: str
     prior: VariancePrior | None = None
+    kind: Literal["sd", "spatial_share", "rho", "cor"] = "sd"
+    unit: float = 1.0
 
     @property
     def name(self) -> str:
         """Its label in the results."""
-        return f"sd({self.key})"
+        return f"{self.kind}({self.key})"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Its range."""
+        return RANGES[self.kind]
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +154,7 @@ class Priors:
     Attributes
     ----------
     variances : tuple
-        One prior for each of the problem's `parameters`.
+        One prior for each of the problem's `parameters` that is an sd.
     coef_precision : (p, p) float
     coef_shift : (p,) float
         The log prior of the coefficients b is ``coef_shift @ b - b @ coef_precision @ b / 2``.

@@ -97,9 +97,10 @@ class Problem:
     @cached_property
     def is_weighted(self) -> bool:
         """Whether any survey weight differs from one."""
-        return bool(np.any(self.weight != 1) or any((g.weight != 1).any() for g in self.groupings))
+        of_groups = (block.weight for term in self.terms for block in term.blocks)
+        return any(each is not None and np.any(each != 1) for each in (self.weight, *of_groups))
 
     @cached_property
     def total_weight(self) -> np.ndarray:
         """(n,): the product of a row's weight and those of its groups."""
-        return self.weight * np.prod([g.weight[g.rows] for g in self.groupings], axis=0)
+        return self.weight * np.prod([term.row_weight for term in self.terms], axis=0)

@@ -86,7 +86,7 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class PosteriorRecord:
-    """A fit by a Bayesian method. Effects are drawn on demand.
+    """A fit by a Bayesian method.
 
     Attributes
     ----------
@@ -101,6 +101,8 @@ class PosteriorRecord:
         The tail index of the importance weights.
     grid : Grid or None
         The posterior itself, where it is known more exactly than the draws tell it.
+    effect : (chains, draws, G) float32 or None
+        Each group's own effect. None if the method draws them on demand.
     """
 
     method: str
@@ -112,6 +114,7 @@ class PosteriorRecord:
     failure: Failure = None
     details: Details = field(default_factory=dict)
     grid: Grid | None = None
+    effect: np.ndarray | None = None
 
 
 Record = PointRecord | PosteriorRecord

@@ -12,10 +12,15 @@ import numpy as np
 
 from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.problem import Problem
+from saeglm.core.terms.nested import Nested
 from saeglm.engines.area import eblup, variance_grid
 from saeglm.engines.area import gibbs as area_gibbs
 from saeglm.engines.nested import eb, eb_stochastic, fit_draws, gibbs, inna, metropolis, ml, reml
-from saeglm.engines.records import Draws, Record
+from saeglm.engines.nested.uncertainty import NestedUncertainty
+from saeglm.engines.records import Draws, PointRecord, Record
+from saeglm.engines.sparse import laplace, sampler
+from saeglm.engines.sparse.uncertainty import SparseUncertainty
+from saeglm.engines.uncertainty import Uncertainty
 from saeglm.errors import InputError, InputTypeError, check_choice, listing, suggestion
 
 
@@ -33,6 +38,8 @@ class Method:
         Why it cannot fit a model, and what can, as the rest of a sentence that names the method.
     draws : (problem, record, seed) -> Draws
         For prediction. A fit that is not Bayesian has one draw, at its estimates.
+    uncertainty : (problem, record) -> Uncertainty
+        For the intervals of a fit that is not Bayesian.
     remedy : str
         What to do if it does not converge.
     """
@@ -44,6 +51,7 @@ class Method:
     is_area_level: bool = False
     objection: Callable[[Problem], str | None] = lambda problem: None
     draws: Callable[[Problem, Record, int], Draws] = fit_draws.record_draws
+    uncertainty: Callable[[Problem, PointRecord], Uncertainty] = NestedUncertainty
     remedy: str = "Simplify the model, or fit with the default method."
 
     @property
@@ -53,7 +61,68 @@ class Method:
         return [each.name for each in arguments if each.kind is each.KEYWORD_ONLY]
 
 
-_bayesian, _area = partial(Method, is_bayesian=True), partial(Method, is_area_level=True)
+def _beyond_one_chain(problem: Problem) -> str:
+    """The terms that make a model more than one chain of independent effects."""
+    structured = [term for term in problem.terms if not isinstance(term, Nested)]
+    return " + ".join(term.label for term in structured or problem.terms)
+
+
+def _nested(
+    name: str,
+    title: str,
+    fit: Callable[..., Record],
+    objection: Callable[[Problem], str | None] = lambda problem: None,
+    **fields: Any,
+) -> Method:
+    """A method for one nested term."""
+    nearest = "sparse" if fields.get("is_bayesian") else "ml"
+
+    def objects(problem: Problem) -> str | None:
+        if problem.is_nested:
+            return objection(problem)
+        return (
+            f"fits one nested chain of independent effects, not {_beyond_one_chain(problem)}. "
+            f"Use method={nearest!r}, or the default."
+        )
+
+    return Method(name, title, fit, objection=objects, **fields)
+
+
+def _area(name: str, title: str, fit: Callable[..., Record], is_bayesian: bool = False) -> Method:
+    """A closed form, for an independent effect in each row."""
+
+    def objects(problem: Problem) -> str | None:
+        if (
+            problem.is_nested
+            and problem.tree.depth == 1
+            and np.bincount(problem.tree.leaf).max() == 1
+        ):
+            return None
+        return (
+            f"fits one independent effect for each row, not {_beyond_one_chain(problem)}. "
+            f"Use method={'hb' if is_bayesian else 'reml'!r}."
+        )
+
+    return Method(name, title, fit, is_bayesian, is_area_level=True, objection=objects)
+
+
+_bayesian = partial(_nested, is_bayesian=True)
+_sparse = partial(
+    Method,
+    title="Markov chains on a sparse factor",
+    is_bayesian=True,
+    objection=sampler.sampling_objection,
+    draws=sampler.stored_draws,
+    remedy="Fit again with more draws, or simplify the model.",
+)
+_on_factor = partial(Method, draws=laplace.draws, uncertainty=SparseUncertainty)
+_laplace = partial(_on_factor, "ml", "maximum likelihood", laplace.fit, objection=sampler.objection)
+_restricted = partial(
+    _on_factor,
+    *("reml", "restricted maximum likelihood", laplace.fit_restricted),
+    objection=laplace.restricted_objection,
+)
+_AREA_REMEDY = "Simplify the model, or fit with method='hb'."
 
 # "auto" takes the first Bayesian method that has no objection.
 METHODS = [
@@ -63,6 +132,7 @@ METHODS = [
         inna.fit,
         remedy="Fit again with more draws, or with method='gibbs'.",
     ),
+    _sparse("sparse", fit=sampler.fit),
     _bayesian(
         "gibbs",
         "Gibbs sampler with adaptive rejection Metropolis steps",
@@ -71,25 +141,30 @@ METHODS = [
     ),
     _bayesian("griddy", "griddy-Gibbs sampler", gibbs.fit_griddy, objection=gibbs.objection),
     _bayesian("metropolis", "Metropolis-Hastings on the integrated posterior", metropolis.fit),
-    Method(
+    _nested(
         "eb",
         "empirical Bayes, by EM on a normal approximation",
         eb.fit,
         remedy="Fit again with a larger maxiter, or with the default method.",
     ),
-    Method(
+    _nested(
         "eb-stochastic",
         "empirical Bayes, by EM with a simulated E step",
         eb_stochastic.fit,
         remedy="Fit again with a larger maxiter or more draws, or with the default method.",
     ),
-    Method("ml", "maximum likelihood", ml.fit),
-    Method("reml", "restricted maximum likelihood", reml.fit, objection=reml.objection),
+    _nested("ml", "maximum likelihood", ml.fit),
+    _laplace(),
+    _nested("reml", "restricted maximum likelihood", reml.fit, objection=reml.objection),
+    _restricted(),
     _area("reml", "restricted maximum likelihood", partial(eblup.fit, "reml")),
+    _restricted(is_area_level=True, remedy=_AREA_REMEDY),
     _area("ml", "maximum likelihood", partial(eblup.fit, "ml")),
+    _laplace(is_area_level=True, remedy=_AREA_REMEDY),
     _area("moments", "Fay and Herriot's moment equation", partial(eblup.fit, "moments")),
     _area("prasad-rao", "Prasad and Rao's moment estimator", partial(eblup.fit, "prasad-rao")),
     _area("hb", "the exact posterior, by integration", variance_grid.fit, is_bayesian=True),
+    _sparse("hb", fit=sampler.fit_areas, is_area_level=True),
     _area("gibbs", "Gibbs sampler", area_gibbs.fit, is_bayesian=True),
 ]
 # "auto" promises the exact posterior by whatever means, so it takes no engine's own switches.
@@ -108,7 +183,9 @@ def choose_method(name: str, problem: Problem) -> Method:
     for method in candidates:
         if method.objection(problem) is None:
             return method
-    raise InputError(f"method={name!r} {candidates[0].objection(problem)}")
+    # The first of a name is for one nested term, and the second for any model.
+    nearest = candidates[0 if problem.is_nested else min(1, len(candidates) - 1)]
+    raise InputError(f"method={name!r} {nearest.objection(problem)}")
 
 
 def check_call(

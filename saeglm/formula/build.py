@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,14 @@ from saeglm.errors import InputError, check_choice
 from saeglm.formula.basis import orthonormalise
 from saeglm.formula.checks import check_levels
 from saeglm.formula.design import Design
+from saeglm.formula.effects import lay_out, slope_encoders
 from saeglm.formula.encoding import Encoder
 from saeglm.formula.expressions import Expression
-from saeglm.formula.nesting import nest, nested_term, run_starts
 from saeglm.formula.operands import is_labelled
 from saeglm.formula.outcome import check_varies, describe_response, read_outcome
 from saeglm.formula.parser import ParsedFormula, parse_formula
 from saeglm.formula.reading import read_exposure, read_expression, read_trials
+from saeglm.formula.sampled_term import choose_sampled_term, with_parents
 from saeglm.formula.selection import usable_rows
 from saeglm.formula.uses import check_uses, warn_of_flags
 from saeglm.formula.weights import read_weights, split_weights, weight_columns
@@ -40,33 +41,41 @@ def build_design(
     exposure: str | None = None,
     survey_weights: _Weights = None,
     missing: str = "drop",
+    neighbours: Any = None,
     context: Mapping[str, Any] | None = None,
+    clusters: Sequence[np.ndarray] = (),
+    sampled_term: int | None = None,
 ) -> Design:
     """Read a formula against a survey, check both, and lay them out for the engines.
 
     The keywords are those of `saeglm.sae_glmm`. `context` holds the functions and values, other
-    than columns and the standard transforms, that the formula may use.
+    than columns and the standard transforms, that the formula may use. `clusters` has each row's
+    sampling units, if a design tells them. They help to choose the `sampled_term`, whose groups
+    carry the survey weights, unless a saved fit has settled that.
     """
-    options = {"trials": trials, "offset": offset, "exposure": exposure}
+    options: dict[str, Any] = {"trials": trials, "offset": offset, "exposure": exposure}
     named = [column_name(key, name) for key, name in options.items() if name is not None]
     family, parsed = resolve_family(family), parse_formula(formula)
     _check_options(formula, parsed, family, trials, exposure, missing)
-    weighting = weight_columns(survey_weights, parsed.group_columns)
+    weighting = weight_columns(survey_weights, parsed.summands)
     require_columns(data, [*parsed.group_columns, *named, *weighting])
 
     available, context = text_names(data), context or {}
     offsets = [*parsed.offsets, *([f"Q({offset!r})"] if offset else [])]
     encoder = Encoder(parsed.fixed, offsets, available, context)
+    slopes = slope_encoders(parsed.summands, available, context)
+    of_slopes = [expression for each in slopes.values() for expression in each.expressions]
     outcome = Expression(parsed.response[0], available, context)
     trials_text = f"Q({trials!r})" if trials else parsed.trials
     total = Expression(trials_text, available, context) if trials_text else None
     used = [*outcome.columns, *(total.columns if total else []), *encoder.columns]
+    used += [name for expression in of_slopes for name in expression.columns]
     used = list(dict.fromkeys([*used, *named, *parsed.group_columns]))
     require_columns(data, used)
 
     keep = usable_rows(data, used, weighting, missing, total, exposure, outcome)
     kept = data.copy() if keep.all() else data[keep].copy()
-    check_uses([outcome, *([total] if total else []), *encoder.expressions], kept)
+    check_uses([outcome, *([total] if total else []), *encoder.expressions, *of_slopes], kept)
     sizes = read_trials(total, kept) if total else None
     y, success = read_outcome(read_expression(outcome, kept), sizes, family)
     is_coded = outcome.bare is not None and success is None and is_labelled(kept[outcome.bare])
@@ -81,29 +90,39 @@ def build_design(
     exposures = read_exposure(kept[exposure]) if exposure else None
     shift = shift if exposures is None else shift + np.log(exposures)
     weights = {name: read_weights(kept[name]) for name in weighting}
-    names, levels = nest(parsed.groups, kept)
-    order = _canonical_order(levels[-1], x, [y, sizes, shift, *weights.values()])
-    levels = levels[:, order]
+    effects = lay_out(parsed.summands, kept, neighbours, slopes)
+    final_weight, at = None, 0
+    if weighting:
+        of_stages = survey_weights.values() if isinstance(survey_weights, Mapping) else weighting
+        final_weight = np.prod([weights[name] for name in of_stages], axis=0)
+    if final_weight is not None and len(effects.chains) > 1:
+        if sampled_term is None:
+            units = [each[keep] for each in clusters]
+            sampled_term = choose_sampled_term(effects.chains, survey_weights, final_weight, units)
+        options["sampled_term"] = sampled_term
+        effects, at = with_parents(effects, sampled_term, kept)
+    first, *others = effects.chains
+    contents = [y, sizes, shift, *weights.values(), *(chain.levels[-1] for chain in others)]
+    contents += [values for chain in effects.chains for values in chain.covariates.T]
+    order = _canonical_order(first.levels[-1], x, contents)
     # Only after sorting, so that not even the rounding depends on the user's order.
     x, basis = orthonormalise(x[order], encoder.names)
 
     weights = {name: values[order] for name, values in weights.items()}
-    group_weight, row_weight, final_weight = None, np.ones(len(y)), None
-    if isinstance(survey_weights, str):
-        final_weight = weights[survey_weights]
-        group_weight, row_weight = split_weights(final_weight, names, levels)
-    elif survey_weights:
-        by_grouping = {key: weights[name] for key, name in survey_weights.items()}
-        final_weight = np.prod(list(by_grouping.values()), axis=0)
-        group_weight, row_weight = split_weights(by_grouping, names, levels)
-    terms = (nested_term(names, levels, group_weight),)
+    terms, row_weight = effects.terms(order), np.ones(len(y))
+    if final_weight is not None:
+        final_weight = final_weight[order]
+        given: Any = final_weight
+        if isinstance(survey_weights, Mapping):
+            given = {key: weights[name] for key, name in survey_weights.items()}
+        group_weight, row_weight = split_weights(given, effects.chains[at], order)
+        terms = (*terms[:at], effects.chains[at].term(order, group_weight), *terms[at + 1 :])
     problem = Problem(family, y[order], sizes[order], shift[order], row_weight, x, basis, terms)
     check_levels(problem)
 
-    keys = tuple(
-        kept[list(names[: level + 1])].iloc[order[run_starts(groups)]].reset_index(drop=True)
-        for level, groups in enumerate(levels)
-    )
+    options |= {"survey_weights": survey_weights, "missing": missing}
+    if effects.neighbours is not None:
+        options["neighbours"] = effects.neighbours
     return Design(
         formula=formula,
         problem=problem,
@@ -113,13 +132,15 @@ def build_design(
         dropped=data[~keep].copy(),
         kept=np.flatnonzero(keep),
         order=order,
-        keys=keys,
+        keys=effects.keys,
         exposure=None if exposures is None else exposures[order],
         survey_weight=final_weight,
-        options={**options, "survey_weights": survey_weights, "missing": missing},
+        options=options,
         model_columns=tuple(dict.fromkeys([*used, *weighting])),
         _trials=total,
         _outcome=outcome,
+        timelines=effects.timelines,
+        _slopes=tuple((c.names[0], each) for c in effects.chains for each in c.encoders),
     )
 
 

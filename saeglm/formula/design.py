@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from saeglm.formula.encoding import Encoder
 from saeglm.formula.expressions import Expression
 from saeglm.formula.outcome import Response, read_outcome
 from saeglm.formula.reading import read_exposure, read_expression, read_trials
+from saeglm.formula.times import Timeline
 from saeglm.tables.codes import CodeMatcher
 from saeglm.tables.columns import is_missing, require_columns
 
@@ -37,12 +38,15 @@ class Rows:
         All offsets, and the log of the exposure.
     trials, exposure : (n,) float or None
         None if the model has none, and `trials` also if the table lacks their column.
+    slopes : dict of (n,) float
+        By the name of each grouping of slopes, such as ``age|ward``, what its effects multiply.
     """
 
     x: np.ndarray
     offset: np.ndarray
     trials: np.ndarray | None
     exposure: np.ndarray | None
+    slopes: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,15 +62,18 @@ class Design:
     order : (n,) int
         Row i of the problem is ``data.iloc[order[i]]``.
     keys : tuple of DataFrame
-        For each grouping, a row for each group: its own code and those of its parents.
+        For each of the problem's groupings, a row for each group: its parents' codes and its own.
     exposure, survey_weight : (n,) float or None
         In the problem's order. `survey_weight` is the final weight, as the user gave it.
     options : dict
         The keywords of `build_design`, bar the family and the context, as they were given.
+        A map is there as a frame of pairs, under ``neighbours``, if the model has one.
     model_columns : tuple of str
         Every column that the model reads.
     weight_powers : tuple of float, or None
-        For each level, the power to which `settle_weights` raised its weights; None before that.
+        For each grouping, the power to which `settle_weights` raised its weights; None before that.
+    timelines : dict
+        For each column of times in a series, its grid of steps.
     presumes_drawn : bool
         Whether the top groups keep unequal weights, with no design to say that they were drawn.
     """
@@ -87,6 +94,8 @@ class Design:
     _trials: Expression | None
     _outcome: Expression
     weight_powers: tuple[float, ...] | None = None
+    timelines: dict[str, Timeline] = field(default_factory=dict)
+    _slopes: tuple[tuple[str, Encoder], ...] = ()
     presumes_drawn: bool = False
 
     @property
@@ -96,8 +105,8 @@ class Design:
 
     @property
     def groupings(self) -> tuple[str, ...]:
-        """The first term's groupings, from the areas down. Each is a column."""
-        return tuple(grouping.name for grouping in self.problem.terms[0].groupings)
+        """The first term's chain, from the areas down. `keys` has the columns of each."""
+        return tuple(each.name for each in self.problem.terms[0].groupings if not each.covariate)
 
     @property
     def curve(self) -> Curve:
@@ -106,8 +115,12 @@ class Design:
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
-        """The columns that the fixed terms and offsets read."""
-        return self.encoder.columns
+        """The columns that the fixed terms, offsets and slopes read."""
+        return tuple(dict.fromkeys(name for each in self._encoders for name in each.columns))
+
+    @property
+    def _encoders(self) -> list[Encoder]:
+        return [self.encoder, *(encoder for _, encoder in self._slopes)]
 
     @property
     def trials_columns(self) -> tuple[str, ...]:
@@ -118,12 +131,13 @@ class Design:
     def population_columns(self) -> tuple[str, ...]:
         """The columns that `encode` needs. It also reads `trials_columns` if they are there."""
         exposure = [self.options["exposure"]] if self.exposure is not None else []
-        return tuple(dict.fromkeys([*self.encoder.columns, *exposure]))
+        return tuple(dict.fromkeys([*self.covariate_columns, *exposure]))
 
     @property
     def expressions(self) -> list[Expression]:
         """Everything that the formula evaluates."""
-        return [self._outcome, *self.encoder.expressions, *filter(None, [self._trials])]
+        encoded = [expression for each in self._encoders for expression in each.expressions]
+        return [self._outcome, *encoded, *filter(None, [self._trials])]
 
     @property
     def context(self) -> dict[str, Any]:
@@ -143,7 +157,7 @@ class Design:
 
     def matcher(self, depth: int | None = None, other: str = "the population") -> CodeMatcher:
         """A fresh matcher of another table's codes in the first `depth` groupings (default all)."""
-        return CodeMatcher(self.keys[-1 if depth is None else depth - 1], other=other)
+        return CodeMatcher(self.keys[(depth or len(self.groupings)) - 1], other=other)
 
     def encode(self, frame: pd.DataFrame, table: str = "the population") -> Rows:
         """Encode another table, or a chunk of one. Missing values and new levels are errors."""
@@ -154,7 +168,13 @@ class Design:
             exposure = read_exposure(frame[self.options["exposure"]])
             offset = offset + np.log(exposure, out=np.zeros(len(frame)), where=exposure > 0)
             offset[exposure == 0] = _LOG_OF_NOTHING
-        return Rows(x @ self.problem.basis, offset, self._trials_of(frame), exposure)
+        slopes = {
+            f"{name}|{grouping}": values
+            for grouping, encoder in self._slopes
+            for name, values in zip(encoder.names, encoder.encode(frame, table)[0].T, strict=True)
+            if name != "Intercept"
+        }
+        return Rows(x @ self.problem.basis, offset, self._trials_of(frame), exposure, slopes)
 
     def read_trials(self, frame: pd.DataFrame) -> np.ndarray:
         """Another table's trials: ones if the model or the table has none."""

@@ -21,7 +21,7 @@ from saeglm.formula.allow_list import Guard, first_fault
 from saeglm.formula.formulaic_adapter import check_formulaic
 from saeglm.formula.functions import CATEGORY_MAKERS, FUNCTIONS, LITERAL_FUNCTIONS, R_ADVICE
 from saeglm.formula.interpreter import Interpreter
-from saeglm.formula.parser import plain_name
+from saeglm.formula.parser import SPATIAL, TEMPORAL, plain_name
 from saeglm.formula.rules import current_rules
 from saeglm.formula.syntax import dotted, parse
 
@@ -209,6 +209,10 @@ class _Resolver(ast.NodeTransformer):
             return self.generic_visit(node)
         if callable(self.context.get(name)):
             self.expression.context[name] = self.context[name]
+        elif name in (*SPATIAL, *TEMPORAL):
+            raise InputError(
+                f"{name}() is a random effect. Write it after the bar, as in 'y ~ x | {name}(...)'."
+            )
         elif name not in FUNCTIONS and name not in self.bound and not hasattr(builtins, name):
             raise InputError(
                 f"The formula calls {name}(), which is not defined. {suggestion(name, FUNCTIONS)}"

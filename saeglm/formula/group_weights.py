@@ -16,8 +16,10 @@ import pandas as pd
 from scipy.special import stdtr
 
 from saeglm.core.problem import Problem
+from saeglm.core.terms.base import Grouping
 from saeglm.formula.checks import constant_directions
 from saeglm.formula.design import Design
+from saeglm.formula.nesting import compact, lie_within
 from saeglm.formula.weights import rescale
 
 # Weights must leave a variance this many degrees of freedom, or this share of those it has.
@@ -41,68 +43,70 @@ def settle_weights(
     problem = design.problem
     is_stated = isinstance(design.options["survey_weights"], Mapping)
     powers, presumed = [], False
-    for level, grouping in enumerate(problem.terms[0].groupings):
-        if (grouping.weight == 1).all():
+    for grouping, above in _with_above(problem):
+        if grouping.covariate or (grouping.weight == 1).all():  # Slopes follow their groups.
             power = 1.0
         elif is_stated:
-            power = _largest_power(problem, level)
-        elif _lie_within(taken, grouping.rows):
+            power = _largest_power(problem, grouping, above)
+        elif lie_within(taken, grouping.rows):
             power = 0.0
         else:
-            power = _largest_power(problem, level)
+            power = _largest_power(problem, grouping, above)
             # Nothing says whether these groups were drawn, so where it matters the data must.
-            is_open = not _lie_within(grouping.rows, drawn) and (level == 0 or power < 1)
-            if is_open and not _is_informative(problem, level):
+            is_open = not lie_within(grouping.rows, drawn) and (above is None or power < 1)
+            if is_open and not _is_informative(problem, grouping, above):
                 power = 0.0
-            elif is_open and level == 0:
-                presumed = bool(_raised(problem, 0, 1).mean() < _NEARLY_EQUAL)
+            elif is_open and grouping is problem.groupings[0]:
+                presumed = bool(grouping.weight.mean() < _NEARLY_EQUAL)
         powers.append(power)
     return replace(with_weight_powers(design, powers), presumes_drawn=presumed)
 
 
 def with_weight_powers(design: Design, powers: Sequence[float] | None) -> Design:
-    """A newly built design with each level's weights raised to its power; None leaves them."""
+    """A newly built design with each grouping's weights raised to its power; None leaves them."""
     if powers is None:
         return design
     problem = design.problem
-    if len(powers) != len(design.groupings) or not all(0 <= power <= 1 for power in powers):
+    if len(powers) != len(problem.groupings) or not all(0 <= power <= 1 for power in powers):
         raise ValueError("each grouping's weights need a power between 0 and 1")
     if min(powers) < 1:
-        weight = np.concatenate([_raised(problem, *pair) for pair in enumerate(powers)])
-        problem = replace(problem, terms=(problem.terms[0].reweighted(weight), *problem.terms[1:]))
+        levels = zip(_with_above(problem), powers, strict=True)
+        weight = np.concatenate([_raised(*level, power) for level, power in levels])
+        parts = zip(problem.terms, problem.by_term(weight), strict=True)
+        problem = replace(problem, terms=tuple(term.reweighted(own) for term, own in parts))
     return replace(design, problem=problem, weight_powers=tuple(powers))
 
 
-def _lie_within(inner: np.ndarray | None, outer: np.ndarray | None) -> bool:
-    """Whether both are known, and the rows of each `inner` unit share one `outer` unit."""
-    if inner is None or outer is None:
-        return False
-    last = np.empty(inner.max() + 1, outer.dtype)
-    last[inner] = outer
-    return bool((last[inner] == outer).all())
+def _with_above(problem: Problem) -> list[tuple[Grouping, Grouping | None]]:
+    """Each grouping, and the one above it in its chain."""
+    return [
+        (grouping, None if grouping.covariate else above)
+        for term in problem.terms
+        for grouping, above in zip(term.groupings, [None, *term.groupings], strict=False)
+    ]
 
 
-def _parents(problem: Problem, level: int) -> np.ndarray:
-    first = problem.groupings[level].first_rows()
-    return problem.groupings[level - 1].rows[first] if level else 0 * first
+def _parents(grouping: Grouping, above: Grouping | None) -> np.ndarray:
+    first = grouping.first_rows()
+    return compact(above.rows[first]) if above else 0 * first
 
 
-def _raised(problem: Problem, level: int, power: float) -> np.ndarray:
-    weight = problem.groupings[level].weight
-    return weight if power == 1 else rescale(weight**power, _parents(problem, level))
+def _raised(grouping: Grouping, above: Grouping | None, power: float) -> np.ndarray:
+    weight = grouping.weight
+    return weight if power == 1 else rescale(weight**power, _parents(grouping, above))
 
 
-def _largest_power(problem: Problem, level: int) -> float:
+def _largest_power(problem: Problem, grouping: Grouping, above: Grouping | None) -> float:
     """The power, up to 1, at which the weights leave enough groups to estimate their variance."""
-    grouping, width = problem.groupings[level], problem.x.shape[1]
-    parents = problem.groupings[level - 1].size if level else 0
-    if _raised(problem, level, 1).sum() >= max(parents, width) + _ENOUGH_FREEDOM:
+    width = problem.x.shape[1]
+    parents = int(_parents(grouping, above)[-1]) + 1 if above else 0
+    if grouping.weight.sum() >= max(parents, width) + _ENOUGH_FREEDOM:
         return 1.0
     spent = max(parents, constant_directions(problem, grouping, np.eye(width)))
     needed = spent + min(_ENOUGH_FREEDOM, _ENOUGH_SHARE * (grouping.size - spent))
 
     def excess(power: float) -> float:
-        return float(_raised(problem, level, power).sum() - needed)
+        return float(_raised(grouping, above, power).sum() - needed)
 
     if excess(1) >= 0:
         return 1.0
@@ -111,7 +115,7 @@ def _largest_power(problem: Problem, level: int) -> float:
     return float(brentq(excess, 0, 1))
 
 
-def _is_informative(problem: Problem, level: int) -> bool:
+def _is_informative(problem: Problem, grouping: Grouping, above: Grouping | None) -> bool:
     """Whether the groups' weights go with their outcomes, beyond what the covariates explain.
 
     The idea is Pfeffermann and Sverchkov's (1999). The test is on ranks, so that one heavy group
@@ -123,12 +127,12 @@ def _is_informative(problem: Problem, level: int) -> bool:
     else:
         y = y - problem.offset if problem.family.is_normal else y * np.exp(-problem.offset)
     residual = y - x @ np.linalg.lstsq(x.T @ x, x.T @ y)[0]
-    group = problem.groupings[level].rows
-    share, parent = problem.weight * problem.trials, _parents(problem, level)
+    group = grouping.rows
+    share, parent = problem.weight * problem.trials, _parents(grouping, above)
     groups = pd.DataFrame(
         {
             "residual": np.bincount(group, share * residual) / np.bincount(group, share),
-            "weight": _raised(problem, level, 1).round(9),
+            "weight": grouping.weight.round(9),
         }
     )
     ranks = groups.groupby(parent).rank()

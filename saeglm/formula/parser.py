@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
 
-from saeglm.errors import InputError, InputTypeError
+from saeglm.errors import InputError, InputTypeError, suggestion
 
 _EXAMPLE = "'y ~ age + sex | ward/household'"
 QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
@@ -14,6 +15,38 @@ _AS_FACTOR = re.compile(rf"({QUOTED.pattern})|\bas\.factor\(")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _LONGEST = 20_000
 _DEEPEST = 50
+SPATIAL, TEMPORAL = ("bym2", "icar", "sar"), ("rw1", "rw2", "ar1")
+
+
+@dataclass(frozen=True)
+class Summand:
+    """One term right of the bar, or one of lme4's in brackets, with any chain that it heads.
+
+    Attributes
+    ----------
+    levels : tuple of tuple of str
+        From the top down, the columns that each level adds. A time is the last of the top's.
+    structure : str or None
+        The function round the top grouping: one of `SPATIAL` or `TEMPORAL`.
+    slopes : str or None
+        What stands left of lme4's bar, for `read_terms`, unless that is the intercept alone.
+    """
+
+    text: str = field(compare=False)
+    levels: tuple[tuple[str, ...], ...]
+    structure: str | None = None
+    slopes: str | None = None
+    is_correlated: bool = True
+
+    @property
+    def name(self) -> str:
+        """That of its top grouping."""
+        return ":".join(self.levels[0])
+
+    @property
+    def groups(self) -> tuple[tuple[str, ...], ...]:
+        """For each level, the columns whose combination identifies a group."""
+        return tuple(accumulate(self.levels))
 
 
 @dataclass(frozen=True)
@@ -28,14 +61,19 @@ class ParsedFormula:
         The fixed terms, for `read_terms`.
     offsets : tuple of str
         The expressions inside ``offset(...)``.
-    groups : tuple of tuple of str
-        For each random intercept, the columns whose combination identifies a group.
+    summands : tuple of Summand
+        The random effects, in the order written.
     """
 
     response: tuple[str, ...]
     fixed: str
     offsets: tuple[str, ...]
-    groups: tuple[tuple[str, ...], ...]
+    summands: tuple[Summand, ...]
+
+    @property
+    def groups(self) -> tuple[tuple[str, ...], ...]:
+        """For each grouping, the columns whose combination identifies a group."""
+        return tuple(group for summand in self.summands for group in summand.groups)
 
     @property
     def group_columns(self) -> tuple[str, ...]:
@@ -76,16 +114,12 @@ def parse_formula(formula: str) -> ParsedFormula:
             f"The formula {formula!r} has more than one bar. Write nested groupings after a "
             f"single bar, as in {_EXAMPLE}, or put each of lme4's terms in brackets: (1 | ward)."
         )
-    fixed, offsets, groups = _read_terms(terms)
-    if bars and groups:
-        raise InputError(
-            f"The formula {formula!r} gives groupings both in brackets and after a bar. Use one "
-            f"spelling, as in {_EXAMPLE}."
-        )
-    if bars:
-        groups = _read_groups(bars[0])
-    distinct = {frozenset(group): group for group in groups}
-    return ParsedFormula(_read_response(sides[0]), fixed, offsets, tuple(distinct.values()))
+    fixed, offsets, summands = _read_terms(terms)
+    for summand in _read_sum(bars[0]) if bars else ():
+        if summand in summands:
+            raise InputError(f"The term {summand.text} is repeated in {formula!r}. Write it once.")
+        summands.append(summand)
+    return ParsedFormula(_read_response(sides[0]), fixed, offsets, tuple(summands))
 
 
 def split(text: str, separator: str) -> list[str]:
@@ -149,17 +183,17 @@ def _read_response(text: str) -> tuple[str, ...]:
     return tuple(parts)
 
 
-def _read_terms(text: str) -> tuple[str, tuple[str, ...], list[tuple[str, ...]]]:
+def _read_terms(text: str) -> tuple[str, tuple[str, ...], list[Summand]]:
     fixed: list[str] = []
     offsets: list[str] = []
-    groups: list[tuple[str, ...]] = []
+    summands: list[Summand] = []
     for piece in split(text, "+"):
         if text and not piece:
             raise InputError(f"The formula has a '+' with no term beside it in {text!r}.")
         term, *removed = split(piece, "-")
-        bracketed, offset = call_argument(term), call_argument(term, "offset")
-        if bracketed and len(split(bracketed, "|")) > 1 and not has_comparison(bracketed):
-            groups += _read_random_term(bracketed)
+        offset = call_argument(term, "offset")
+        if _is_bracketed(split(term, "/")[0]):
+            summands += _read_summand(term)
             term = ""
         elif offset:
             offsets.append(offset)
@@ -172,38 +206,101 @@ def _read_terms(text: str) -> tuple[str, tuple[str, ...], list[tuple[str, ...]]]
             f"offset(...) must be a term of its own, added with '+', and hold an expression: "
             f"{text!r}."
         )
-    return terms, tuple(offsets), groups
+    return terms, tuple(offsets), summands
 
 
-def _read_random_term(text: str) -> list[tuple[str, ...]]:
-    effects, *_, grouping = split(text, "|")
-    if effects != "1":
-        raise InputError(
-            f"Random slopes are not supported yet: ({text}). Use a random intercept, "
-            f"(1 | {grouping}), and keep the covariate among the fixed terms."
-        )
-    return _read_groups(grouping)
+def _is_bracketed(text: str) -> bool:
+    """Whether `text` is one of lme4's terms, and not a condition with 'or'."""
+    inside = call_argument(text) or ""
+    return len(split(inside, "|")) > 1 and not has_comparison(inside)
 
 
-def _read_groups(text: str) -> list[tuple[str, ...]]:
-    if len(split(text, "+")) > 1 or len(split(text, "*")) > 1:
-        raise InputError(
-            f"Crossed groupings are not supported yet: {text!r}. If one lies within the other, "
-            "write them from the top down, as in ward/household; otherwise make one a fixed "
-            "term, with C(...)."
-        )
-    groups: list[tuple[str, ...]] = []
-    columns: tuple[str, ...] = ()
-    for level in split(text, "/"):
-        for part in split(level, ":"):
-            name = plain_name(part)
-            if name is None:
-                raise InputError(
-                    f"A grouping must be a column name, and {text!r} has {part!r}. Write them "
-                    f"as in {_EXAMPLE}, with backticks round a name that has spaces."
+def _read_sum(text: str) -> list[Summand]:
+    pieces = split(text, "+")
+    if not all(pieces):
+        raise InputError(f"The formula lacks a grouping beside a bar or a '+', as in {_EXAMPLE}.")
+    return [summand for piece in pieces for summand in _read_summand(piece)]
+
+
+def _read_summand(text: str) -> list[Summand]:
+    """One term, or several where lme4's brackets give slopes to several groupings."""
+    top, *lower = split(text, "/")
+    *others, last = _read_bracketed(top) if _is_bracketed(top) else [_read_level(top, text)]
+    for level in (_read_level(each, text) for each in lower):
+        if level.structure:
+            raise InputError(
+                f"{level.text} can head a nested chain, but cannot lie within one, as in {text!r}. "
+                f"Write {top} + {level.text}"
+                + (
+                    f", or {last.name}:{level.text} for a series in each."
+                    if level.structure in TEMPORAL
+                    else "."
                 )
-            if name in columns:
-                raise InputError(f"The grouping {name!r} appears twice in {text!r}.")
-            columns += (name,)
-        groups.append(columns)
-    return groups
+            )
+        last = replace(last, text=text, levels=last.levels + level.levels)
+    columns = last.groups[-1]
+    for name in (name for name in columns if columns.count(name) > 1):
+        raise InputError(f"The grouping {name!r} appears twice in {text!r}.")
+    return [*others, last]
+
+
+def _read_bracketed(text: str) -> list[Summand]:
+    effects, *between, grouping = split(call_argument(text) or "", "|")
+    if not effects or between not in ([], [""]):
+        raise InputError(f"Cannot read {text}. Write it as in (1 | ward) or (1 + age | ward).")
+    summands = _read_sum(grouping)
+    if effects == "1":
+        return summands
+    slopes, offsets, inner = _read_terms(effects)
+    if offsets or inner or any(each.structure or each.slopes for each in summands):
+        raise InputError(
+            f"Slopes are on covariates, and vary between independent groups, unlike those of "
+            f"{text}. Give them a term of their own, as in bym2(ward) + (0 + age | ward)."
+        )
+    groups = [group for each in summands for group in each.groups]
+    return [Summand(text, (group,), None, slopes, not between) for group in groups]
+
+
+def _read_level(level: str, text: str) -> Summand:
+    """Columns joined by colons, of which one may stand in the function of a structure."""
+    if len(crossed := split(level, "*")) > 1:
+        a, b = crossed[:2]
+        raise InputError(f"Groupings are not joined by '*'. Write {a} + {b} + {a}:{b}.")
+    plain, structured = [], []
+    for part in split(level, ":"):
+        function = part.partition("(")[0].strip()
+        inside = call_argument(part, function) if function else None
+        if function == "student" and inside is not None:
+            raise InputError(
+                f"Heavy-tailed effects, {part}, are not supported yet. Use normal ones, "
+                f"{split(inside, ',')[0]}, and look for unusual areas with fit.outlying_areas()."
+            )
+        is_known = function in (*SPATIAL, *TEMPORAL) and inside is not None
+        name = plain_name(inside or "" if is_known else part)
+        if name is None:
+            hint = suggestion(function, (*SPATIAL, *TEMPORAL))
+            hint = f" {function}() is no kind of effect. {hint}" * bool(inside and not is_known)
+            raise InputError(
+                f"A grouping must be a column name, and {text!r} has {part!r}. Write them "
+                f"as in {_EXAMPLE}, with backticks round a name that has spaces.{hint}"
+            )
+        if is_known:
+            structured.append((function, name))
+        else:
+            plain.append(name)
+    if not structured:
+        return Summand(level, (tuple(plain),))
+    function, name = structured[-1]
+    owners = ":".join([*plain, *(each for _, each in structured[:-1])])
+    if len(structured) > 1 or (plain and function in SPATIAL):
+        raise InputError(
+            f"{level} is not supported: only rw1() and ar1() can be repeated for each group, and "
+            f"those groups are independent. Use a sum, such as {' + '.join(split(level, ':'))} + "
+            f"{owners}:{name}, or area:ar1(time)."
+        )
+    if plain and function == "rw2":
+        raise InputError(
+            f"{level} is not supported, since every series would have a free trend. Use "
+            f"{owners}:rw1({name}) or {owners}:ar1({name}), beside a common rw2({name})."
+        )
+    return Summand(level, ((*plain, name),), function)

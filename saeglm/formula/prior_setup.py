@@ -38,8 +38,13 @@ def resolve_priors(design: Specification, prior: Any = None, coef_prior: object 
     """
     problem = design.problem
     if not isinstance(prior, Mapping):
-        prior = {} if prior is None else {each.name: prior for each in problem.groupings}
-    _check_keys("prior", prior, [each.key for each in problem.parameters], "grouping")
+        prior = (
+            {}
+            if prior is None
+            else {each.name: prior for each in problem.groupings if each.has_effect}
+        )
+    sds = [each for each in problem.parameters if each.kind == "sd"]
+    _check_keys("prior", prior, [each.key for each in sds], "grouping")
     for value in prior.values():
         if not isinstance(value, VariancePrior):
             raise InputTypeError(
@@ -48,7 +53,7 @@ def resolve_priors(design: Specification, prior: Any = None, coef_prior: object 
                 "coefficients go in coef_prior=."
             )
     default = problem.family.effect_prior
-    variances = tuple(prior.get(each.key, each.prior or default) for each in problem.parameters)
+    variances = tuple(prior.get(each.key, each.prior or default) for each in sds)
     mean, precision = coef_priors(coef_prior, design.encoder)
     design.check_priors(variances, precision == 0)
     weighted = problem.basis.T * precision

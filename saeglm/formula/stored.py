@@ -39,7 +39,9 @@ def check_stored_formula(
     names = [name for name in columns if isinstance(name, str)]
     with reading_stored(current_rules().is_literal):
         parsed = parse_formula(formula)
-        for text in [*parsed.response, *parsed.offsets, *read_terms(parsed.fixed).factors.values()]:
+        terms = [parsed.fixed, *(each.slopes for each in parsed.summands if each.slopes)]
+        factors = [text for each in terms for text in read_terms(each).factors.values()]
+        for text in [*parsed.response, *parsed.offsets, *factors]:
             Expression(text, names, context or {})
 
 

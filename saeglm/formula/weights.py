@@ -6,25 +6,30 @@ Each set is rescaled within its parent to its effective size, ``sum(w)**2 / sum(
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from saeglm.errors import InputError, listing, suggestion
-from saeglm.formula.nesting import run_starts
+from saeglm.errors import DataWarning, InputError, listing, suggestion, warn
+from saeglm.formula.effects import Chain
+from saeglm.formula.nesting import compact, run_starts
+from saeglm.formula.parser import Summand
+from saeglm.formula.rules import current_rules
 from saeglm.tables.columns import column_name, numeric_column, rows
 
 # The key, in a dict of weights by grouping, of the weights of rows within their last group.
 UNIT = "unit"
 
 
-def weight_columns(survey_weights: object, groupings: tuple[str, ...]) -> list[str]:
+def weight_columns(survey_weights: object, summands: Sequence[Summand]) -> list[str]:
     """The columns that ``survey_weights=`` names."""
     if survey_weights is None:
         return []
     if not isinstance(survey_weights, Mapping):
         return [column_name("survey_weights", survey_weights)]
+    levels = [columns for summand in summands for columns in summand.levels]
+    groupings = [name for columns in levels for name in (*columns, ":".join(columns))]
     for key in survey_weights:
         if key not in (*groupings, UNIT):
             raise InputError(
@@ -51,33 +56,72 @@ def read_weights(values: pd.Series) -> np.ndarray:
     return weights
 
 
-def split_weights(
-    weights: np.ndarray | Mapping[str, np.ndarray], names: tuple[str, ...], levels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The conditional weights of all groups, and of the rows.
+def level_of(key: str, chain: Chain) -> int | None:
+    """The level that a key of ``survey_weights=`` names: by its name, or by its last column."""
+    for level, (name, keys) in enumerate(zip(chain.names, chain.keys, strict=True)):
+        if key in (name, keys.columns[-1]):
+            return level
+    return None
 
-    Parameters
-    ----------
-    weights : (n,) array, or a dict of them
-        The final weights, or conditional weights by grouping.
-    levels : (L, n) int
-        Each row's group in every level, with the rows in the order of their groups.
+
+def split_weights(
+    weights: np.ndarray | Mapping[str, np.ndarray], chain: Chain, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The conditional weights of all the groups of `chain`, and of the rows.
+
+    `weights` are the final weights, or conditional weights by grouping, of the rows in `order`.
     """
+    by_group = np.argsort(chain.levels[-1, order], kind="stable")
+    levels, names = chain.levels[:, order[by_group]], chain.names
+    top, levels[0] = levels[0, run_starts(levels[0])], compact(levels[0])
     starts = [run_starts(groups) for groups in levels]
     parents = [np.zeros_like(starts[0])]
     parents += [levels[level - 1, starts[level]] for level in range(1, len(names))] + [levels[-1]]
     if isinstance(weights, Mapping):
-        ones = np.ones(levels.shape[1])
+        ones, weights = np.ones(levels.shape[1]), _by_name(weights, chain)
         sets = [
-            _by_group(weights.get(name, ones), name, groups, first)
+            _by_group(weights.get(name, ones)[by_group], name, groups, first)
             for name, groups, first in zip(names, levels, starts, strict=True)
         ]
-        sets.append(ones if UNIT in names else weights.get(UNIT, ones))
+        sets.append(ones if UNIT in names else weights.get(UNIT, ones)[by_group])
     else:
+        weights = weights[by_group]
         # Dividing by the parent's mean is left to the rescaling, which removes any such factor.
         sets = [np.bincount(groups, weights) / np.bincount(groups) for groups in levels] + [weights]
-    *of_groups, of_rows = map(rescale, sets, parents)
-    return np.concatenate(of_groups), of_rows
+    of_sampled, *of_lower, of_rows = map(rescale, sets, parents)
+    of_top = np.ones(len(chain.keys[0]))
+    of_top[top] = of_sampled
+    return np.concatenate([of_top, *of_lower]), of_rows[np.argsort(by_group)]
+
+
+def _by_name(weights: Mapping[str, np.ndarray], chain: Chain) -> dict[str, np.ndarray]:
+    """Conditional weights by the names of the chain's levels."""
+    named: dict[str, np.ndarray] = {}
+    for key, values in weights.items():
+        level = level_of(key, chain)
+        name = key if level is None else chain.names[level]
+        if (level is None and key != UNIT) or name in named:
+            raise InputError(
+                f"survey_weights has the key {key!r}, but weights go down one chain, with one set "
+                f"for each level: here {'/'.join(chain.names)}. Write the stages of sampling as "
+                "one chain, as in ward/household, or pass the final weight alone."
+            )
+        if (
+            level == 0
+            and chain.structure
+            and not chain.structure.has_independent_groups
+            and np.ptp(values) > 0
+            and not current_rules().is_stored
+        ):
+            warn(
+                f"The weights given for {key!r} count in direct estimates, but not in the "
+                f"model: the groups of {chain.structure.label(name)} are not independent "
+                "draws, and so count equally. If they were drawn with chances related to the "
+                "outcome, add the logarithm of their weight as a covariate.",
+                DataWarning,
+            )
+        named[name] = values
+    return named
 
 
 def _by_group(weights: np.ndarray, name: str, groups: np.ndarray, first: np.ndarray) -> np.ndarray:

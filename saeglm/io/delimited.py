@@ -38,7 +38,7 @@ class DelimitedFile:
         if sample and min(map(len, sample)) == len(names) + 1:
             # Either every row ends with a separator, or R's write.table gave the row names no name.
             names = ["", *names] if any(row[-1].strip() for row in sample) else [*names, ""]
-        self.names = headers.column_names(names, file.name)
+        self.names = headers.column_names(names, file.name, options.may_be_square)
         self._name, self._options, self._text, self._separator = file.name, options, text, separator
         self._raw_header, self._first_rows = raw[header.start : header.stop], sample
         self._lines_above = start + ends[header[-1]]

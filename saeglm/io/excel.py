@@ -75,7 +75,7 @@ def _find_table(
     head = grid[start : start + headers.FIRST_ROWS].tolist()
     names, header = headers.find_header(head, file.name, options.skip is not None)
     has_cells[: start + header.stop] = False
-    return headers.column_names(names, file.name), grid[has_cells], reader
+    return headers.column_names(names, file.name, options.may_be_square), grid[has_cells], reader
 
 
 def _unmerged(grid: np.ndarray, blocks: list[_Block]) -> np.ndarray:

@@ -149,7 +149,7 @@ def _with_text(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def _locate(path: object) -> Path:
+def locate(path: object) -> Path:
     """The path of a file or folder that exists. Spaces round its name do not count."""
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"The path must be text or a Path, not a {type(path).__name__}.")
@@ -170,7 +170,7 @@ def _locate(path: object) -> Path:
 @contextmanager
 def _reading(path: object) -> Iterator[DataFile]:
     """The file at a path. Whatever a format's library raises on a damaged one is put in words."""
-    file = DataFile.named(_locate(path))
+    file = DataFile.named(locate(path))
     try:
         file = DataFile.examined(file.path)
         yield file

@@ -54,10 +54,10 @@ def find_header(rows: Sequence[Row], file: str, is_first: bool) -> tuple[list[st
     return names, range(top, end)
 
 
-def column_names(header: Row, file: str) -> list[str]:
+def column_names(header: Row, file: str, may_be_square: bool) -> list[str]:
     """The header's names, with blank ones numbered as pandas numbers them."""
     given = [name for name in header if name]
-    if given and all(map(_is_number, given)):
+    if given and all(map(_is_number, given)) and not (may_be_square and not header[0]):
         raise InputError(
             f"{file} seems to have no header: its first row is {listing(given)}. Add a first row "
             "with the columns' names."

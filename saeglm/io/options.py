@@ -33,6 +33,8 @@ class Options:
     ----------
     is_spare : callable
         Whether the caller may do without a column, so that a flaw in it need not stop the read.
+    may_be_square : bool
+        Whether numbers after a blank corner are a header, as the codes above a matrix are.
     """
 
     columns: Sequence[str] | None = None
@@ -45,6 +47,7 @@ class Options:
     sheet: str | int | None = None
     labels: bool = True
     is_spare: Callable[[str], bool] = lambda name: False
+    may_be_square: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal is not None:

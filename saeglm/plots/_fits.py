@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from saeglm.core.priors import RANGES
 from saeglm.errors import InputError
 from saeglm.plots import _canvas as canvas
 
@@ -72,12 +73,11 @@ def density(
     kernel = gaussian_kde(draws)
     reach = 3 * np.sqrt(kernel.covariance.item())
     grid = np.linspace(draws.min() - reach, draws.max() + reach, 400)
-    if str(parameter).startswith("sd("):
-        # Fold back what the kernel spills below zero, where a standard deviation cannot be.
-        grid = np.linspace(max(grid[0], 0), grid[-1], grid.size)
-        height = kernel(grid) + kernel(-grid)
-    else:
-        height = kernel(grid)
+    # Fold back what the kernel spills beyond the parameter's range.
+    kind, bracket, _ = str(parameter).partition("(")
+    low, high = RANGES.get(kind * len(bracket), (-np.inf, np.inf))
+    grid = np.linspace(max(grid[0], low), min(grid[-1], high), grid.size)
+    height = kernel(grid) + sum(kernel(2 * end - grid) for end in (low, high) if np.isfinite(end))
 
     ax = canvas.axes(ax, (5.0, 3.2))
     colour = canvas.PALETTE[len(ax.lines) % len(canvas.PALETTE)]

@@ -92,14 +92,8 @@ class Cells:
     multiplier : (n, 3) float
         See `kernels.census.add_rows`.
     run_rows : (R, 2) int
-    known : (R, terms) int
-        In each term, the deepest surveyed group, or -1.
-    top : (R,) int
-        The area, or -1.
-    new : (R, L) uint64
-        See `Places.new`.
-    hidden : (L,) bool
-        The groupings that the population does not identify.
+    places : Places
+        Those of the runs.
     domain : (R,) int
     """
 
@@ -109,10 +103,7 @@ class Cells:
     pattern_row: np.ndarray
     multiplier: np.ndarray
     run_rows: np.ndarray
-    known: np.ndarray
-    top: np.ndarray
-    new: np.ndarray
-    hidden: np.ndarray
+    places: Places
     domain: np.ndarray
 
     def one_by_one(self, block: slice) -> tuple[Cells, np.ndarray]:
@@ -127,8 +118,7 @@ class Cells:
             np.ones((len(own), 3)),
             own[:, None] + [0, 1],
         )
-        runs = self.known[run], self.top[run], self.new[run], self.hidden, own
-        return Cells(*rows, *runs), self.domain[run]
+        return Cells(*rows, self.places.take(run), own), self.domain[run]
 
 
 def make_cells(
@@ -145,7 +135,6 @@ def make_cells(
     order = np.argsort(rank[run], kind="stable")
     lengths = np.bincount(run)[run_order]
     run_row = cell_row[run_cell[run_order]]
-    runs = places.take(run_row)
     merged = np.column_stack([np.bincount(cell, values, len(cell_row)) for values in multiplier])
     pattern, pattern_row = distinct(content[cell_row[order]])
     return Cells(
@@ -155,10 +144,7 @@ def make_cells(
         pattern_row=pattern_row,
         multiplier=merged[order].astype(float, copy=False),
         run_rows=np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()]),
-        known=runs.known_by_term,
-        top=runs.top,
-        new=runs.new,
-        hidden=runs.hidden,
+        places=places.take(run_row),
         domain=domain[run_row],
     )
 
@@ -167,10 +153,8 @@ def cell_identity(
     x: np.ndarray, offset: np.ndarray, places: Places, domain: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The identity of each row's cell, and those of its two parts: its run and its covariates."""
-    run = reduce(
-        combine,
-        [*(last for term in places.terms for last in term.identity[-1:]), domain.astype(np.uint64)],
-    )
+    marks = [mark for term in places.terms for mark in term.marks()]
+    run = reduce(combine, [*marks, domain.astype(np.uint64)])
     # One generic combination of the columns tells unlike rows apart.
     content = x @ np.cos(np.arange(1, x.shape[1] + 1))
     content = combine(content.view(np.uint64), np.ascontiguousarray(offset).view(np.uint64))

@@ -11,7 +11,8 @@ import pandas as pd
 from saeglm.errors import InputError, check_choice
 from saeglm.formula.design import Design
 from saeglm.population.cells import PREDICTED, Domains
-from saeglm.population.linking import combine, resolve_keys
+from saeglm.population.linking import Layout, combine
+from saeglm.population.reach import identify
 from saeglm.population.sources import Source, read_amounts, uniform_codes
 from saeglm.tables.codes import hash_codes
 from saeglm.tables.keys import number_keys
@@ -47,9 +48,14 @@ def census_moments(
     design: Design, data: Any, count: str | None, by: str | None
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, str]:
     """The arguments of `AreaMoments`, from one pass over a census."""
+    source = Source(data)
+    tops = [reach.columns(1) for reach in identify(design, source.header) if reach.depth]
+    keys = [name for top in tops for name in top] or Layout.of_survey(design).area.columns(1)
     if by is not None:
-        check_choice("by", by, design.groupings)
-    keys, source = list(resolve_keys(design, by)), Source(data)
+        survey_layout = Layout.of_survey(design)
+        check_choice("by", by, [name for reach in survey_layout.reaches for name in reach.names])
+        keys += survey_layout.by(by).keys
+    keys = list(dict.fromkeys(keys))
     trials = [name for name in design.trials_columns if name in source.header.columns]
     columns = [*keys, *design.population_columns, *trials, *([count] if count else [])]
     survey = design_columns(design, design.data)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,15 @@ from saeglm.population.cells import PREDICTED, Domains
 from saeglm.population.census_moments import design_columns, moment_columns
 from saeglm.population.counts import refuse_shares, refuse_shortfall, refuse_small_census
 from saeglm.population.kinds import AreaMoments, AreaSizes, Census
-from saeglm.population.linking import Layout, identified_depth, resolve_link
+from saeglm.population.linking import Layout, is_first
+from saeglm.population.matching import Matcher, Seen
+from saeglm.population.reach import Linked, check_linked, identify, link
+from saeglm.population.reconcile import count_strata
+from saeglm.population.reconcile_sizes import sample_by_stratum
+from saeglm.population.respondents import Respondents, fitted
 from saeglm.population.sources import Source, area_table, name_rows, read_amounts, uniform_codes
 from saeglm.tables.codes import CodeMatcher
-from saeglm.tables.columns import is_missing, numeric_column
+from saeglm.tables.columns import is_missing, numeric_column, require_columns
 from saeglm.tables.keys import key_index, number_keys
 
 # A difference in means is far if it is this many of the survey's standard deviations.
@@ -45,6 +50,8 @@ class PopulationReport:
         ``difference`` in the survey's standard deviations; and whether that is ``far``, over 0.25.
     impossible_counts : list of str
         Why the counts cannot be a population's, if they are shares or are below the sample's.
+    other_codes : list of str
+        Areas that are off the map, and surveyed groups of a crossed grouping that it lacks.
     """
 
     matched: pd.Index
@@ -55,16 +62,18 @@ class PopulationReport:
     unseen_levels: pd.Series
     covariates: pd.DataFrame
     impossible_counts: list[str] = field(default_factory=list)
+    other_codes: list[str] = field(default_factory=list)
 
     @property
     def problems(self) -> list[str]:
         """What would stop `estimate`, or should be looked into first."""
         found = list(self.impossible_counts)
-        if not len(self.matched):
+        if not len(self.matched) and len(self.absent):
             found.append("No surveyed area is in the population. Give both the same codes.")
         if len(self.absent):
             absent = name_rows(self.absent.to_frame(index=False))
             found.append(f"Surveyed, but not in the population: {absent}.")
+        found += self.other_codes
         if self.missing_columns:
             found.append(f"Columns that the population lacks: {listing(self.missing_columns, 12)}.")
         found += [f"{k!r} is missing in {v:,} rows." for k, v in self.missing_values.items()]
@@ -141,16 +150,11 @@ class _Covariate:
         return np.bincount(level + 1, weight, len(self._labels) + 1)[1:]
 
 
-def check_population(
-    design: Design, population: Any, *, linked: str | None = None
-) -> PopulationReport:
+def check_population(design: Design, population: Any, *, linked: Linked = None) -> PopulationReport:
     """Compare a population with the survey, in the groups of `linked` (by default the top ones)."""
     source, count, size, names = _open(design, population)
-    link = resolve_link(
-        design, identified_depth(design, source.header), linked or design.groupings[0]
-    )
-    keys = list(design.groupings[:link])
-    layout, matcher = Layout(design, link, link, tuple(keys)), design.matcher(link)
+    layout, lacked = _resolve(design, source.header, linked)
+    keys, matcher, kept = layout.area_columns, Matcher(layout), fitted(layout)
     present = [name for name in names if name in source.header.columns]
     covariates = [_Covariate(design, name) for name in present if name in design.covariate_columns]
     amounts = [
@@ -159,12 +163,12 @@ def check_population(
         design.options["exposure"] if design.options["exposure"] in present else None,
     ]
     trials = [name for name in design.trials_columns if name in source.header.columns]
-    columns = [*keys, *present, *trials, *filter(None, amounts)]
+    columns = [*layout.columns, *present, *trials, *filter(None, amounts)]
 
-    areas, is_matched, gaps = None, np.zeros(0, dtype=bool), Counter[str]()
-    sizes, has_fractions = np.zeros((2, len(design.keys[0]) + 1)), False
+    areas, group, gaps = None, np.zeros(0, dtype=np.int64), Counter[str]()
+    seen, strata, has_fractions = None, None, False
     for chunk in source.chunks(columns, len(columns)):
-        needed = [*keys, *trials, *filter(None, amounts)]
+        needed = [*layout.columns, *trials, *filter(None, amounts)]
         unknown = {name: is_missing(chunk[name]) for name in needed}
         gaps.update({name: int(gap.sum()) for name, gap in unknown.items()})
         chunk = chunk[~np.any(list(unknown.values()), axis=0)]
@@ -173,26 +177,38 @@ def check_population(
         weight, has_fractions = people * exposure, has_fractions or (counts % 1).any()
         for covariate in covariates:
             covariate.add(chunk[covariate.name][weight > 0], weight[weight > 0])
-        places = layout.locate(chunk, matcher)
+        places = matcher.locate(chunk)
         here, area = Domains.of_rows(places.identity[-1], chunk[keys], {PREDICTED: counts})
-        sizes += [np.bincount(places.group[0] + 1, v, sizes.shape[1]) for v in (people, weight)]
+        met, sizes = (
+            Seen.of_rows(layout, chunk, places),
+            count_strata(layout, places, people, weight),
+        )
+        seen = met if seen is None else seen.joined(met, layout)
+        strata = sizes if strata is None else strata.add(sizes, fill_value=0)
         areas, rows = (here, np.arange(len(here.keys))) if areas is None else areas.joined(here)
-        is_matched = np.pad(is_matched, (0, len(areas.keys) - len(is_matched)))
-        is_matched[rows[area]] = places.group[-1] >= 0
-    if areas is None:
+        group = np.pad(group, (0, len(areas.keys) - len(group)))
+        group[rows[area]] = places.group[-1]
+    if areas is None or seen is None or strata is None:
         raise InputError("The population has no rows. Check the file, and any filter.")
 
-    impossible = []
+    impossible, covered = [], seen.covers(layout, kept.places)
     try:
         if count is not None and has_fractions:
             by_area = areas.figures[:, PREDICTED]
             refuse_shares(count, by_area.sum(), by_area)
-        _refuse_too_few(layout, population, sizes[0, 1:], sizes[1, 1:], bool(trials))
+        _refuse_too_few(layout, population, kept, covered, strata, bool(trials))
     except InputError as error:
         impossible.append(str(error))
 
     order = number_keys(areas.keys, keys)[0].argsort()
-    index, is_matched = key_index(uniform_codes(areas.keys).iloc[order]), is_matched[order]
+    index, surveyed = key_index(uniform_codes(areas.keys).iloc[order]), kept.places.group[-1]
+    is_matched = np.isin(group[order], surveyed)
+    absent = np.setdiff1d(surveyed[covered], group) - layout.area.chain[layout.depth - 1].first
+    crossed = [
+        f"Surveyed, but not in the population: {name_rows(layout.codes[name][flags].to_frame())}."
+        for name, flags in seen.absent(layout, kept.places).items()
+        if flags.any() and name not in layout.area.columns(1)
+    ]
     gaps.update({covariate.name: covariate.missing for covariate in covariates})
     unseen = [(c.name, level, n) for c in covariates for level, n in c.unseen.most_common()]
     empty = pd.DataFrame(columns=["survey", "population", "difference", "far"]).astype(
@@ -201,32 +217,54 @@ def check_population(
     return PopulationReport(
         matched=index[is_matched],
         unsampled=index[~is_matched],
-        absent=key_index(matcher.unmatched(link - 1)),
-        missing_columns=[name for name in names if name not in present],
+        absent=key_index(layout.area.keys[layout.depth - 1].iloc[absent]),
+        missing_columns=list(dict.fromkeys([*lacked, *(n for n in names if n not in present)])),
         missing_values=pd.Series(dict(+gaps), dtype=np.int64, name="rows"),
         unseen_levels=pd.DataFrame(unseen, columns=["column", "level", "rows"]).set_index(
             ["column", "level"]
         )["rows"],
         covariates=pd.concat([c.table() for c in covariates]) if covariates else empty,
         impossible_counts=impossible,
+        other_codes=[*filter(None, seen.islands(layout)[:1]), *crossed],
     )
 
 
+def _resolve(design: Design, header: pd.DataFrame, linked: Linked) -> tuple[Layout, list[str]]:
+    """The layout down to the linked groupings, and the columns that `linked` does not excuse."""
+    reaches = identify(design, header)
+    if not any(reach.depth for reach in reaches):
+        require_columns(header, reaches[0].columns(1), "the population")
+    given = check_linked(reaches, linked)
+    needed = [r for r in reaches if not r.depth and (not given or r.is_map or r.slopes)]
+    lacked = [name for reach in needed for name in reach.columns(1) if name not in header.columns]
+    if not isinstance(linked, list | tuple):
+        given += [reach.names[0] for reach in reaches if reach.depth]
+    found = link(reaches, header, given if len(reaches) > 1 else linked or given)
+    return Layout(design, tuple(replace(reach, depth=reach.link) for reach in found)), lacked
+
+
 def _refuse_too_few(
-    layout: Layout, population: Any, people: np.ndarray, amount: np.ndarray, has_trials: bool
+    layout: Layout,
+    population: Any,
+    kept: Respondents,
+    covered: np.ndarray,
+    strata: pd.DataFrame,
+    has_trials: bool,
 ) -> None:
-    """Set each surveyed area's `people`, and their `amount` of exposure, against its sample."""
-    design, groups, keys = layout.design, layout.survey_groups, layout.design.keys[0]
-    trials = design.problem.trials
-    exposure = np.ones(len(trials)) if design.exposure is None else design.exposure
-    if isinstance(population, AreaSizes | AreaMoments):
-        own = np.diff(groups[-1], prepend=-1) if population.units is None else trials * exposure
-        refuse_shortfall("The size", keys, people, np.bincount(groups[0], own) * (people > 0))
+    """Set each surveyed area's people, and their exposure, against its `covered` sample."""
+    own, is_table = kept.trials, isinstance(population, AreaSizes | AreaMoments)
+    if is_table:
+        by_group = population.units is None
+        own = is_first(layout.survey_groups[-1]) if by_group else kept.trials * kept.exposure
+    keys, figures = sample_by_stratum(layout, kept, own * covered, strata)
+    people, amount, sample = figures[["units", "bulk", "sample"]].to_numpy().T
+    if is_table:
+        refuse_shortfall("The size", keys, people, sample * (people > 0))
     elif not isinstance(population, Census) or population.includes_sample:
-        has_bulk = design.exposure is not None or has_trials
-        if has_bulk or (layout.bulk() == trials).all():  # A bare offset is not added up here.
-            people = np.maximum(people, amount / exposure.mean())
-            refuse_small_census(keys, people, np.bincount(groups[0], trials), has_bulk)
+        has_bulk = layout.design.exposure is not None or has_trials
+        if has_bulk or (layout.bulk() == kept.trials).all():  # A bare offset is not added up here.
+            people = np.maximum(people, amount / kept.exposure.mean())
+            refuse_small_census(keys, people, sample, has_bulk)
 
 
 def _open(design: Design, population: Any) -> tuple[Source, str | None, str | None, list[str]]:

@@ -47,7 +47,9 @@ class Donors:
         The trials that each row stands for in its donor, and what it adds to N.
     weight : (D,) float
     groups : (levels, D) int
-        Each donor's group, in the levels down to the areas'.
+        Each donor's group, in the levels down to the areas'. Only surveyed groups are counted.
+    surveyed : (G,) int
+        Those groups, as the model numbers them.
     start : (D + 1,) int
         Each donor's first row.
     """
@@ -57,6 +59,7 @@ class Donors:
     amount: np.ndarray
     weight: np.ndarray
     groups: np.ndarray
+    surveyed: np.ndarray
     start: np.ndarray
 
     @classmethod
@@ -69,10 +72,17 @@ class Donors:
         weight: np.ndarray,
     ) -> Donors:
         """The donors for the areas of level ``depth - 1``. `groups` is `Layout.survey_groups`."""
+        surveyed = np.unique(groups)
+        groups = surveyed.searchsorted(groups)
         number = groups[-1] - groups[-1, 0] if depth < len(groups) else np.arange(len(trials))
         start = number.searchsorted(np.arange(number[-1] + 2))
         weight = np.bincount(number, weight / weight.mean()) / np.diff(start)
-        return cls(number, trials, trials * exposure, weight, groups[:depth, start[:-1]], start)
+        own = groups[:depth, start[:-1]]
+        return cls(number, trials, trials * exposure, weight, own, surveyed, start)
+
+    def numbered(self, groups: np.ndarray) -> np.ndarray:
+        """Some of the model's groups as `groups` counts them; -1 for those with no sample."""
+        return np.where(np.isin(groups, self.surveyed), self.surveyed.searchsorted(groups), -1)
 
     @property
     def size(self) -> np.ndarray:

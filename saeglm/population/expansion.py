@@ -26,7 +26,7 @@ def expansion(areas: AreaRows, numbers: np.ndarray) -> np.ndarray | None:
     None if the surveyed groups are to count as complete.
     """
     layout, design = areas.layout, areas.layout.design
-    least, name = least_usual_size(layout, -1), design.groupings[-1]
+    least, name = least_usual_size(layout, -1), layout.area.names[-1]
     low, high = _OF_HOUSEHOLDS if least <= HOUSEHOLD else _OF_CLUSTERS
     weights, factors, is_rough = design.options["survey_weights"], None, False
     if isinstance(weights, Mapping) and UNIT in weights:

@@ -19,7 +19,7 @@ from saeglm.errors import ApproximationWarning, InputError, warn
 from saeglm.estimates.align import align
 from saeglm.formula.outcome import whole_numbers
 from saeglm.population.cells import Cells, cell_identity, make_cells
-from saeglm.population.linking import Layout, Places, combine, distinct
+from saeglm.population.linking import Layout, Places, combine, distinct, is_first
 from saeglm.population.sources import name_rows, read_amounts
 from saeglm.tables.keys import key_index
 
@@ -31,19 +31,19 @@ _MOST_DRAWN, _ROWS_AT_ONCE = 8, 1 << 19
 
 def least_usual_size(layout: Layout, level: int) -> float:
     """The number of respondents that nine in ten of a level's surveyed groups reach."""
-    group = layout.survey_groups[level]
-    return float(np.quantile(np.bincount(group - group[0], layout.design.problem.trials), 0.1))
+    group = distinct(layout.survey_groups[level])[0]
+    return float(np.quantile(np.bincount(group, layout.design.problem.trials), 0.1))
 
 
 def read_per_area(value: Any, argument: str, layout: Layout, frame: pd.DataFrame) -> np.ndarray:
     """Each row's figure from one number, the name of a column, or a Series or dict by area."""
     if isinstance(value, str):
-        return read_amounts(frame, value, layout.groupings)
+        return read_amounts(frame, value, layout.area_columns)
     if isinstance(value, Real):
         return np.full(len(frame), float(value))
-    area = frame.groupby(layout.groupings, sort=False, observed=True).ngroup().to_numpy()
+    area = frame.groupby(layout.area_columns, sort=False, observed=True).ngroup().to_numpy()
     first = np.unique(area, return_index=True)[1]
-    return align(value, key_index(frame[layout.groupings].iloc[first]), argument)[area]
+    return align(value, key_index(frame[layout.area_columns].iloc[first]), argument)[area]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,9 @@ class HiddenGroups:
         if layout.depth == len(groups):
             raise InputError(
                 "groups= counts the groups of a grouping that the population lacks, but it has "
-                f"all of the model's: {'/'.join(design.groupings)}. Leave groups= out."
+                f"all of the model's: {'/'.join(layout.area.names)}. Leave groups= out."
+                + " Only clusters written as in 'area/cluster' can be counted."
+                * bool(layout.hidden)
             )
         group, first, number = np.unique(groups[layout.depth], True, True)
         weight = 1 if design.survey_weight is None else design.survey_weight
@@ -84,13 +86,14 @@ class HiddenGroups:
 
     def read_numbers(self, groups: Any, frame: pd.DataFrame, places: Places) -> np.ndarray:
         """The number of hidden groups in each row's area, which cannot be below the survey's."""
-        layout, name = self.layout, self.layout.design.groupings[self.layout.depth]
+        layout, name = self.layout, self.layout.area.names[self.layout.depth]
         numbers = read_per_area(groups, "groups", layout, frame)
         numbers = whole_numbers(numbers, "groups=", "Round them.")
         surveyed = self._surveyed(places)[1]
         if len(short := np.flatnonzero(numbers < np.maximum(surveyed, 1))):
+            where = name_rows(frame[layout.area_columns].iloc[short[:1]])
             raise InputError(
-                f"groups= is too small at {name_rows(frame[layout.groupings].iloc[short[:1]])}: it "
+                f"groups= is too small at {where}: it "
                 f"is {numbers[short[0]]:g}, and the survey has {surveyed[short[0]]} {name!r} "
                 f"groups there. Give the number of all of them in the area, which is at least one."
             )
@@ -167,13 +170,13 @@ def warn_of_few_groups(layout: Layout, theta: np.ndarray, size: np.ndarray, reme
     if level == len(groups) or least_usual_size(layout, level) <= HOUSEHOLD:
         return
     theta, mean = np.median(theta, axis=0), problem.y.sum() / problem.trials.sum()
-    (own, *_), of_family = problem.split(theta)
-    between, hidden = layout.term.unseen(own[None])[0, level - 1 : level + 1] ** 2
+    of_terms, of_family = problem.split(theta)
+    between, hidden = layout.term.unseen(of_terms[layout.lead][None])[0, level - 1 : level + 1] ** 2
     noise = problem.family.variance(np.array(mean), of_family) ** (
         1 if problem.family.is_normal else -1
     )
     areas, area = np.unique(groups[level - 1], return_inverse=True)
-    surveyed = np.bincount(area, np.diff(groups[level], prepend=-1))
+    surveyed = np.bincount(area, is_first(groups[level]))
     error = hidden / surveyed + noise / np.bincount(area, problem.trials)
     common = 1 / (1 / (between + error)).sum()
 
@@ -188,7 +191,7 @@ def warn_of_few_groups(layout: Layout, theta: np.ndarray, size: np.ndarray, reme
     unsampled = size.sum() > (1 + 1e-9) * size[areas].sum()
     worst = min(coverage[:-1].mean() if listed.any() else 1, coverage[-1] if unsampled else 1)
     if worst < _LEAST_COVERAGE:
-        name, parent = layout.design.groupings[level], layout.design.groupings[level - 1]
+        name, parent = layout.area.names[level], layout.area.names[level - 1]
         warn(
             f"The population does not say how many {name!r} groups each {parent!r} has, so they "
             "are taken to be as small as their samples, and many. That matters here: with only "

@@ -123,7 +123,8 @@ class AreaMoments:
         fit : results of `sae_glmm`
         data : Census, or the `data` of one
         by : str, optional
-            The grouping whose groups are the areas; by default the top one.
+            The grouping whose groups are the areas; by default the top one. They are divided by
+            any times and crossed groupings that the census has.
         """
         design = design_of(fit)
         census = data if isinstance(data, Census) else Census(data)

@@ -6,21 +6,21 @@ on them without meeting, and they key the random numbers.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import takewhile
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
 
 from saeglm.core.terms.base import Term
-from saeglm.errors import InputError, check_choice
 from saeglm.formula.design import Design
-from saeglm.tables.codes import CodeMatcher, hash_codes
+from saeglm.formula.nesting import lie_within
+from saeglm.population.reach import Linked, Reach, identify, link, require_areas, whole_reaches
+from saeglm.tables.codes import hash_codes
 from saeglm.tables.columns import factorize, require_columns
 from saeglm.tables.keys import column_names
+from saeglm.tables.spellings import spell
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -39,9 +39,16 @@ def distinct(identity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return number, first
 
 
+def is_first(groups: np.ndarray) -> np.ndarray:
+    """Whether each row is the first of its group."""
+    return ~pd.Index(groups).duplicated()
+
+
 @dataclass(frozen=True, eq=False)
 class Places:
     """Where each of n rows stands among the groups of a term.
+
+    A group is known if the fit has its effect: it was surveyed, or is on the map or in a series.
 
     Attributes
     ----------
@@ -50,19 +57,37 @@ class Places:
     identity : (levels, n) uint64
     depth : int
         The number of the term's groupings, the hidden ones included.
+    series : (3, n) int or None
+        For a series: its number or -1, its identity, and the row's step in it.
+    slopes : (q, n) float or None
+        The covariates of its slopes. See `Layout.with_slopes`.
     others : tuple of Places
-        In the first term's, those of the other terms.
+        In the areas' term, which is the model's number `lead`, those of the other terms.
+    codes : dict of (n,) int
+        There too, for each of `Layout.codes`: the number of the row's code or -1, or a time's step.
     """
 
     group: np.ndarray
     identity: np.ndarray
     depth: int
+    series: np.ndarray | None = None
+    slopes: np.ndarray | None = None
     others: tuple[Places, ...] = ()
+    lead: int = 0
+    codes: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def of_terms(
+        cls, terms: Sequence[Places], lead: int, codes: Mapping[str, np.ndarray]
+    ) -> Places:
+        """The inverse of `terms`."""
+        others = *terms[:lead], *terms[lead + 1 :]
+        return replace(terms[lead], others=others, lead=lead, codes=codes)
 
     @property
     def terms(self) -> tuple[Places, ...]:
         """The places in every term."""
-        return self, *self.others
+        return *self.others[: self.lead], self, *self.others[self.lead :]
 
     @property
     def top(self) -> np.ndarray:
@@ -71,17 +96,12 @@ class Places:
 
     @property
     def known(self) -> np.ndarray:
-        """(n,): the deepest surveyed group, or -1."""
+        """(n,): the deepest known group, or -1."""
         return self.group.max(axis=0, initial=-1)
 
     @property
-    def known_by_term(self) -> np.ndarray:
-        """(n, terms): `known` in each."""
-        return np.column_stack([term.known for term in self.terms])
-
-    @property
     def hidden(self) -> np.ndarray:
-        """(L,): among the groupings of all terms, those that are not identified."""
+        """(L,): among the groupings of all terms, those that are not identified, and slopes."""
         return np.concatenate([np.arange(term.depth) >= len(term.group) for term in self.terms])
 
     @property
@@ -93,10 +113,23 @@ class Places:
         ).T
         return new
 
+    def marks(self, level: int = -1) -> list[np.ndarray]:
+        """What two rows share if they have the same slopes and group, down to `level`."""
+        slopes = () if self.slopes is None else np.ascontiguousarray(self.slopes).view(np.uint64)
+        return [*self.identity[level:][:1], *slopes]
+
     def take(self, rows: np.ndarray | slice) -> Places:
         """Some of the rows."""
-        others = tuple(term.take(rows) for term in self.others)
-        return Places(self.group[:, rows], self.identity[:, rows], self.depth, others)
+        return Places(
+            self.group[:, rows],
+            self.identity[:, rows],
+            self.depth,
+            None if self.series is None else self.series[:, rows],
+            None if self.slopes is None else self.slopes[:, rows],
+            tuple(term.take(rows) for term in self.others),
+            self.lead,
+            {name: numbers[rows] for name, numbers in self.codes.items()},
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,43 +138,112 @@ class Layout:
 
     Attributes
     ----------
-    depth : int
-        How many of the first term's groupings the population identifies. The others are hidden.
-    link : int
-        The number of groupings whose codes mean the same as the survey's.
+    reaches : tuple of Reach
+        One for each term. The top groups of the first that is linked are the areas.
     keys : tuple of str
         The columns that label a domain: those asked for, and the parents of any grouping.
     """
 
     design: Design
-    depth: int
-    link: int
-    keys: tuple[str, ...]
+    reaches: tuple[Reach, ...]
+    keys: tuple[str, ...] = ()
+
+    @classmethod
+    def of_survey(cls, design: Design) -> Layout:
+        """With every grouping identified and linked."""
+        return cls(design, whole_reaches(design))
+
+    def by(self, by: object) -> Layout:
+        """With the keys that `by` names, each grouping after its parents."""
+        if by is None:
+            return replace(self, keys=tuple(self.stratum_columns))
+        levels = [(r, at) for r in (*self.reaches[::-1], self.area) for at in range(len(r.keys))]
+        columns = {reach.names[at]: reach.columns(at + 1) for reach, at in levels}
+        keys = [key for name in column_names("by", by) for key in columns.get(name, [name])]
+        return replace(self, keys=tuple(dict.fromkeys(keys)))
+
+    @cached_property
+    def lead(self) -> int:
+        """The position of the areas' term."""
+        return next((at for at, reach in enumerate(self.reaches) if reach.link), 0)
+
+    @property
+    def area(self) -> Reach:
+        """The areas' term. `term`, `depth` and `link` are its own."""
+        return self.reaches[self.lead]
 
     @property
     def term(self) -> Term:
-        """The first term, whose top groups are the areas."""
-        return self.design.problem.terms[0]
+        return self.area.term
 
     @property
-    def groupings(self) -> list[str]:
-        """The groupings that the population identifies."""
-        return list(self.design.groupings[: self.depth])
+    def depth(self) -> int:
+        return self.area.depth
+
+    @property
+    def link(self) -> int:
+        return self.area.link
+
+    @property
+    def slots(self) -> int:
+        """G + 1: the number of groups in the areas' chain, and one more for none of them."""
+        return self.area.chain[-1].groups.stop + 1
+
+    @property
+    def area_columns(self) -> list[str]:
+        """The columns of the groupings that the population identifies in the areas' term."""
+        return self.area.columns(self.depth)
+
+    @property
+    def columns(self) -> list[str]:
+        """The same for all terms, with those first."""
+        reaches = self.area, *self.reaches
+        return list(dict.fromkeys(name for r in reaches for name in r.columns(r.depth)))
+
+    @property
+    def stratum_columns(self) -> list[str]:
+        """Those of an area at one time, in which a population and the survey are compared."""
+        return list(dict.fromkeys([*self.area.columns(1), *self.design.timelines]))
+
+    @property
+    def hidden(self) -> list[str]:
+        """The groupings that the population does not identify, with the areas' own first."""
+        return [
+            name for r in dict.fromkeys([self.area, *self.reaches]) for name in r.names[r.depth :]
+        ]
+
+    @cached_property
+    def codes(self) -> dict[str, pd.Series]:
+        """For each column of a linked top grouping, the distinct codes that the fit knows."""
+        found: dict[str, pd.Series] = {}
+        for reach in (self.area, *self.reaches):
+            for name in reach.columns(min(reach.link, 1)):
+                codes = reach.keys[0][name][is_first(hash_codes(reach.keys[0][name]))]
+                found[name] = max(found.get(name, codes), codes, key=len)
+        return found
+
+    @cached_property
+    def crossed(self) -> list[str]:
+        """Those of `codes` that cut across the survey's areas, bar the times."""
+        design, names = self.design, [c for c in self.codes if c not in self.stratum_columns]
+        groups = (factorize(design.data[name])[0][design.order] for name in names)
+        area = self.survey_groups[0]
+        return [name for name, own in zip(names, groups, strict=True) if not lie_within(own, area)]
 
     @cached_property
     def key_depth(self) -> int:
-        """The number of groupings among the keys."""
-        return sum(name in self.keys for name in self.design.groupings)
+        """The number of the areas' groupings among the keys."""
+        return sum(set(keys.columns) <= set(self.keys) for keys in self.area.keys)
 
     @cached_property
     def other_keys(self) -> list[str]:
-        """The keys that are not groupings."""
-        return [name for name in self.keys if name not in self.design.groupings]
+        """The keys that are not of those groupings."""
+        return [name for name in self.keys if name not in self.area.columns(self.key_depth)]
 
     @cached_property
     def survey_groups(self) -> np.ndarray:
-        """(L, n): each fitted row's group in every level. Rows are in the order of their groups."""
-        return _numbered(self.term)
+        """(levels, n): each fitted row's groups in the areas' term. The first term's are sorted."""
+        return self.area.survey_groups()
 
     def bulk(self) -> np.ndarray:
         """(n,): `bulk_of` the fitted rows."""
@@ -153,30 +255,33 @@ class Layout:
             return trials
         return np.exp(offset.clip(-200, 200))
 
-    def locate(self, frame: pd.DataFrame, matcher: CodeMatcher) -> Places:
-        """The groups of a population's rows."""
-        places = _locate(self.term, self.groupings, matcher.match(frame), frame, 0)
-        others, level = [], len(self.design.groupings)
-        for term in self.design.problem.terms[1:]:
-            names = list(takewhile(frame.columns.__contains__, (g.name for g in term.groupings)))
-            found: Any = self.design.matcher(level + len(names)).match(frame) if names else []
-            others.append(_locate(term, names, found, frame, level))
-            level += len(term.groupings)
-        return replace(places, others=tuple(others))
+    def spelt(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A table of codes in which each time has one spelling, however it was written."""
+        for name, timeline in self.design.timelines.items():
+            if name in frame.columns and len(frame):
+                rows, steps = pd.factorize(timeline.steps(frame[name]))
+                known = dict(enumerate(spell(timeline.labels(np.arange(timeline.count)))))
+                texts = np.array([known.get(step, f"step {step}") for step in steps], object)
+                frame = frame.assign(**{name: texts[rows]})
+        return frame
 
-    def fitted_places(self) -> Places:
-        """The groups of the rows in the fit. Those of a grouping that is not linked are all one."""
-        first, *others = (
-            Places(group, combine(np.zeros(group.shape, np.uint64), group), len(group))
-            for group in map(_numbered, self.design.problem.terms)
-        )
-        group, identity = first.group[: self.depth], first.identity[: self.depth]
-        for level in range(self.link, self.depth):
-            group[level], identity[level] = -1, combine(identity[level - 1], 0)
-        return Places(group, identity, first.depth, tuple(others))
+    def with_slopes(self, places: Places, values: Mapping[str, np.ndarray]) -> Places:
+        """The places with the covariates of their slopes, which `Design.encode` gives."""
+        terms = [
+            replace(own, slopes=np.array([values[g.name] for g in r.slopes], float))
+            if r.slopes
+            else own
+            for own, r in zip(places.terms, self.reaches, strict=True)
+        ]
+        return Places.of_terms(terms, places.lead, places.codes)
+
+    def strata(self, places: Places) -> np.ndarray:
+        """The identity of each row's area at its time. New areas all count as one."""
+        steps = (places.codes[name] for name in self.design.timelines)
+        return reduce(combine, steps, places.top.astype(np.uint64))
 
     def domains(self, places: Places, labels: pd.DataFrame) -> np.ndarray:
-        """The identity of each row's domain. `labels` has the keys that are not groupings."""
+        """The identity of each row's domain. `labels` has the `other_keys`."""
         identity = np.zeros(places.group.shape[1], dtype=np.uint64)
         if self.key_depth:
             identity = places.identity[self.key_depth - 1]
@@ -189,94 +294,28 @@ class Layout:
 
         The population does not give this for its hidden groupings, and their variance needs it.
         """
-        design, groups = self.design, np.array([g.rows for g in self.design.problem.groupings])
-        part = np.zeros(groups.shape[1], dtype=np.uint64)
+        design, sizes = self.design, np.ones(len(self.design.problem.groupings))
+        part = np.zeros(len(design.order), dtype=np.uint64)
+        if self.key_depth:
+            part = combine(part, self.survey_groups[self.key_depth - 1])
         for name in set(self.other_keys) & set(design.data.columns):
             part = combine(part, factorize(design.data[name])[0][design.order])
-        sizes = np.ones(len(groups))
-        for level in range(self.depth, len(groups)):
-            totals = np.bincount(distinct(combine(part, groups[level]))[0], amount)
-            sizes[level] = totals @ totals / totals.sum()
+        for reach in self.reaches:
+            for level, grouping in enumerate(reach.chain[reach.depth :], reach.first + reach.depth):
+                totals = np.bincount(distinct(combine(part, grouping.rows))[0], amount)
+                sizes[level] = totals @ totals / totals.sum()
         return sizes
 
 
-def _numbered(term: Term) -> np.ndarray:
-    return np.array([grouping.first + grouping.rows for grouping in term.groupings])
-
-
-def _locate(term: Term, names: list[str], found: Any, frame: pd.DataFrame, salt: int) -> Places:
-    """Surveyed groups are known by their numbers, and new ones by their parents and codes.
-
-    `found` has a row for each linked grouping. The `salt` keeps different terms' new groups apart.
-    """
-    group = np.full((len(names), len(frame)), -1)
-    for level, numbers in enumerate(found):
-        group[level] = np.where(numbers < 0, -1, numbers + term.groupings[level].first)
-    identity, above = (
-        combine(np.zeros(group.shape, np.uint64), group),
-        np.full(len(frame), salt, np.uint64),
-    )
-    for name, own, new in zip(names, identity, group < 0, strict=True):
-        if new.any():
-            own[new] = combine(above[new], hash_codes(frame[name][new]))
-        above = own
-    return Places(group, identity, len(term.groupings))
-
-
 def resolve_layout(
-    design: Design, header: pd.DataFrame, by: object, linked: str | None, proven: bool = False
+    design: Design, header: pd.DataFrame, by: object, linked: Linked, proven: bool = False
 ) -> Layout:
     """Check `by` and `linked` against the population's columns, which `header` has.
 
     `proven` says that flagged rows will prove the link.
     """
-    depth = identified_depth(design, header)
-    keys = resolve_keys(design, by)
-    require_columns(header, keys, "the population")
-    return Layout(design, depth, resolve_link(design, depth, linked, proven), keys)
-
-
-def identified_depth(design: Design, header: pd.DataFrame) -> int:
-    """The number of groupings that a table has. Those above its deepest must all be there."""
-    present = [level for level, name in enumerate(design.groupings) if name in header.columns]
-    depth = max(present, default=0) + 1
-    require_columns(header, design.groupings[:depth], "the population")
-    return depth
-
-
-def resolve_keys(design: Design, by: object) -> tuple[str, ...]:
-    """The columns of `by`, each grouping after its parents."""
-    keys: list[str] = []
-    for name in design.groupings[:1] if by is None else column_names("by", by):
-        parents = design.groupings.index(name) if name in design.groupings else 0
-        keys += [*design.groupings[:parents], name]
-    return tuple(dict.fromkeys(keys))
-
-
-def resolve_link(design: Design, depth: int, linked: str | None, proven: bool = False) -> int:
-    """The number of groupings that are linked."""
-    names: Sequence[str] = design.groupings
-    if linked is None:
-        if depth == 1 or proven:
-            return depth
-        choices = [
-            f"  linked={name!r}: {name} codes mean the same in both tables, and every "
-            f"{names[level + 1]} of the population is treated as one that was not surveyed."
-            for level, name in enumerate(names[: depth - 1])
-        ]
-        choices.append(
-            f"  linked={names[depth - 1]!r}: a {names[depth - 1]} of the population is the very "
-            "one that has its code in the survey."
-        )
-        raise InputError(
-            f"The population has the groupings {'/'.join(names[:depth])}, and codes that look "
-            "alike need not mean the same. Name the deepest grouping whose codes it shares with "
-            "the survey:\n" + "\n".join(choices)
-        )
-    check_choice("linked", linked, names)
-    if names.index(linked) >= depth:
-        raise InputError(
-            f"linked={linked!r}, but the population has no column {linked!r}. Add it, or use "
-            f"linked={names[depth - 1]!r}."
-        )
-    return names.index(linked) + 1
+    reaches = identify(design, header)
+    require_areas(reaches, header)
+    if by is not None:
+        require_columns(header, Layout.of_survey(design).by(by).keys, "the population")
+    return Layout(design, link(reaches, header, linked, proven)).by(by)

@@ -19,7 +19,8 @@ from saeglm.population.cells import (
     make_cells,
     multipliers,
 )
-from saeglm.population.linking import Layout, Places
+from saeglm.population.linking import Layout, Places, is_first
+from saeglm.population.matching import Matcher, fitted_places
 from saeglm.population.sources import read_amounts
 from saeglm.tables.codes import CodeMatcher, hash_codes
 from saeglm.tables.columns import is_missing, numeric_column
@@ -68,19 +69,24 @@ def fitted(layout: Layout) -> Respondents:
     frame = design.data.iloc[design.order]
     exposure = np.ones(len(frame)) if design.exposure is None else design.exposure
     y = design.response.undone.back(problem.y)
-    return Respondents(frame, layout.fitted_places(), problem.trials, exposure, y)
+    return Respondents(frame, fitted_places(layout), problem.trials, exposure, y)
+
+
+def are_strays(layout: Layout) -> np.ndarray:
+    """Which of the rows dropped from the fit have no area, or no time."""
+    return ~_complete(layout.design.dropped, tuple(layout.stratum_columns))
 
 
 def left_out(layout: Layout, incomplete_only: bool) -> Respondents:
-    """The rows dropped from the fit that have an area. Other gaps take the survey's average."""
+    """The rows dropped from the fit that are no strays. Other gaps take the survey's average."""
     design = layout.design
-    frame = design.dropped[~is_missing(design.dropped[design.groupings[0]])]
+    frame = design.dropped[~are_strays(layout)]
     if incomplete_only:
         frame = frame[np.any([is_missing(frame[name]) for name in design.model_columns], axis=0)]
-    codes = frame[layout.groupings].astype(object)
-    for name in layout.groupings:
-        codes[name] = codes[name].mask(is_missing(frame[name]), "(unknown)")
-    places = layout.locate(codes, design.matcher(layout.link))
+    codes = frame[layout.columns].copy()
+    for name in set(layout.columns) - set(design.timelines):
+        codes[name] = codes[name].astype(object).mask(is_missing(frame[name]), "(unknown)")
+    places = Matcher(layout).locate(codes)
 
     trials, exposure = (
         np.full(len(frame), design.problem.trials.mean().round()),
@@ -134,12 +140,14 @@ def place(layout: Layout, people: Respondents, domains: Domains, pairs: np.ndarr
         if name in layout.other_keys:
             if is_given.any():
                 first = number_keys(domains.keys, [name])[1]
-                matcher = CodeMatcher(domains.keys[[name]].iloc[first])
-                found[is_given] = np.append(first, -1)[matcher.match(own[is_given].to_frame())[0]]
+                matcher = CodeMatcher(known := layout.spelt(domains.keys[[name]].iloc[first]))
+                first = first[is_first(hash_codes(known[name]))]
+                given = layout.spelt(own[is_given].to_frame())
+                found[is_given] = np.append(first, -1)[matcher.match(given)[0]]
                 is_given &= (found >= 0).any()  # With no value in common, the codings differ.
             levels = range(layout.link)
-        elif (level := layout.design.groupings.index(name)) < layout.link:
-            levels = range(level, level + 1)
+        elif name in layout.area.columns(layout.link):
+            levels = range(layout.link)[sum(name not in each for each in layout.area.keys) :][:1]
         else:
             return Placement(np.zeros(count, dtype=np.uint64), keys, name)
         codes = hash_codes(labels)[pairs[:, 1]] if len(pairs) else np.empty(0, dtype=np.uint64)
@@ -166,7 +174,7 @@ def contribution(
             "is not known in the population's terms. "
             + (
                 f"Use linked={placed.gap!r} if its codes are the survey's, or else a plain Census."
-                if placed.gap in layout.design.groupings
+                if placed.gap not in layout.other_keys
                 else "Give the survey that column, complete and coded as the population's is."
             )
         )
@@ -178,12 +186,15 @@ def contribution(
     if not unknown.any():
         return domains, None, observed
     rest = people.take(np.flatnonzero(unknown))
-    x, offset = _covariates(layout.design, rest)
+    x, offset, slopes = _covariates(layout.design, rest)
+    places = layout.with_slopes(rest.places, slopes)
     multiplier = multipliers(np.ones(len(x)), members[unknown], rest.trials)
-    return domains, make_cells(x, offset, multiplier, rest.places, domain[unknown]), observed
+    return domains, make_cells(x, offset, multiplier, places, domain[unknown]), observed
 
 
-def _covariates(design: Design, people: Respondents) -> tuple[np.ndarray, np.ndarray]:
+def _covariates(
+    design: Design, people: Respondents
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """Each row's own covariates, or the survey's average where one is missing or unusable."""
     problem = design.problem
     log_exposure = 0 if design.exposure is None else np.log(design.exposure)
@@ -194,7 +205,10 @@ def _covariates(design: Design, people: Respondents) -> tuple[np.ndarray, np.nda
         complete &= people.frame[name].isin(levels).to_numpy()
     rows = design.encode(people.frame.loc[complete, list(design.population_columns)], "the survey")
     x[complete], offset[complete] = rows.x, rows.offset
-    return x, offset
+    slopes = {g.name: np.full(len(x), np.mean(g.values)) for g in problem.groupings if g.covariate}
+    for name, values in rows.slopes.items():
+        slopes[name][complete] = values
+    return x, offset, slopes
 
 
 def _complete(frame: pd.DataFrame, columns: tuple[str, ...]) -> np.ndarray:

@@ -19,6 +19,7 @@ from saeglm.estimates.table import AreaEstimates
 from saeglm.formula.design import Design
 from saeglm.kernels.blas import single_threaded_blas
 from saeglm.population.kinds import AreaMoments, AreaSizes, Census
+from saeglm.population.reach import Linked
 from saeglm.population.sources import name_rows
 from saeglm.prediction.aggregation import Aggregator, Population, Rows
 from saeglm.prediction.domain_draws import DomainSummary, summarise
@@ -41,7 +42,7 @@ def estimate(
     population: Any = None,
     *,
     by: object = None,
-    linked: str | None = None,
+    linked: Linked = None,
     target: str | Indicator = "mean",
     alpha: float = 0.05,
     interval: str | None = None,
@@ -96,6 +97,7 @@ def estimate(
         name: getattr(summary, name) for name in ("estimate", "se", "lower", "upper", "median")
     }
     columns |= {"N": _tidy(rows.size)} | _survey_columns(source, rows, indicator, sampling)
+    deepest = [reach.names[reach.link - 1] for reach in layout.reaches if reach.link]
     details = {
         "Model": design.formula,
         "Family": f"{problem.family.name} ({problem.family.link})",
@@ -103,7 +105,7 @@ def estimate(
         "Interval": "posterior",
         **summary.details,
         "Predictor": source.predictor,
-        **(_SAMPLE_ONLY if population is None else {"Linked": design.groupings[layout.link - 1]}),
+        **(_SAMPLE_ONLY if population is None else {"Linked": ", ".join(deepest)}),
         "Seed": fit_seed,
         **({} if seed is None else {"Seed of the estimates": own_seed}),
         **({"Misfit": misfit} if misfit else {}),
@@ -130,7 +132,7 @@ def open_population(
     design: Design,
     population: Any,
     by: object,
-    linked: str | None,
+    linked: Linked,
     progress: bool | None,
     files: ExitStack,
     repeats: bool,
@@ -178,7 +180,9 @@ def _survey_columns(
     """n, sampled, and where the survey gives them, the direct estimates."""
     layout, count = source.layout, len(rows.size)
     design, problem = layout.design, layout.design.problem
-    if source.sample.gap in design.groupings:  # Its groups are all predicted as new ones.
+    if source.sample.gap in layout.area.columns(
+        layout.key_depth
+    ):  # Its groups are all predicted as new ones.
         return {"n": np.zeros(count, dtype=np.int64), "sampled": np.zeros(count, dtype=bool)}
     if source.sample.gap is not None:
         return {

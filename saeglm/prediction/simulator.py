@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 
 import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
 
 from saeglm.core.curves import Curve
 from saeglm.core.indicators import INDICATORS, Indicator, People
@@ -18,7 +20,8 @@ from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.links import GAUSSIAN
 from saeglm.kernels.threads import row_blocks, run_tasks
 from saeglm.population.cells import Cells, Domains
-from saeglm.population.linking import combine, distinct
+from saeglm.population.linking import Places, combine, distinct
+from saeglm.prediction.related_effects import Part, Related, known_part, related_of
 
 MOST_CELLS = 200_000_000
 
@@ -27,6 +30,7 @@ _ROWS_PER_TASK = 1 << 16
 _DRAWS_PER_TASK = 16 * WIDTH
 # A table of the odds of each pattern of covariates pays if it is small, and often looked up.
 _MOST_PATTERNS, _ROWS_PER_PATTERN = 4096, 4
+_MOST_NODES = 128
 
 
 class Sums:
@@ -81,7 +85,9 @@ class Simulator:
     Attributes
     ----------
     unseen : (D, L) float
-        In each grouping, the standard deviation of a new group's effect.
+        In each grouping, the standard deviation of a new group's effect; zero if it is `related`.
+    related : tuple of Related or None
+        For each term, its slopes or forecasts.
     residual : (D,) float
         That of a normal outcome about its mean, or zero.
     group_sizes : (L,) float
@@ -95,6 +101,7 @@ class Simulator:
     curve: Curve
     draws: Draws
     unseen: np.ndarray
+    related: tuple[Related | None, ...]
     residual: np.ndarray
     group_sizes: np.ndarray
     integrate: bool
@@ -106,10 +113,15 @@ class Simulator:
         cls, problem: Problem, curve: Curve, draws: Draws, group_sizes: np.ndarray, integrate: bool
     ) -> Simulator:
         """The simulator of a model's draws."""
-        parts = zip(problem.terms, problem.split(draws.theta)[0], strict=True)
-        unseen = np.hstack([term.unseen(theta) for term, theta in parts])
+        unseen, related = [], []
+        for term, theta in zip(problem.terms, problem.split(draws.theta)[0], strict=True):
+            related.append(related_of(term, theta))
+            is_lower = [at > 0 and not each.covariate for at, each in enumerate(term.groupings)]
+            unseen.append(term.unseen(theta) * (is_lower if related[-1] else 1))
         residual = problem.residual_sd(draws.theta) * problem.family.is_normal
-        return cls(curve, draws, unseen, residual, group_sizes, integrate)
+        return cls(
+            curve, draws, np.hstack(unseen), tuple(related), residual, group_sizes, integrate
+        )
 
     @property
     def count(self) -> int:
@@ -138,20 +150,26 @@ class Simulator:
         Each run must then have a domain of its own.
         """
         # Each run's hidden groupings, as the bits of one number.
-        new, bits = self.keyed(cells.new), 1 << np.arange(len(cells.hidden))
-        kind = np.full(len(new), cells.hidden @ bits)
+        places = cells.places
+        new, bits = self.keyed(places.new), 1 << np.arange(len(places.hidden))
+        kind = np.full(len(new), places.hidden @ bits)
         if self.integrate:
             new, kind = np.zeros_like(new), kind | (new != 0) @ bits
         rules = {each: self.integration(each & bits > 0) for each in np.unique(kind)[::-1]}
         fold, starts = mean.shape[1] < self.width, range(0, self.width, _DRAWS_PER_TASK)
-        known, domain = np.empty_like(cells.top), rows[cells.domain]
+        known, domain = np.empty_like(cells.domain), rows[cells.domain]
         patterns = cells.pattern_row
         has_few = len(patterns) <= min(_MOST_PATTERNS, len(cells.x) // _ROWS_PER_PATTERN)
 
-        def run(effects: np.ndarray, level: int, runs: np.ndarray, first: int) -> None:
-            count, nodes = min(_DRAWS_PER_TASK, self.width - first), rules[level][1]
+        def run(
+            effects: np.ndarray, level: int, share: float, runs: np.ndarray, first: int
+        ) -> None:
+            count, (spreads, nodes, weight) = min(_DRAWS_PER_TASK, self.width - first), rules[level]
             where = cells.multiplier, cells.run_rows[runs], known[runs], new[runs], domain[runs]
-            if has_few and self.curve.takes_odds and not len(nodes) and not fold:
+            if share != 1:
+                spreads = spreads.copy()
+                spreads[[census.WITHIN, census.BETWEEN, census.REAL]] *= share
+            if has_few and self.curve.takes_odds and not len(nodes) and not fold and share == 1:
                 odds, x = np.empty((len(patterns), count)), cells.x[patterns]
                 census_logit.table_odds(x, cells.offset[patterns], self.coef, first, odds)
                 census_logit.add_patterns(
@@ -169,51 +187,97 @@ class Simulator:
                         self.sd,
                         effects,
                     ),
-                    *(*rules[level], first, fold, np.empty(count), mean, variance),
+                    *(spreads, nodes, weight, first, fold, np.empty(count), mean, variance),
                 )
 
-        def run_all_draws(effects: np.ndarray, level: int, runs: np.ndarray) -> None:
+        def run_all_draws(effects: np.ndarray, level: int, share: float, runs: np.ndarray) -> None:
             for first in starts:
-                run(effects, level, runs, first)
+                run(effects, level, share, runs, first)
 
         # No two tasks write to one place: they take different domains, or else different draws.
-        for batch, effect_rows, effects in self.batches(cells.known, cells.top):
+        for batch, effect_rows, table, sd in self.batches(places):
             known[batch] = effect_rows
-            for level, (_, nodes, _) in rules.items():
-                runs = batch.start + np.flatnonzero(kind[batch] == level)
-                most = _ROWS_PER_TASK // max(1, len(nodes)) // (len(starts) if fold else 1)
-                pieces = _pieces(runs, cells.run_rows, max(1, most))
-                if fold:
-                    run_tasks(partial(run_all_draws, effects, level), pieces)
-                    continue
-                for piece in pieces:
-                    run_tasks(partial(run, effects, level, piece), starts)
+            for chosen, effects, share in self._nodes(effect_rows, table, sd):
+                for level, (_, nodes, _) in rules.items():
+                    runs = batch.start + np.flatnonzero(chosen & (kind[batch] == level))
+                    most = _ROWS_PER_TASK // max(1, len(nodes)) // (len(starts) if fold else 1)
+                    pieces = _pieces(runs, cells.run_rows, max(1, most))
+                    if fold:
+                        run_tasks(partial(run_all_draws, effects, level, share), pieces)
+                        continue
+                    for piece in pieces:
+                        run_tasks(partial(run, effects, level, share, piece), starts)
 
     def batches(
-        self, known: np.ndarray, top: np.ndarray
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Split runs, sorted by `top`, so that each part's surveyed effects fit in memory.
+        self, places: Places
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]]:
+        """Split runs, sorted by their top groups, so that each part's effects fit in memory.
 
-        `known` is (runs, terms). Yields the part, the row of each of its runs in the table
-        of effects, and that table, in which the terms are summed.
+        Yields the part; the row of each of its runs in the table of effects; that table, in which
+        the known and the `related` effects of all terms are summed; and its `spread`.
         """
-        most = max(1, _EFFECT_CELLS // self.width)
-        is_first = np.zeros(len(known), dtype=bool)
-        combination, first = distinct(reduce(combine, known.T.astype(np.uint64)))
+        most, top = max(1, _EFFECT_CELLS // self.width), places.top
+        marks = [own.known.astype(np.uint64) for own in places.terms]
+        for own, related in zip(places.terms, self.related, strict=True):
+            marks += own.marks(0) if related else []
+        is_first = np.zeros(len(top), dtype=bool)
+        combination, first = distinct(reduce(combine, marks))
         is_first[first] = True
         seen, start = is_first.cumsum() - is_first, 0
-        while start < len(known):
+        while start < len(top):
             stop = int(seen.searchsorted(seen[start] + most))
-            if stop < len(known) and top[stop] != top[start]:
+            if stop < len(top) and top[stop] != top[start]:
                 stop = int(top.searchsorted(top[stop]))  # A top group's effects are drawn together.
             present, row = np.unique(combination[start:stop], return_inverse=True)
-            effects = np.zeros((len(present), self.width))
-            for term, wanted in enumerate(known[first[present]].T):
-                groups, place = np.unique(wanted[wanted >= 0], return_inverse=True)
-                if len(groups):
-                    effects[wanted >= 0, : self.count] += self.draws.effects(term, groups)[place]
-            yield slice(start, stop), row, effects
+            here = places.take(first[present])
+            effects = _summed(list(self._parts(here)), len(present), self.width)
+            yield slice(start, stop), row, effects, self.spread(here)
             start = stop
+
+    def spread(self, places: Places) -> np.ndarray | None:
+        """(n, width): the sd of the `related` effects that are not drawn, if there are any."""
+        variance = None
+        for own, related in zip(places.terms, self.related, strict=True):
+            if related and self.integrate and len(rows := np.flatnonzero(own.top < 0)):
+                variance = np.zeros((len(own.top), self.count)) if variance is None else variance
+                variance[rows] += related.variance(own.take(rows))
+        return None if variance is None else self.padded(np.sqrt(variance))
+
+    def _parts(self, places: Places) -> Iterator[Part]:
+        for term, (own, related) in enumerate(zip(places.terms, self.related, strict=True)):
+            effects = partial(self.draws.effects, term)
+            yield from known_part(own.known, effects)
+            if related:
+                yield from related.parts(own, effects, self._noise)
+
+    def _noise(self, identity: np.ndarray) -> np.ndarray:
+        """Standard normals along one more axis, in the opposite pairs that the kernels draw."""
+        noise = np.zeros((*identity.shape, self.width))
+        if not self.integrate:
+            bits = combine(self.keyed(identity)[..., None], np.arange(self.width // 2))
+            noise[..., ::2] = ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52)
+            noise[..., 1::2] = -noise[..., ::2]
+        return noise[..., : self.count]
+
+    def _nodes(
+        self, rows: np.ndarray, effects: np.ndarray, sd: np.ndarray | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+        """Integrate over normal `effects` by the midpoint rule: which runs, a node, its weight.
+
+        The kernels' own rules need one variance for all the rows of a call.
+        """
+        if sd is None or self.curve.degree == 1:
+            yield np.ones(len(rows), dtype=bool), effects, 1.0
+            return
+        varies, largest = sd.any(axis=1)[rows], max(sd.max(), 1e-9)
+        yield ~varies, effects, 1.0
+        reach = 5.5 + min(largest, 3 if self.curve.bounds[1] == 1 else 10)
+        step = max(min(1.0, 0.5 / largest), 2 * reach / _MOST_NODES)
+        scores = np.arange(step / 2, reach, step)
+        weights = np.exp(-(scores**2) / 2)
+        for score, weight in zip(scores, weights / (2 * weights.sum()), strict=True):
+            yield varies, effects - score * sd, weight
+            yield varies, effects + score * sd, weight
 
     def keyed(self, identity: np.ndarray) -> np.ndarray:
         """The keys of the random streams of groups with these identities. Zero stays zero."""
@@ -248,11 +312,13 @@ class _Predictor:
 
     def people(self) -> Iterator[People]:
         linear, cells = replace(self.simulator, curve=Curve(GAUSSIAN, "normal")), self.cells
-        linear = replace(linear, group_sizes=np.ones(len(cells.hidden)))
+        linear = replace(linear, group_sizes=np.ones(len(cells.places.hidden)))
         for block in row_blocks((len(cells.x), linear.width)):
             rows, domain = cells.one_by_one(block)
             eta, variance = np.zeros((2, len(domain), linear.width))
             linear.add(rows, rows.domain, eta, variance)
+            if (sd := linear.spread(rows.places)) is not None:
+                variance += sd**2
             yield People(self.rows[domain], cells.multiplier[block, :1], eta, np.sqrt(variance))
 
 
@@ -264,6 +330,17 @@ def check_table_size(domains: int, draws: int) -> None:
             f"memory, and the limit is {24e-9 * MOST_CELLS:.1f} GB. Choose a coarser by=, fit with "
             "fewer draws=, or estimate one region at a time, which gives the same numbers."
         )
+
+
+def _summed(parts: Sequence[Part], count: int, width: int) -> np.ndarray:
+    """(count, width): the sum of the parts, in one pass over the result."""
+    starts = np.cumsum([0, *(len(part.table) for part in parts)])
+    tables, entries = np.zeros((starts[-1], width)), [(np.empty(0), *np.empty((2, 0), int))]
+    for start, (rows, table, place, factor) in zip(starts, parts, strict=False):
+        tables[start : start + len(table), : table.shape[1]] = table
+        entries.append((factor * np.ones(len(rows)), rows, start + place))
+    factors, *where = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((factors, tuple(where)), (count, len(tables))) @ tables
 
 
 def _pieces(runs: np.ndarray, run_rows: np.ndarray, most: int) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ from saeglm.errors import InputError, InputTypeError, check_choice, listing
 from saeglm.estimates.table import AreaEstimates
 from saeglm.io import as_frame
 from saeglm.io.r_session import fields, interface, need
-from saeglm.rbridge import _comparison, _inputs, _plans
+from saeglm.rbridge import _comparison, _inputs, _plans, _terms
 from saeglm.rbridge._code import BRIDGE
 from saeglm.rbridge._comparison import RComparison, side_by_side
 from saeglm.rbridge._figures import area_figures, fit_figures, named_as, r_figures
@@ -21,12 +21,16 @@ from saeglm.results.base import fit_of, refit
 from saeglm.results.glmm import SAEGLMMResults
 from saeglm.survey.direct_estimates import DirectEstimates, sample_of
 
-# The first of each is the default.
+# The default is the first that can fit the model.
 _PACKAGES = {
     "a fit by sae_glmm": ("lme4", "glmmTMB", "jags", "INLA"),
     "a Fay-Herriot fit": ("metafor", "jags", "INLA"),
     "direct estimates": ("survey",),
 }
+_NO_PACKAGE = (
+    "No other package here fits the whole model either. INLA can check bym2, icar and time terms "
+    "on a map without weights, and lme4 can check slopes."
+)
 _JAGS_DRAWS, _FEW_JAGS_DRAWS = 5000, 100
 
 
@@ -44,7 +48,8 @@ def compare_with_r(
         What `sae_glmm`, `fay_herriot` or `direct` returned.
     package : str, optional
         For `sae_glmm`: "lme4" (the default), "glmmTMB", "jags" or "INLA". For `fay_herriot`:
-        "metafor" (the default), "jags" or "INLA". For `direct`: "survey".
+        "metafor" (the default), "jags" or "INLA". For `direct`: "survey". With a map or times,
+        the default is "INLA".
     draws : int, optional
         The draws in each of JAGS's two chains; 5,000 by default. More tighten the tolerances.
 
@@ -88,9 +93,8 @@ def compare_with_r(
     found, r_call, versions = read_report(answer)
 
     ours = fit_figures(plan.fit)
-    effects = {
-        f"g{level} effect": f"{name} effect" for level, name in enumerate(fit.vcomp.index, 1)
-    }
+    groupings = enumerate(fit_of(fit).design.problem.groupings, 1)
+    effects = {f"g{level} effect": f"{each.name} effect" for level, each in groupings}
     theirs = _under_our_names(found.replace({"quantity": effects}), ours)
     table = side_by_side(ours, theirs, plan.precision)
     agrees, notes = bool(table["agrees"].all()), list(plan.notes)
@@ -103,7 +107,7 @@ def compare_with_r(
         if not side_by_side(own, again, _comparison.OPTIMISER)["agrees"].all():
             agrees = False
             notes.append("The fit's figures are not those that its own model and method give now.")
-    notes += _doubts(package, found, table) + [f"R said: {text}" for text in said]
+    notes += _doubts(fit, package, found, table) + [f"R said: {text}" for text in said]
     return RComparison(package, agrees, r_call, versions, tuple(notes), table)
 
 
@@ -125,13 +129,21 @@ def _choose_package(fit: Any, package: str | None) -> str:
             f"{type(fit).__name__}.{hint}"
         )
     kind, choices = list(_PACKAGES.items())[kinds.index(True)]
+    reasons = {
+        name: None if is_direct else _terms.objection(fit_of(fit).design.problem, name)
+        for name in choices
+    }
+    able = [name for name, reason in reasons.items() if reason is None]
     if package is None:
-        return choices[0]
+        package = able[0] if able else choices[-1]
     known = {name.lower(): name for names in _PACKAGES.values() for name in names}
     package = (known | {"rjags": "jags"}).get(str(package).lower(), package)
     check_choice("package", package, known.values())
     if package not in choices:
-        raise InputError(f"{package} cannot check {kind}. Use {listing(choices)}.")
+        raise InputError(f"{package} cannot check {kind}. Use {listing(able or choices)}.")
+    if reasons[package] is not None:
+        remedy = f"Use {listing(able)}." if able else _NO_PACKAGE
+        raise InputError(f"{package} {reasons[package]}. {remedy}")
     return package
 
 
@@ -171,11 +183,12 @@ def survey_centres_single_clusters() -> bool:
     return bool(BRIDGE.call("survey_centres_single_clusters")[0][0])
 
 
-def _doubts(package: str, found: pd.DataFrame, table: pd.DataFrame) -> list[str]:
+def _doubts(fit: Any, package: str, found: pd.DataFrame, table: pd.DataFrame) -> list[str]:
     if package == "INLA" and not table["agrees"].all():
+        referee = " To see which side is right, compare with package='jags'."
         return [
             "INLA rests on a Laplace approximation, which underestimates variances when groups "
-            "are small. To see which side is right, compare with package='jags'."
+            "are small." + referee * (not _terms.objection(fit_of(fit).design.problem, "jags"))
         ]
     if (
         package == "jags"

@@ -46,11 +46,14 @@ def rows(
 def fit_figures(fit: Any) -> pd.DataFrame:
     """Every number of a unit-level or Fay-Herriot fit that some R package also gives."""
     parameters, names = Parameters.of(fit_of(fit)), list(fit.params.index)
+    problem, others = fit_of(fit).design.problem, parameters.others
+    kinds, keys = np.array([[each.kind, each.key] for each in others]).T
+    is_sd, theta = parameters.is_sd, parameters.theta
     variances, owners = parameters.variances, parameters.variance_names
     residual = np.nanmean(fit.sampling_variance) if hasattr(fit, "shrinkage") else fit.scale
-    reach = variances + _SMALL_VARIANCE * residual
-    effects = fit.random_effects
-    if hasattr(fit, "shrinkage"):  # R knows only the areas that have a direct estimate.
+    reach = variances + _SMALL_VARIANCE * residual * np.array([p.unit for p in others])[is_sd] ** 2
+    effects = {name: table for name, table in fit.random_effects.items() if name in owners}
+    if getattr(fit_of(fit).design, "is_plain", False):  # R knows only the sampled areas.
         effects = {name: table.loc[fit.fittedvalues.index] for name, table in effects.items()}
 
     if parameters.draws is None:
@@ -63,23 +66,33 @@ def fit_figures(fit: Any) -> pd.DataFrame:
             parts.append(
                 rows("log-likelihood", [""], fit.llf, "likelihood", max(1, abs(fit.llf) / 1e5))
             )
-        for (name, table), size in zip(effects.items(), np.sqrt(reach), strict=False):
+        # A correlation is the less certain, the nearer one of its term's variances is to zero.
+        doubt = np.zeros(len(others))
+        with np.errstate(divide="ignore"):
+            doubt[is_sd] = np.sqrt(reach / variances)
+        for own in problem.split(doubt)[0]:
+            own[:] = own.max()
+        for kind in dict.fromkeys(kinds[~is_sd].tolist()):
+            own = kinds == kind
+            parts.append(rows(kind, keys[own].tolist(), theta[own], "variance", doubt[own]))
+        for name, table in effects.items():
+            size = np.sqrt(reach[owners.index(name)])
             parts.append(
                 rows(f"{name} effect", labels(table.index), table["estimate"], "effect", size)
             )
         return pd.concat(parts)
 
     draws, ess = fit.posterior.to_numpy(), fit.diagnostics["ess"].to_numpy()
-    kurtosis, sds, p = _kurtosis(draws), draws[:, len(names) :], len(names)
+    kurtosis, p = _kurtosis(draws), len(names)
+    error = (draws[:, p:] ** 2).std(axis=0) / ess[p:] ** 0.5
     parts = [
         _with_se("coefficient", names, fit.params, fit.bse, "parameter", ess[:p], kurtosis[:p]),
-        rows(
-            "variance", owners, variances, "variance", reach, (sds**2).std(axis=0) / ess[p:] ** 0.5
-        ),
-        _with_se(
-            "sd", owners, sds.mean(axis=0), sds.std(axis=0), "parameter", ess[p:], kurtosis[p:]
-        ),
+        rows("variance", owners, variances, "variance", reach, error[is_sd]),
     ]
+    for kind in dict.fromkeys(kinds.tolist()):
+        own = p + np.flatnonzero(kinds == kind)
+        moments = keys[own - p].tolist(), draws[:, own].mean(axis=0), draws[:, own].std(axis=0)
+        parts.append(_with_se(kind, *moments, "parameter", ess[own], kurtosis[own]))
     # Effects are drawn afresh given the parameters, so they are at least as independent as those.
     for name, table in effects.items():
         terms, estimate, se = labels(table.index), table["estimate"], table["se"]

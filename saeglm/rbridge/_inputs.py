@@ -10,6 +10,7 @@ import pandas as pd
 
 from saeglm.area_level.results import FayHerriotResults
 from saeglm.formula.prior_setup import coef_priors
+from saeglm.rbridge._terms import describe
 from saeglm.results.base import fit_of
 from saeglm.results.glmm import SAEGLMMResults
 from saeglm.results.request import Fit
@@ -26,8 +27,12 @@ def unit_level_model(fit: SAEGLMMResults) -> dict[str, Any]:
 
 
 def area_level_model(fit: FayHerriotResults) -> dict[str, Any]:
-    """The model of a Fay-Herriot fit, after any transform and smoothing, in the user's order."""
+    """The model of a Fay-Herriot fit, after any transform and smoothing."""
     areas = fit_of(fit).design
+    if not areas.is_plain:
+        own = {"vardir": areas.sampling_variance[areas.sampled]}
+        return _model(fit_of(fit), areas.fixed.x[areas.sampled], slice(None)) | own
+    # A plain model's effects are listed in the user's order.
     rows = (areas.sampled.cumsum() - 1)[areas.rank[areas.sampled[areas.rank]]]
     own = {
         "vardir": areas.sampling_variance[areas.sampled][rows],
@@ -84,7 +89,7 @@ def _model(fit: Fit, x: np.ndarray, rows: np.ndarray | slice) -> dict[str, Any]:
     """The problem's `rows`, with the design matrix `x` on the user's scale, and any priors."""
     problem, priors = fit.design.problem, fit.priors
     model = {name: getattr(problem, name)[rows] for name in ("y", "trials", "offset")}
-    model |= {"x": x[rows], "groups": [grouping.rows[rows] + 1 for grouping in problem.groupings]}
+    model |= {"x": x[rows]} | describe(problem, rows)
     model |= {"family": problem.family.name, "link": problem.family.link}
     if priors is None:
         return model

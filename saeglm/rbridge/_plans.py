@@ -9,6 +9,7 @@ from saeglm.area_level.results import FayHerriotResults
 from saeglm.engines.records import PointRecord, PosteriorRecord
 from saeglm.rbridge import _comparison
 from saeglm.rbridge._comparison import Precision
+from saeglm.rbridge._terms import objection
 from saeglm.results.base import fit_of, refit
 from saeglm.results.glmm import SAEGLMMResults
 from saeglm.results.request import Request
@@ -66,7 +67,7 @@ def _likelihood_plan(fit: SAEGLMMResults, package: str) -> Plan:
         what = f"{package} maximises the {'restricted ' * (method == 'reml')}likelihood"
     else:
         # glmer has quadrature for one grouping only.
-        has_nodes = is_lme4 and len(problem.groupings) == 1
+        has_nodes = is_lme4 and problem.is_nested and len(problem.groupings) == 1
         method, nodes, is_same = "ml", _MOST_LME4_NODES if has_nodes else 1, False
         if isinstance(record, PointRecord) and fit.method == "ml" and record.nodes.max() <= nodes:
             nodes, is_same = int(record.nodes.max()), True
@@ -81,7 +82,8 @@ def _likelihood_plan(fit: SAEGLMMResults, package: str) -> Plan:
     if not is_same:
         spelling = f"method={method!r}" + (f", nagq={nodes}" if options else "")
         referee = " To check the fit's own figures, compare with package='jags'."
-        notes += (_stand_in(what, spelling) + referee * isinstance(record, PosteriorRecord),)
+        has_referee = isinstance(record, PosteriorRecord) and not objection(problem, "jags")
+        notes += (_stand_in(what, spelling) + referee * has_referee,)
     if not is_same or problem.is_weighted:
         fit = _refit(fit, Request(method, options, None, None, fit.seed))
     precision = _comparison.OPTIMISER

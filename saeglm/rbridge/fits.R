@@ -3,7 +3,10 @@
 # A `model` is a list of
 #   y, trials, offset  a number for each row
 #   x                  the design matrix, already coded
-#   groups             a factor for each grouping, from the top down, whose levels are whole groups
+#   groups             a factor for each grouping, term by term and from the top down
+#   effects            for each grouping, list(size, has_gaps, is_top, model), by INLA's name, and
+#                      a slope's covariate; a map's pairs (from, to); or the times of a series
+#   bars               the numbers of the groupings in each of lme4's (... | g)
 #   family, link       as in glm
 #   vardir             known residual variances (Fay-Herriot), or NULL
 #   priors             for each standard deviation, list(kind, parameters, form); see saeglm.priors
@@ -28,25 +31,45 @@ sd_names <- function(model) c(names(model$groups), "residual")[seq_along(model$p
 
 # ---- lme4 and glmmTMB
 
-# `fitted_groups` and `modes` are by random term, under names and in an order of R's choosing.
-# With a `basis`, the fit was to x %*% basis, and its coefficients are turned back into those of x.
-mixed_figures <- function(coef, covariance, variances, residual, loglik, modes, fitted_groups,
-                          groups, basis) {
+# What lme4 and glmmTMB both give. With a `basis`, the fit was to x %*% basis, and its coefficients
+# are turned back into those of x. `random` makes the figures of the terms.
+mixed_figures <- function(coef, covariance, loglik, basis, random, ...) {
   if (is.null(basis)) basis <- diag(length(coef))
-  terms <- names(sort(vapply(fitted_groups, nlevels, 0L)))
-  variances <- c(vapply(terms, function(term) variances[[term]][1, 1], 0), residual^2)
-  effects <- Map(function(term, group, name) {
-    by_row <- modes[[term]][as.character(fitted_groups[[term]]), 1]
-    figures(effect_of(name), levels(group), by_row[match(levels(group), group)])
-  }, terms, groups, names(groups))
   rbind(
     figures("coefficient", names(coef), basis %*% coef,
             sqrt(diag(basis %*% as.matrix(covariance) %*% t(basis)))),
-    figures("variance", c(names(groups), if (length(residual)) "residual"), variances),
-    figures("log-likelihood", "", loglik),
-    do.call(rbind, unname(effects))
+    random(..., loglik = figures("log-likelihood", "", loglik))
   )
 }
+
+# For the formula of mixed_formula(), where each bar has the name of its first grouping.
+bar_figures <- function(model) {
+  function(variances, residual, modes, fitted_groups, loglik) {
+    named <- names(model$groups)
+    unit <- vapply(model$effects, slope_unit, 0)
+    own <- lapply(model$bars, function(bar) variances[[named[bar[1]]]])
+    members <- unlist(model$bars)
+    correlations <- unlist(lapply(own, function(v) attr(v, "correlation")[lower.tri(v)]))
+    effects <- lapply(model$bars, function(bar) {
+      found <- modes[[named[bar[1]]]]
+      do.call(rbind, lapply(seq_along(bar), function(j) {
+        figures(effect_of(named[bar[j]]), rownames(found), found[[j]] / unit[bar[j]])
+      }))
+    })
+    rbind(
+      figures("variance", c(named[members], if (length(residual)) "residual"),
+              c(unlist(lapply(own, diag)) / unit[members]^2, residual^2)),
+      # A variance of zero has no correlation.
+      if (length(correlations)) {
+        figures("cor", seq_along(correlations), replace(correlations, is.na(correlations), 0))
+      },
+      loglik,
+      do.call(rbind, effects)
+    )
+  }
+}
+
+slope_unit <- function(effect) if (is.null(effect$slope)) 1 else sqrt(mean(effect$slope^2))
 
 # A restricted likelihood depends on the units of the coefficients that it integrates over.
 basis_constant <- function(call, basis) {
@@ -62,21 +85,21 @@ nodes_constant <- function(fit) {
   sum(dbinom(round(y * size), size, y, log = TRUE))
 }
 
-report_lme4 <- function(call, data, groups, basis = NULL) {
+report_lme4 <- function(call, data, random, basis = NULL) {
   fit <- eval(call)
   report("lme4", call, mixed_figures(
-    lme4::fixef(fit), vcov(fit), lme4::VarCorr(fit), if (lme4::isLMM(fit)) sigma(fit),
-    logLik(fit) + nodes_constant(fit) + basis_constant(call, basis),
-    lme4::ranef(fit, condVar = FALSE), lme4::getME(fit, "flist"), groups, basis
+    lme4::fixef(fit), vcov(fit), logLik(fit) + nodes_constant(fit) + basis_constant(call, basis),
+    basis, random, lme4::VarCorr(fit), if (lme4::isLMM(fit)) sigma(fit),
+    lme4::ranef(fit, condVar = FALSE), lme4::getME(fit, "flist")
   ))
 }
 
-report_glmmTMB <- function(call, data, groups, basis = NULL) {
+report_glmmTMB <- function(call, data, random, basis = NULL) {
   fit <- eval(call)
   report("glmmTMB", call, mixed_figures(
-    glmmTMB::fixef(fit)$cond, vcov(fit)$cond, glmmTMB::VarCorr(fit)$cond,
-    if (family(fit)$family == "gaussian") sigma(fit), logLik(fit) + basis_constant(call, basis),
-    glmmTMB::ranef(fit, condVar = FALSE)$cond, fit$modelInfo$reTrms$cond$flist, groups, basis
+    glmmTMB::fixef(fit)$cond, vcov(fit)$cond, logLik(fit) + basis_constant(call, basis),
+    basis, random, glmmTMB::VarCorr(fit)$cond, if (family(fit)$family == "gaussian") sigma(fit),
+    glmmTMB::ranef(fit, condVar = FALSE)$cond, fit$modelInfo$reTrms$cond$flist
   ))
 }
 
@@ -98,11 +121,16 @@ glmmTMB_call <- function(formula, family, link, reml = FALSE) {
   bquote(glmmTMB::glmmTMB(.(formula), data, .(call(family, link)), REML = .(reml)))
 }
 
-# The rows under fixed names: y, trials, offset, the matrix x, and g1, g2, ... for the groupings.
+# The rows under fixed names: y, trials, offset, the matrix x, g1, g2, ... for the groupings, and
+# z2, say, for the covariate whose slopes are those of g2.
 model_frame <- function(model, basis) {
   data <- data.frame(y = model$y, trials = model$trials, offset = model$offset)
   data$x <- model$x %*% basis
   data[paste0("g", seq_along(model$groups))] <- model$groups
+  for (l in seq_along(model$effects)) {
+    effect <- model$effects[[l]]
+    if (!is.null(effect$slope)) data[[paste0("z", l)]] <- effect$slope / slope_unit(effect)
+  }
   data
 }
 
@@ -115,7 +143,11 @@ add_terms <- function(terms) Reduce(function(left, right) call("+", left, right)
 
 mixed_formula <- function(model) {
   response <- if (model$family == "binomial") quote(cbind(y, trials - y)) else quote(y)
-  random <- lapply(paste0("g", seq_along(model$groups)), function(g) bquote((1 | .(as.name(g)))))
+  random <- lapply(model$bars, function(bar) {
+    slopes <- Filter(function(l) !is.null(model$effects[[l]]$slope), bar)
+    left <- c(as.numeric(length(slopes) < length(bar)), lapply(sprintf("z%d", slopes), as.name))
+    bquote((.(add_terms(as.list(left))) | .(as.name(paste0("g", bar[1])))))
+  })
   call("~", response, add_terms(c(quote(0 + x + offset(offset)), random)))
 }
 
@@ -123,13 +155,13 @@ fit_lme4 <- function(model, nagq, reml) {
   call <- lme4_call(mixed_formula(model), model$family, model$link, nagq, reml)
   call$control$check.scaleX <- "ignore" # It takes rounding in a constant column for a tiny scale.
   basis <- orthonormal_basis(model$x)
-  report_lme4(call, model_frame(model, basis), model$groups, basis)
+  report_lme4(call, model_frame(model, basis), bar_figures(model), basis)
 }
 
 fit_glmmTMB <- function(model, reml) {
   call <- glmmTMB_call(mixed_formula(model), model$family, model$link, reml)
   basis <- orthonormal_basis(model$x)
-  report_glmmTMB(call, model_frame(model, basis), model$groups, basis)
+  report_glmmTMB(call, model_frame(model, basis), bar_figures(model), basis)
 }
 
 # ---- metafor and survey

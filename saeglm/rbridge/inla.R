@@ -10,6 +10,55 @@ inla_prior <- function(prior) {
   bquote(list(prec = list(prior = .(sprintf(text, -(form[1] + 1) / 2, form[2], form[3], form[4])))))
 }
 
+# The priors that are uniform on a spatial share and on a rho.
+uniform_priors <- list(
+  bym2 = list(phi = quote(list(prior = "logitbeta", param = c(1, 1)))),
+  ar1 = list(rho = quote(list(prior = "betacorrelation", param = c(1, 1))))
+)
+
+# The f() of grouping l. It names what inla_graphs() holds, and the columns of inla_frame().
+inla_term <- function(l, effect, prior) {
+  name <- function(prefix) as.name(paste0(prefix, l))
+  hyper <- as.call(c(as.list(inla_prior(prior)), uniform_priors[[effect$model]]))
+  more <- if (effect$has_gaps) list(values = call("seq_len", effect$size)) else list()
+  if (!is.null(effect$from)) more <- list(graph = name("graph"), adjust.for.con.comp = TRUE)
+  if (!is.null(effect$times)) more <- list(values = call("seq_len", effect$times))
+  if (isTRUE(effect$size > effect$times)) {
+    more <- c(more, replicate = name("series"), nrep = effect$size / effect$times)
+  }
+  if (!effect$model %in% c("iid", "ar1")) more <- c(more, scale.model = TRUE, constr = TRUE)
+  as.call(c(quote(f), name("g"), model = effect$model, hyper = hyper, more))
+}
+
+inla_graphs <- function(model) {
+  found <- list()
+  for (l in seq_along(model$effects)) {
+    effect <- model$effects[[l]]
+    if (!is.null(effect$from)) {
+      pairs <- Matrix::sparseMatrix(effect$from, effect$to, x = 1, dims = rep(effect$size, 2))
+      found[[paste0("graph", l)]] <- INLA::inla.read.graph(pairs)
+    }
+  }
+  found
+}
+
+# The rows under fixed names. In a grouping of several series, g is the time.
+inla_frame <- function(model) {
+  data <- data.frame(y = model$y, trials = model$trials, offset = model$offset)
+  data$vardir <- model$vardir
+  data[paste0("x", seq_len(ncol(model$x)))] <- as.data.frame(model$x)
+  for (l in seq_along(model$groups)) {
+    group <- as.integer(as.character(model$groups[[l]]))
+    times <- model$effects[[l]]$times
+    if (!is.null(times)) {
+      data[[paste0("series", l)]] <- (group - 1L) %/% times + 1L
+      group <- (group - 1L) %% times + 1L
+    }
+    data[[paste0("g", l)]] <- group
+  }
+  data
+}
+
 # The same model with its linear predictor in a new `unit`, and coefficients less their prior means.
 # INLA 23.04 fails on a Gaussian outcome in large units, and ignores control.fixed$mean.
 standardised <- function(model, unit) {
@@ -25,9 +74,7 @@ standardised <- function(model, unit) {
 inla_call <- function(model) {
   columns <- paste0("x", seq_len(ncol(model$x)))
   levels <- seq_along(model$groups)
-  random <- lapply(levels, function(l) {
-    bquote(f(.(as.name(paste0("g", l))), model = "iid", hyper = .(inla_prior(model$priors[[l]]))))
-  })
+  random <- Map(inla_term, levels, model$effects, model$priors[levels])
   family <- list(control.link = list(model = model$link))
   extra <- list()
   if (model$family == "binomial") {
@@ -52,25 +99,35 @@ fit_INLA <- function(given) {
   unit <- if (given$family == "gaussian") sd(given$y - given$offset) else 1
   if (!isTRUE(unit > 0)) unit <- 1
   model <- standardised(given, unit)
-  data <- data.frame(y = model$y, trials = model$trials, offset = model$offset)
-  data$vardir <- model$vardir
-  data[paste0("x", seq_len(ncol(model$x)))] <- as.data.frame(model$x)
-  groups <- paste0("g", seq_along(model$groups))
-  data[groups] <- lapply(model$groups, as.integer)
   call <- inla_call(model)
-  fit <- eval(call, list2env(list(data = data), parent = asNamespace("INLA")))
+  objects <- c(list(data = inla_frame(model)), inla_graphs(model))
+  fit <- eval(call, list2env(objects, parent = asNamespace("INLA")))
 
-  owners <- c(groups, "the Gaussian observations")[seq_along(model$priors)]
-  marginals <- fit$internal.marginals.hyperpar[paste("Log precision for", owners)]
-  moment <- function(k) {
-    vapply(marginals, function(m) INLA::inla.emarginal(function(x) exp(-k * x / 2), m), 0) * unit^k
+  groups <- names(model$groups)
+  # The posterior mean and sd of a function of each of some internal parameters.
+  hyper <- function(quantity, title, owners, fun) {
+    if (!length(owners)) return(NULL)
+    marginals <- fit$internal.marginals.hyperpar[paste(title, "for", owners)]
+    moment <- function(k) {
+      vapply(marginals, function(m) INLA::inla.emarginal(function(x) fun(x)^k, m), 0)
+    }
+    figures(quantity, owners, moment(1), sqrt(moment(2) - moment(1)^2))
   }
+  kinds <- vapply(model$effects, `[[`, "", "model")
+  owners <- c(groups, "the Gaussian observations")[seq_along(model$priors)]
   fixed <- unit * fit$summary.fixed[c("mean", "sd")]
-  top <- unit * fit$summary.random$g1[c("mean", "sd")]
+  # The effects of a bym2 are followed by their spatial parts.
+  tops <- Map(function(group, effect) {
+    if (!effect$is_top) return(NULL)
+    top <- unit * utils::head(fit$summary.random[[group]][c("mean", "sd")], effect$size)
+    figures(effect_of(group), seq_len(nrow(top)), top$mean, top$sd)
+  }, groups, model$effects)
   report(
     "INLA", call,
     figures("coefficient", colnames(model$x), given$coef_mean + fixed$mean, fixed$sd),
-    figures("sd", sd_names(model), moment(1), sqrt(moment(2) - moment(1)^2)),
-    figures(effect_of(names(model$groups)[1]), levels(model$groups[[1]]), top$mean, top$sd)
+    hyper("sd", "Log precision", owners, function(x) unit * exp(-x / 2)),
+    hyper("spatial_share", "Logit phi", groups[kinds == "bym2"], plogis),
+    hyper("rho", "Rho_intern", groups[kinds == "ar1"], function(x) tanh(x / 2)),
+    do.call(rbind, unname(tops))
   )
 }

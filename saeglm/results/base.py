@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.spatial.distance import squareform
 
 from saeglm.core.priors import Priors
 from saeglm.engines.records import Record
@@ -27,11 +28,13 @@ from saeglm.errors import (
 )
 from saeglm.estimates.table import AreaEstimates
 from saeglm.results.checks.diagnostics import convergence_problem, diagnose
+from saeglm.results.checks.fitted_rows import FittedRows
+from saeglm.results.checks.moran import moran_test
 from saeglm.results.checks.sensitivity import sensitivity_table, usual_priors
 from saeglm.results.parameters import Parameters
 from saeglm.results.request import Fit, Request, run
 from saeglm.results.saving import storage
-from saeglm.results.summary.fit_warnings import engine_problem
+from saeglm.results.summary.fit_warnings import chain_remedy, engine_problem
 from saeglm.results.summary.tables import Description, summarise
 
 if TYPE_CHECKING:
@@ -80,6 +83,16 @@ class Results(ABC):
     def _misfit(self) -> str | None:
         """How the data contradict the model and what to do, or None."""
 
+    @property
+    @abstractmethod
+    def _rows(self) -> FittedRows:
+        """The fit as its checks read it."""
+
+    @property
+    @abstractmethod
+    def _area_effects(self) -> pd.Series:
+        """The effects of the top groups of `_rows`, by their codes."""
+
     def __setattr__(self, name: str, value: object) -> None:
         raise UndefinedError(f"Results are read-only, so {name!r} cannot be set.")
 
@@ -106,8 +119,9 @@ class Results(ABC):
 
     @property
     def ngroups(self) -> pd.Series:
-        """The number of groups, by grouping name."""
-        return pd.Series({g.name: g.size for g in self._design.problem.groupings}, dtype="int64")
+        """The number of groups, by grouping name. A map's areas count, sampled or not."""
+        sizes = {g.name: g.size for g in self._design.problem.groupings if not g.covariate}
+        return pd.Series(sizes, dtype="int64")
 
     @property
     def seed(self) -> int | None:
@@ -121,8 +135,11 @@ class Results(ABC):
 
     @property
     def is_singular(self) -> bool:
-        """Whether a grouping's variance is estimated as zero. That is no failure to converge."""
-        return bool((self.vcomp == 0).any())
+        """Whether a variance is estimated as zero, or a group's effects as perfectly correlated.
+
+        That is no failure to converge.
+        """
+        return bool((self.vcomp == 0).any() or self._collinear_terms)
 
     @property
     def params(self) -> pd.Series:
@@ -157,13 +174,23 @@ class Results(ABC):
     @property
     def vcomp(self) -> pd.Series:
         """The variances (not standard deviations) by grouping: estimates, or posterior means."""
-        names = [grouping.name for grouping in self._design.problem.groupings]
-        return pd.Series(self._parameters.variances[: len(names)], index=names, copy=True)
+        names = self._parameters.variance_names
+        variances = pd.Series(self._parameters.variances, index=names, copy=True)
+        return variances.drop([each.key for each in self._design.problem.family.parameters])
+
+    @property
+    def hyperparams(self) -> pd.Series:
+        """All parameters but the coefficients, such as ``sd(ward)``: estimates, or posterior means.
+
+        For a Bayesian fit the square of a mean sd is a little below the mean variance in `vcomp`.
+        """
+        names = [each.name for each in self._parameters.others]
+        return pd.Series(self._parameters.theta, index=names, copy=True)
 
     @property
     def scale(self) -> float:
         """The residual variance of a Gaussian model; 1 in the others."""
-        return float(self._design.problem.split(self._parameters.variances)[1].prod())
+        return float(self._design.problem.split(self._parameters.squares)[1].prod())
 
     @property
     def tvalues(self) -> pd.Series:
@@ -197,7 +224,7 @@ class Results(ABC):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting the coefficients and the variances."""
+        """Akaike's criterion, counting the coefficients and the `hyperparams`."""
         return self._criterion(2.0)
 
     @property
@@ -207,7 +234,7 @@ class Results(ABC):
 
     @property
     def posterior(self) -> pd.DataFrame:
-        """The draws, by `chain` and `draw`: the coefficients, then ``sd(<grouping>)``."""
+        """The draws, by `chain` and `draw`: the coefficients, then the `hyperparams`."""
         draws = self._posterior_array("posterior")
         index = pd.MultiIndex.from_product(map(range, draws.shape[:2]), names=["chain", "draw"])
         return pd.DataFrame(draws.reshape(len(index), -1), index, self._parameters.names, copy=True)
@@ -222,6 +249,33 @@ class Results(ABC):
     def pareto_k(self) -> float | None:
         """The tail index of the importance weights (good below 0.7), or None without any."""
         return getattr(self._record, "pareto_k", None)
+
+    def spatial_autocorrelation(self, neighbours: Any) -> pd.Series:
+        """Moran's I of the sampled areas' effects: would a map help?
+
+        If the model has a spatial term already, the effects are estimated again without it, since
+        smoothing over a map would put a pattern there.
+
+        Parameters
+        ----------
+        neighbours
+            A map of the first term's top grouping, in any form that `sae_glmm` takes.
+
+        Returns
+        -------
+        Series
+            `I`, with each area's weights summing to one; its `expected` value and `sd` if the
+            effects are independent; the `p_value` of so large an I; and the number of `areas`.
+        """
+        term, effects = self._design.problem.terms[0], self._area_effects
+        if effects.index.nlevels > 1 or "times" in term.facts or not term.groupings[0].has_effect:
+            raise InputError(
+                "Moran's I needs one effect for each area of the map, and the first term, "
+                f"{term.label}, has none such. Fit with the map's column alone as the first term."
+            )
+        own = None if term.facts else effects.to_numpy()
+        codes = effects.index.to_series(name=term.groupings[0].name).reset_index(drop=True)
+        return moran_test(self._rows, codes, own, neighbours, self.seed or 0)
 
     def to_arviz(self) -> Any:
         """The posterior as an ArviZ ``DataTree``, with a variable for each parameter."""
@@ -286,7 +340,21 @@ class Results(ABC):
         if draws is None or self._parameters.ess is not None:
             return None
         chains, length = draws.shape[:2]
-        return convergence_problem(self._diagnostics, chains, length, self._exact_method)
+        return convergence_problem(
+            self._diagnostics, chains, length, self._exact_method, chain_remedy(self._fit)
+        )
+
+    @property
+    def _collinear_terms(self) -> list[str]:
+        """The terms in which one of a group's effects is estimated to follow from the others."""
+        problem, found = self._design.problem, []
+        for term, theta in zip(
+            problem.terms, problem.split(self._parameters.theta)[0], strict=True
+        ):
+            pairs = theta[[each.kind == "cor" for each in term.parameters]]
+            if np.linalg.eigvalsh(squareform(pairs))[0] < 1e-6 - 1:
+                found.append(term.label)
+        return found
 
     @property
     def _coef_draws(self) -> np.ndarray:

@@ -10,22 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.engines.records import Draws, PointRecord
+from saeglm.engines.records import Draws
 from saeglm.engines.registry import record_draws
 from saeglm.errors import ApproximationWarning, warn
 from saeglm.estimates.table import AreaEstimates
 from saeglm.formula.design import Design, HasDesign
 from saeglm.kernels.blas import single_threaded_blas
 from saeglm.population.check import check_population
+from saeglm.population.reach import Linked
 from saeglm.prediction.estimation import estimate
 from saeglm.prediction.readers.survey_rows import predict_rows
 from saeglm.results.base import Results
 from saeglm.results.checks import misfit
 from saeglm.results.checks.area_evidence import area_evidence
+from saeglm.results.checks.area_shifts import shifted_areas
 from saeglm.results.checks.fitted_rows import FittedRows
 from saeglm.results.checks.outliers import Outliers, find_outliers
 from saeglm.results.checks.predictive import predictive_check
-from saeglm.results.effects import effect_moments
+from saeglm.results.effects import effect_moments, effect_tables
 from saeglm.results.saving import snapshot
 from saeglm.results.summary.description import describe
 from saeglm.results.summary.fit_warnings import (
@@ -50,18 +52,9 @@ class SAEGLMMResults(Results, HasDesign):
         """By grouping, each group's own effect on the scale of the link: `estimate` and `se`.
 
         These are posterior means and standard deviations, or else conditional modes and their
-        standard errors.
+        standard errors. Each slope has a table of its own, such as ``"age|ward"``.
         """
-        problem = self._design.problem
-        tables: dict[str, pd.DataFrame] = {}
-        for term, *moments in zip(
-            problem.terms, *map(problem.by_term, self._effect_moments), strict=True
-        ):
-            for grouping in term.groupings:
-                estimate, se = (values[grouping.groups] for values in moments)
-                index = self._design.index(len(tables)).copy()
-                tables[grouping.name] = pd.DataFrame({"estimate": estimate, "se": se}, index)
-        return tables
+        return effect_tables(self._design.problem, self._effect_moments, self._design.index)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -76,16 +69,15 @@ class SAEGLMMResults(Results, HasDesign):
         observed[self._design.order] = problem.y / np.maximum(problem.trials, 1)
         return observed - self._fittedvalues
 
-    def predict(self, exog: Any = None, linked: str | None = None) -> pd.Series:
+    def predict(self, exog: Any = None, linked: Linked = None) -> pd.Series:
         """The mean of each row, on the scale of `fittedvalues`.
 
         Parameters
         ----------
         exog : data frame or path, optional
             The covariates and groupings. By default, the survey's rows.
-        linked : str, optional
-            The deepest grouping whose codes mean the same in `exog` as in the survey. Known
-            groups' effects are used, and new ones are integrated over.
+        linked : str or list of str, optional
+            As in `estimate`. Known groups' effects are used, and new ones are integrated over.
         """
         if exog is None:
             return self.fittedvalues
@@ -96,7 +88,7 @@ class SAEGLMMResults(Results, HasDesign):
         population: Any = None,
         *,
         by: str | Sequence[str] | None = None,
-        linked: str | None = None,
+        linked: Linked = None,
         target: str = "mean",
         alpha: float = 0.05,
         interval: str | None = None,
@@ -112,14 +104,16 @@ class SAEGLMMResults(Results, HasDesign):
             Without one, the estimate is the model's mean over each area's sampled people.
         by : str or sequence of str, optional
             A grouping, any columns of the population, or ``[]`` for the whole of it. By default,
-            the top grouping.
-        linked : str, optional
-            The deepest grouping whose codes mean the same in the population as in the survey.
+            the first term's top grouping, and the time if there is one.
+        linked : str or list of str, optional
+            The deepest grouping whose codes mean the same in the population as in the survey. If
+            the population lacks a term, such as the interviewer, list one for each term it has.
         target : {"mean", "total"}
         alpha : float
             0.05 gives 95% intervals.
-        interval : {"calibrated", "bootstrap", "naive"}, optional
-            For the methods that are not Bayesian. The default is "calibrated".
+        interval : {"calibrated", "bootstrap", "integrated", "naive"}, optional
+            For the methods that are not Bayesian. The default is "calibrated" for one nested chain,
+            and "integrated" for other models.
         replicates : int, optional
             The number of bootstrap refits behind those intervals.
         seed : int, optional
@@ -147,8 +141,9 @@ class SAEGLMMResults(Results, HasDesign):
     def outlying_areas(self) -> pd.DataFrame:
         """Compare each sampled area's data with what the other areas predict for it.
 
-        This is the mixed predictive check of Marshall and Spiegelhalter (2007), for the top
-        grouping. Areas that stand out are left out of the others' predictions.
+        This is the mixed predictive check of Marshall and Spiegelhalter (2007), for the first
+        term's top grouping. Under a spatial or time term, an area is predicted from its neighbours.
+        Areas that stand out are left out of the others' predictions.
 
         Returns
         -------
@@ -158,14 +153,12 @@ class SAEGLMMResults(Results, HasDesign):
             for a p-value below 0.05 over the number of areas. The figures are missing where the
             other areas cannot predict it, as when it has a coefficient to itself.
         """
-        problem = self._design.problem
-        table = self._outliers.table().set_axis(self._design.index(0).copy())
-        table.insert(
-            0, "n", np.bincount(problem.groupings[0].rows, problem.trials).astype(np.int64)
-        )
+        problem, table = self._design.problem, self._outliers.table().set_axis(self._sampled_areas)
+        area = problem.groupings[0].rows
+        table.insert(0, "n", np.bincount(area, problem.trials)[np.unique(area)].astype(np.int64))
         return table
 
-    def check_population(self, population: Any, *, linked: str | None = None) -> Any:
+    def check_population(self, population: Any, *, linked: Linked = None) -> Any:
         """A short report on how a census matches the survey: areas, levels, covariate means."""
         return check_population(self._design, population, linked=linked)
 
@@ -230,32 +223,45 @@ class SAEGLMMResults(Results, HasDesign):
     def _draws(self) -> Draws:
         return record_draws(self._design.problem, self._record, self._request.seed)
 
-    def _predict(self, data: Any, linked: str | None) -> pd.Series:
+    @property
+    def _rows(self) -> FittedRows:
+        return FittedRows.of(self._design, self._record)
+
+    def _predict(self, data: Any, linked: Linked) -> pd.Series:
         return predict_rows(
             self._design, self._record, data, linked=linked, fit_seed=self._request.seed
         )
 
+    @property
+    def _sampled_areas(self) -> pd.Index:
+        return self._design.index(0)[np.unique(self._design.problem.groupings[0].rows)]
+
+    @property
+    def _area_effects(self) -> pd.Series:
+        sampled = np.unique(self._design.problem.groupings[0].rows)
+        return pd.Series(self._effect_moments[0, sampled], self._sampled_areas)
+
     @cached_property
     def _effect_moments(self) -> np.ndarray:
-        if isinstance(self._record, PointRecord):
-            return np.array([self._record.effect, self._record.effect_sd])
-        return effect_moments(self._design.problem, self._draws())
+        return effect_moments(self._design.problem, self._record, self._request.seed)
 
     @cached_property
     @single_threaded_blas
     def _outliers(self) -> Outliers:
-        return find_outliers(area_evidence(FittedRows.of(self._design, self._record)))
+        if self._design.problem.is_nested:
+            return find_outliers(area_evidence(self._rows))
+        return shifted_areas(self._design.problem, self._record, self._rows)
 
     @cached_property
     @single_threaded_blas
     def _misfit(self) -> str | None:
         """How the survey contradicts the model and what to do, or None."""
-        design, rows = self._design, FittedRows.of(self._design, self._record)
+        design, rows = self._design, self._rows
         # Rows that vary too much also make their areas look far out, so they are mended first.
         return (
             misfit.overdispersion(design, rows)
-            or misfit.biased_mean(design, rows)
-            or misfit.far_areas(self._outliers, design.index(0))
+            or misfit.biased_mean(design, self._record, rows)
+            or misfit.far_areas(self._outliers, self._sampled_areas)
         )
 
     @cached_property

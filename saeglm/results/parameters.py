@@ -1,4 +1,4 @@
-"""A fit's coefficients and variances, on the user's scale and with the user's names."""
+"""A fit's coefficients and other parameters, on the user's scale and with the user's names."""
 
 from __future__ import annotations
 
@@ -23,10 +23,10 @@ class Parameters:
     others : sequence of Parameter
     coef : (p,) float
     coef_cov : (p, p) float
-    variances : (k,) float
-        The squares of the `others`.
+    theta, squares : (k,) float
+        The `others` and their squares: estimates, or posterior means.
     draws : (chains, draws, p + k) float or None
-        Posterior draws of the coefficients and then of the standard deviations.
+        Posterior draws of the coefficients and then of the `others`.
     ess : (p + k,) float or None
         The effective sizes of draws that are not a Markov chain. Chains are judged from `draws`.
     """
@@ -35,7 +35,8 @@ class Parameters:
     others: Sequence[Parameter]
     coef: np.ndarray
     coef_cov: np.ndarray
-    variances: np.ndarray
+    theta: np.ndarray
+    squares: np.ndarray
     draws: np.ndarray | None = None
     ess: np.ndarray | None = None
 
@@ -44,23 +45,34 @@ class Parameters:
         """A record's parameters, with exact moments where a grid gives them."""
         record, basis = fit.record, fit.design.problem.basis
         names = fit.design.encoder.names, fit.design.problem.parameters
-        coef, variances = record.coef @ basis.T, record.theta**2
+        coef, theta = record.coef @ basis.T, record.theta
         if isinstance(record, PointRecord):
-            return cls(*names, coef, basis @ record.coef_cov @ basis.T, variances)
-        draws = np.concatenate([coef, record.theta], axis=-1)
+            return cls(*names, coef, basis @ record.coef_cov @ basis.T, theta, theta**2)
+        draws = np.concatenate([coef, theta], axis=-1)
         if grid := record.grid:
             mean, cov = grid.coef_moments()
-            moments = basis @ mean, basis @ cov @ basis.T, np.array([grid.mass @ grid.variance])
-            return cls(*names, *moments, draws, record.ess)
+            sd, variance = (np.array([grid.mass @ grid.variance**power]) for power in (0.5, 1))
+            return cls(*names, basis @ mean, basis @ cov @ basis.T, sd, variance, draws, record.ess)
         pooled = coef.reshape(-1, len(basis))
         mean = pooled.mean(axis=0)
         cov = (pooled - mean).T @ (pooled - mean) / max(len(pooled) - 1, 1)
-        return cls(*names, mean, cov, variances.mean(axis=(0, 1)), draws, record.ess)
+        moments = theta.mean(axis=(0, 1)), (theta**2).mean(axis=(0, 1))
+        return cls(*names, mean, cov, *moments, draws, record.ess)
+
+    @property
+    def is_sd(self) -> np.ndarray:
+        """Which of the `others` are standard deviations."""
+        return np.array([each.kind == "sd" for each in self.others])
+
+    @property
+    def variances(self) -> np.ndarray:
+        """The `squares` of the standard deviations."""
+        return self.squares[self.is_sd]
 
     @property
     def variance_names(self) -> list[str]:
-        """What each of the `others` belongs to."""
-        return [each.key for each in self.others]
+        """What each of the `variances` belongs to."""
+        return [each.key for each in self.others if each.kind == "sd"]
 
     @property
     def names(self) -> list[str]:

@@ -21,6 +21,7 @@ from saeglm.tables.columns import (
     require_columns,
 )
 from saeglm.tables.spellings import Side, code_text, common_side, loose_text, spell
+from saeglm.tables.value_labels import Label, code_of
 
 
 def distinct_codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -167,6 +168,7 @@ class CodeMatcher:
         self._known, self._other = known, other
         self._levels: list[_Level] = []
         self._keys: list[pd.DataFrame] = []
+        self._groups: list[np.ndarray] = []
         parent = np.zeros(len(keys), dtype=np.int64)
         for depth, name in enumerate(self.columns, start=1):
             positions, codes = distinct_codes(keys[name])
@@ -174,6 +176,7 @@ class CodeMatcher:
             first = np.unique(group, return_index=True)[1]
             self._levels.append(_Level(parent[first], keys[name].iloc[first]))
             self._keys.append(keys.iloc[first, :depth])
+            self._groups.append(group)
             parent = group
 
     def observe(self, frame: pd.DataFrame) -> None:
@@ -184,12 +187,20 @@ class CodeMatcher:
         """(levels, rows): the number of each row's group in every level, or -1 if it is new."""
         return self._walk(frame, final=True)
 
-    def unmatched(self, level: int = 0) -> pd.DataFrame:
-        """The keys of the known groups that `match` has not met."""
-        return self._keys[level][~self._levels[level].was_met]
+    def unmatched(self, level: int = 0, expected: np.ndarray | None = None) -> pd.DataFrame:
+        """The keys of the known groups that `match` has not met, among the `expected` keys."""
+        is_expected = np.bincount(self._groups[level], expected) > 0
+        return self._keys[level][is_expected & ~self._levels[level].was_met]
 
-    def finish(self, consequence: str = "They inform the fit, but get no estimate.") -> None:
-        """After the last chunk: refuse a level with no match at all, and warn of absent groups."""
+    def finish(
+        self,
+        consequence: str = "They inform the fit, but get no estimate.",
+        expected: np.ndarray | None = None,
+    ) -> None:
+        """After the last chunk: refuse a level with no match at all, and warn of absent groups.
+
+        `expected` flags the rows of the keys whose absence is worth a warning; by default all.
+        """
         for name, level in zip(self.columns, self._levels, strict=True):
             if not level.was_met.any():
                 raise InputError(
@@ -198,7 +209,7 @@ class CodeMatcher:
                     "Give both tables the same codes."
                 )
         for depth, (name, level) in enumerate(zip(self.columns, self._levels, strict=True)):
-            absent = self.unmatched(depth)
+            absent = self.unmatched(depth, expected)
             if len(absent):
                 shown = ", ".join(_describe(absent.iloc[i], level) for i in range(len(absent[:8])))
                 warn(
@@ -223,6 +234,33 @@ def _describe(key: pd.Series, level: _Level) -> str:
     """A group's codes, with the unmatched code of the other table that is most like its own."""
     strangers = {loose_text(code_text(code)): code for code in level.strangers}
     own = loose_text(code_text(key.iloc[-1]))
+    strangers = {k: v for k, v in strangers.items() if code_text(v) != code_text(key.iloc[-1])}
     near = difflib.get_close_matches(own, strangers, n=1, cutoff=0.7)
     path = "/".join(listing([code]) for code in key)
     return f"{path} (near {strangers[near[0]]!r})" if near else path
+
+
+def with_codes(known: pd.Series, extra: pd.Index) -> pd.Series:
+    """Distinct codes and then `extra` ones, in the type of the first if that keeps them apart."""
+    known, dtype = known.reset_index(drop=True), known.dtype
+    if not len(extra):
+        return known
+    is_category, texts = isinstance(dtype, pd.CategoricalDtype), spell(extra)
+    own, added = distinct_codes(known)[1], extra.tolist()
+    if types.is_numeric_dtype(own):
+        spelt = zip(added, map(loose_text, spell(extra, code_of)), strict=True)
+        added = [int(text) if text.isdecimal() else code for code, text in spelt]
+    elif all(type(code) is str for code in own):
+        width = max(len(code) for code in own if code) * any(code[0] == "0" for code in own)
+        width *= all(len(code) == width for code in own)
+        added = [t.lstrip("0").zfill(width) if width and t.isdigit() else t for t in texts]
+    # pandas would make plain text of labels, which would lose their codes.
+    kept = object if any(isinstance(code, Label) for code in (*own, *added)) else None
+    joined = pd.Index([*own, *added], dtype=kept, tupleize_cols=False)
+    if not joined.is_unique:
+        joined = pd.Index([*own, *extra], dtype=object, tupleize_cols=False)
+    if is_category:
+        new = joined[~joined.isin(dtype.categories)]
+        levels = pd.Index([*dtype.categories, *new], dtype=kept, tupleize_cols=False)
+        return pd.Series(pd.Categorical(joined, levels, dtype.ordered), name=known.name)
+    return pd.Series(joined, dtype=joined.dtype, name=known.name)

@@ -29,9 +29,14 @@ def number_keys(frame: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, 
     for name in names:
         rank, count = rank_codes(frame[name])
         numbers = pd.factorize(numbers * count + rank, sort=True)[0].astype(np.int64)
+    return numbers, first_rows(numbers)
+
+
+def first_rows(numbers: np.ndarray) -> np.ndarray:
+    """The first row of each number, where all from zero up occur."""
     first = np.empty(numbers.max(initial=-1) + 1, dtype=np.int64)
-    first[numbers[::-1]] = np.arange(len(frame))[::-1]
-    return numbers, first
+    first[numbers[::-1]] = np.arange(len(numbers))[::-1]
+    return first
 
 
 def key_index(keys: pd.DataFrame) -> pd.Index:

@@ -264,7 +264,7 @@ def test_too_few_areas_for_a_flat_prior(areas):
         ({}, {"method": "hb", "draws": 0}, "at least 2"),
         ({}, {"smooth": True}, "sample_size="),
         ({}, {"formula": "np.log(y) ~ x"}, "transform='log'"),
-        ({}, {"formula": "y ~ x | ward"}, "area="),
+        ({}, {"formula": "y ~ x | sar(ward)"}, "neighbours="),
         ({"v": -1}, {}, "'v' is negative in 27"),
         ({"v": np.inf}, {}, "infinite"),
         ({"v": 0}, {"sample_size": "n"}, "too few to smooth"),

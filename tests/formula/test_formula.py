@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from saeglm.errors import InputError, InputTypeError, SaeglmError
 from saeglm.formula.build import build_design
-from saeglm.formula.parser import ParsedFormula, parse_formula
+from saeglm.formula.parser import parse_formula
 from saeglm.formula.stored import check_stored_formula
 from tests.results.surveys import survey
 
@@ -22,11 +22,12 @@ SURVEY = survey(wards=5, households=3, people=3)
 def test_both_spellings_give_the_parts_whatever_the_names(names, gap):
     y, x, shift, *groups = (f"`{name}`" for name in names)
     nested = tuple(tuple(names[3 : 4 + i]) for i in range(len(groups)))
-    expected = ParsedFormula((y,), x, (f"log({shift})",), nested)
+    expected = (y,), x, (f"log({shift})",), nested
     start = [y, "~", x, "+", f"offset(log({shift}))"]
     one_by_one = [f"+ (1 | {':'.join(groups[: i + 1])})" for i in range(len(groups))]
     for end in (["|", "/".join(groups)], ["+(", "1", "|", "/".join(groups), ")"], one_by_one):
-        assert parse_formula(gap.join([*start, *end])) == expected
+        parsed = parse_formula(gap.join([*start, *end]))
+        assert (parsed.response, parsed.fixed, parsed.offsets, parsed.groups) == expected
 
 
 @QUICK
@@ -46,12 +47,6 @@ def test_any_terms_give_a_design_or_an_error_of_our_own(terms):
         ("y age | ward", "needs one '~'"),
         ("y ~ age", "names no areas"),
         ("y ~ age | ward | household", "more than one bar"),
-        ("y ~ age + (1 | ward) | household", "both in brackets and after a bar"),
-        ("y ~ age + (age | ward)", r"Random slopes.*\(1 \| ward\)"),
-        ("y ~ age + (1 + age || ward)", "Random slopes"),
-        ("y ~ age | ward + sex", "Crossed groupings"),
-        ("y ~ age + (1 | ward) + (1 | household)", "are crossed in these data"),
-        ("y ~ age + (1 | ward:household)", "write ward/household"),
         ("y ~ age | C(ward)", "must be a column name"),
         ("y ~ age | ward/ward", "appears twice"),
         ("y ~ age + | ward", r"'\+' with no term"),
@@ -72,6 +67,22 @@ def test_any_terms_give_a_design_or_an_error_of_our_own(terms):
 def test_a_formula_that_cannot_serve_is_refused_by_name(formula, message):
     with pytest.raises(InputError, match=message):
         build_design(formula, SURVEY)
+
+
+@pytest.mark.parametrize(
+    ("formula", "groupings"),
+    [
+        ("y ~ age + (1 | ward) | household", ["ward", "household"]),
+        ("y ~ age + (age | ward)", ["ward", "age|ward"]),
+        ("y ~ age + (1 + age || ward)", ["ward", "age|ward"]),
+        ("y ~ age | ward + sex", ["ward", "sex"]),
+        ("y ~ age + (1 | ward) + (1 | household)", ["ward", "household"]),
+        ("y ~ age + (1 | ward:household)", ["ward:household"]),
+        ("y ~ age + (1 | ward) + (1 | ward/household)", ["ward", "household"]),
+    ],
+)
+def test_groupings_may_cross_and_have_slopes(formula, groupings):
+    assert [each.name for each in build_design(formula, SURVEY).problem.groupings] == groupings
 
 
 def test_swapped_arguments():

@@ -16,6 +16,8 @@ SLOW = {
     *(("lme4", case) for case in ("guimmun", "stratum", "contraception")),
     *(("glmmTMB", case) for case in ("guimmun", "stratum", "wages")),
     ("lme4-25", "contraception"),
+    # These are many, and tests/rbridge makes calls like them.
+    *(key for key in FIRST if key[1].startswith(("crossed_", "slopes_", "uncorrelated_"))),
 }
 
 

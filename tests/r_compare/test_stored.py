@@ -100,6 +100,7 @@ def test_every_engine_meets_r_on_real_data():
 
 def test_every_stored_output_is_used():
     files = {(path.parent.name, path.stem) for path in references.STORED.glob("*/*.json")}
+    files = {file for file in files if file[0] != "nuts"}  # tests/engines/sparse/ reads those.
     assert files == {(check.reference, check.case) for check in CHECKS}
 
 

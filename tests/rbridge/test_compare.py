@@ -8,6 +8,7 @@ import pytest
 from statsmodels.genmod import families
 
 import saeglm
+from r_compare import references
 from saeglm import compare_with_r, priors, sae_glmm
 from saeglm.errors import InputError, InputTypeError
 
@@ -55,6 +56,61 @@ def test_likelihood_fits_agree_in_every_figure(survey, package, formula, options
     assert table["R"]["coefficient"].index.tolist() == fit.params.index.tolist()
     assert set(comparison.versions) == {"R", package}
     assert package in comparison.call
+
+
+@pytest.fixture(scope="module")
+def interviews():
+    return references.load_data("slopes_gaussian").assign(day=np.arange(600) % 4)
+
+
+@pytest.mark.parametrize(
+    ("package", "family", "method", "terms"),
+    [
+        ("lme4", "gaussian", "reml", "(1 | interviewer) + (1 + x | ward) + (1 | ward:day)"),
+        ("lme4", "gaussian", "ml", "(0 + dollars | ward) + (1 | interviewer)"),
+        ("glmmTMB", "poisson", "ml", "(1 + x || ward) + (1 | interviewer)"),
+    ],
+)
+def test_crossed_terms_and_slopes_agree_in_every_figure(interviews, package, family, method, terms):
+    data = interviews.assign(dollars=1e5 * interviews.x)
+    fit = sae_glmm(f"{family} ~ x + {terms}", data, family=family, method=method)
+    comparison = compare_with_r(fit, package)
+    assert comparison.agrees, comparison
+    effects = sum(len(fit.random_effects[name]) for name in fit.vcomp.index)
+    assert len(comparison.to_frame()) == 2 * 2 + len(fit._record.theta) + 1 + effects
+    assert not any(name in comparison.call for name in ("ward", "interviewer", "dollars"))
+
+
+def test_a_wrong_correlation_is_flagged(interviews):
+    fit = sae_glmm("gaussian ~ x + (1 + x | ward)", interviews, family="gaussian", method="ml")
+    wrong = with_record(fit, theta=fit._record.theta + np.array([0, 0, 0.02, 0]))
+    assert flagged(compare_with_r(wrong)) == {("cor", "Intercept,x|ward")}
+
+
+@pytest.mark.parametrize(
+    ("terms", "package", "message"),
+    [
+        ("| ward + rw1(day)", "lme4", r"lme4 has no term like rw1\(day\). Use 'INLA'"),
+        ("+ (1 + x | ward)", "INLA", r"like \(1 \+ x \| ward\). Use 'lme4', 'glmmTMB'"),
+        ("| ward + interviewer", "jags", "counts with crossed terms. Use 'lme4'"),
+        ("| sar(ward)", None, r"like sar\(ward\). No other package"),
+        ("| icar(ward)", None, "INLA takes a map without weights"),
+    ],
+)
+def test_what_a_package_cannot_fit_is_refused(interviews, terms, package, message):
+    pairs = pd.DataFrame({"a": range(29), "b": range(1, 30), "weight": np.linspace(1, 2, 29)})
+    pairs = pd.concat([pairs, pairs.assign(a=pairs.b, b=pairs.a)])
+    options = {"neighbours": pairs} if "ar(ward)" in terms else {}
+    fit = sae_glmm(f"poisson ~ x {terms}", interviews, family="poisson", method="ml", **options)
+    with pytest.raises(InputError, match=message):
+        compare_with_r(fit, package)
+
+
+@pytest.mark.slow
+def test_jags_checks_the_posterior_of_crossed_terms(interviews):
+    fit = sae_glmm("gaussian ~ x | ward + interviewer", interviews, family="gaussian", seed=1)
+    comparison = compare_with_r(fit, "jags", draws=1000)
+    assert comparison.agrees, comparison
 
 
 def test_a_variance_of_zero_agrees(survey):

@@ -8,6 +8,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from r_compare import checks, references
@@ -110,6 +111,47 @@ def test_priors_and_units_survive_the_round_trip(r, unit, family):
     comparison = compare_with_r(fit, "INLA")
     assert comparison.agrees, comparison
     assert r("sd(getOption('inla.received')$data$y)")[0] == pytest.approx(1)
+
+
+@pytest.mark.usefixtures("stand_in")
+@pytest.mark.parametrize(
+    "right",
+    [
+        "x | bym2(place)",
+        "x | series:ar1(year)",
+        "x | rw2(place)",
+        pytest.param("x | icar(place)", marks=pytest.mark.slow),
+        pytest.param("x | series:rw1(year)", marks=pytest.mark.slow),
+    ],
+)
+def test_maps_and_series_survive_the_round_trip(right):
+    rng, place = np.random.default_rng(1), np.arange(18)
+    areas = pd.DataFrame({"place": place, "series": place // 6, "year": 2001 + place % 6})
+    areas = areas.assign(x=rng.normal(size=18), v=0.1, y=rng.normal(np.sin(place), 0.5))
+    areas.loc[[4, 17], "y"] = np.nan
+    pairs = pd.DataFrame({"a": [*place[:-1], 0, 3], "b": [*place[1:], 7, 16]})
+    options = {"neighbours": pairs} if "bym2" in right or "icar" in right else {}
+    areas = areas.sample(frac=1, random_state=1)
+    fit = fay_herriot(f"y ~ {right}", areas, vardir="v", method="hb", seed=1, **options)
+    comparison = compare_with_r(fit)
+    assert comparison.package == "INLA"
+    assert comparison.agrees, comparison
+    assert len(comparison.to_frame()) == 2 * (2 + len(fit.hyperparams) + 18)
+    assert not any(name in comparison.call for name in ("place", "year"))
+
+
+@pytest.mark.usefixtures("stand_in")
+@pytest.mark.filterwarnings("ignore::saeglm.errors.ConvergenceWarning")
+def test_a_model_of_several_terms_is_sent_term_by_term(r, survey):
+    pairs = pd.DataFrame({"a": range(12), "b": range(1, 13)})
+    formula = "count ~ age | bym2(ward)/block + rw1(size)"
+    fit = sae_glmm(formula, survey, family="poisson", neighbours=pairs, draws=100, seed=1)
+    with pytest.raises(ModelError):  # The stored answer is another model's.
+        compare_with_r(fit)
+    sent = r("function(f) sapply(getOption('inla.received')$terms, f)")
+    assert list(sent(r("function(term) term$model"))) == ["bym2", "iid", "rw1"]
+    assert list(sent(r("function(term) max(term$group)"))) == [12, 48, 5]
+    assert list(sent(r("function(term) NROW(term$graph) + sum(term$graph)"))) == [13 + 24, 0, 0]
 
 
 @pytest.mark.usefixtures("stand_in")

@@ -114,7 +114,7 @@ def test_posterior_effects_match_the_gaussian_closed_form_in_any_blocks(monkeypa
 
     monkeypatch.setattr(effects, "_VALUES_IN_A_BLOCK", 5 * 600)
     np.testing.assert_allclose(
-        np.transpose(effects.effect_moments(fit._design.problem, fit._draws())), found
+        np.transpose(effects.drawn_moments(fit._design.problem, fit._draws())), found
     )
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 
 from saeglm.core.priors import Parameter
+from saeglm.core.terms.blocks import Block
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,10 @@ class Grouping:
         Each row's group, counted from zero.
     weight, reach : (size,) float
         Each group's survey weight given its parent, and the product of that and its ancestors'.
+    covariate, values
+        For slopes: the name of the covariate that an effect multiplies, and its value in each row.
+    has_effect : bool
+        False for the intercepts of ``(0 + x | g)``, which are zero and have no sd.
     """
 
     name: str
@@ -31,6 +36,9 @@ class Grouping:
     rows: np.ndarray
     weight: np.ndarray
     reach: np.ndarray
+    covariate: str | None = None
+    values: np.ndarray | float = 1.0
+    has_effect: bool = True
 
     @property
     def groups(self) -> slice:
@@ -48,8 +56,12 @@ class Term(Protocol):
     """One summand right of the formula's bar. A whole nested chain is one term."""
 
     @property
+    def label(self) -> str:
+        """How a formula writes it."""
+
+    @property
     def groupings(self) -> Sequence[Grouping]:
-        """From the top down. Each lies within the one before."""
+        """From the top down, each within the one before. Slopes of the top groups come last."""
 
     @property
     def parameters(self) -> Sequence[Parameter]:
@@ -58,6 +70,18 @@ class Term(Protocol):
     @property
     def size(self) -> int:
         """The number of its groups, in all its groupings."""
+
+    @property
+    def row_weight(self) -> np.ndarray:
+        """(n,): the product of the survey weights of each row's groups."""
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        """Its effects as the sparse engine sees them, from the top down."""
+
+    @property
+    def facts(self) -> Mapping[str, int]:
+        """Counts for the summary, such as a map's islands."""
 
     def ancestors(self, groups: np.ndarray, level: int) -> np.ndarray:
         """The group in the grouping `level` at or above each of `groups`; -1 if there is none."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from saeglm.core.priors import Parameter
 from saeglm.core.terms.base import Grouping
+from saeglm.core.terms.blocks import Block, Loading, Power
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,8 @@ class Tree:
 
     Within a level, groups are in the order of their parents and then of their own sorted codes;
     rows are in the order of their groups. So every group owns one run of children and of rows,
-    and the numbering does not depend on the order of the user's table.
+    and the numbering does not depend on the order of the user's table. In a model of several terms
+    the rows follow one tree only, and `members` and `bounds` mean nothing for the others.
 
     Attributes
     ----------
@@ -109,6 +111,10 @@ class Nested:
 
     tree: Tree
 
+    @property
+    def label(self) -> str:
+        return "/".join(self.tree.names)
+
     @cached_property
     def groupings(self) -> list[Grouping]:
         tree, found = self.tree, []
@@ -126,6 +132,18 @@ class Nested:
     def size(self) -> int:
         return len(self.tree.parent)
 
+    @property
+    def row_weight(self) -> np.ndarray:
+        return self.tree.weight[self.tree.row_groups].prod(axis=0)
+
+    @property
+    def blocks(self) -> list[Block]:
+        return chain_blocks(self.tree, 0)
+
+    @property
+    def facts(self) -> dict[str, int]:
+        return {}
+
     def ancestors(self, groups: np.ndarray, level: int) -> np.ndarray:
         tree = self.tree
         for _ in range(tree.depth - 1):
@@ -140,3 +158,11 @@ class Nested:
 
     def reweighted(self, weight: np.ndarray) -> Self:
         return replace(self, tree=replace(self.tree, weight=weight))
+
+
+def chain_blocks(tree: Tree, top_sd: int) -> list[Block]:
+    """Independent effects for each level, whose sds are the parameters from `top_sd` on."""
+    return [
+        Block(size, [Loading(at, (Power(top_sd + at),))], weight=tree.reach[tree.level(at)])
+        for at, size in enumerate(tree.sizes.tolist())
+    ]

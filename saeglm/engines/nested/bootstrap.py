@@ -19,7 +19,7 @@ from saeglm.engines.nested.elimination import NormalApproximation, WorkingModel,
 from saeglm.engines.nested.exact_effects import posterior_draws
 from saeglm.engines.nested.joint_mode import joint_mode
 from saeglm.engines.nested.normal_draws import NormalDraws, keyed_noise, paired_normals
-from saeglm.engines.records import Draws, PointRecord, PosteriorRecord
+from saeglm.engines.records import Details, Draws, PointRecord, PosteriorRecord
 from saeglm.errors import ConvergenceWarning, ModelError, warn
 from saeglm.kernels.threads import thread_count
 
@@ -44,7 +44,7 @@ class Bootstrap:
     adjusted : PointRecord
         The same with the adjusted `coef`, `theta` and `effect`.
     coef : (B, p) float
-    sd : (B, L or L + 1) float
+    theta : (B, L or L + 1) float
     failed : int
     """
 
@@ -52,34 +52,46 @@ class Bootstrap:
     record: PointRecord
     adjusted: PointRecord
     coef: np.ndarray
-    sd: np.ndarray
+    theta: np.ndarray
     failed: int
 
-    def posterior(self, sd: np.ndarray, count: int, seed: int) -> Draws:
-        """Draws given the observed data, from an equal mixture over the rows of `sd`.
+    @property
+    def centre(self) -> np.ndarray:
+        """The adjusted standard deviations."""
+        return self.adjusted.theta
+
+    @property
+    def details(self) -> Details:
+        """See `Plausible`."""
+        return {"Refits": len(self.theta) + self.failed, "Failed refits": self.failed}
+
+    def posterior(self, theta: np.ndarray, count: int, seed: int) -> Draws:
+        """Draws given the observed data, from an equal mixture over the rows of `theta`.
 
         A draw's random numbers depend on `seed` and on its own number alone, so the posteriors at
-        two values of `sd` can be compared with little noise.
+        two values of `theta` can be compared with little noise.
         """
         problem, adjusted, rng = self.problem, self.adjusted, np.random.default_rng(seed)
         noise, coef = keyed_noise(rng, paired=True), paired_normals(rng, count, len(adjusted.coef))
-        part = np.arange(count) // 2 % len(sd)
+        part = np.arange(count) // 2 % len(theta)
         model = expand(problem, adjusted.coef, adjusted.effect)
         integrated = _by_quadrature(problem, adjusted)
         if integrated:
-            coef, means = coef @ self._widening().T, self._coef_given(sd)
-        for index, each in enumerate(sd[: part.max() + 1]):
+            coef, means = coef @ self._widening().T, self._coef_given(theta)
+        for index, each in enumerate(theta[: part.max() + 1]):
             given, chosen = _solve(model, each), part == index
             mean = means[index] if integrated else given.coef
             coef[chosen] = mean + coef[chosen] @ given.coef_factor.T
         if integrated:
-            return posterior_draws(problem, PosteriorRecord("ml", coef[None], sd[part][None]), seed)
-        return NormalDraws(model, coef, sd[part], noise)
+            return posterior_draws(
+                problem, PosteriorRecord("ml", coef[None], theta[part][None]), seed
+            )
+        return NormalDraws(model, coef, theta[part], noise)
 
     # The joint mode and its curvature are biased where groups are small. So the coefficients of
     # "ml" take their mean from the refits, and their scale from the fit's own covariance.
     def _coef_given(self, sd: np.ndarray) -> np.ndarray:
-        logs = np.log(self.sd)
+        logs = np.log(self.theta)
         slope = np.linalg.lstsq(logs - logs.mean(axis=0), self.coef - self.coef.mean(axis=0))[0]
         return self.adjusted.coef + np.log(sd / self.adjusted.theta) @ slope
 

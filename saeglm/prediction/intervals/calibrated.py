@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from saeglm.core.indicators import DomainDraws
-from saeglm.engines.nested.bootstrap import Bootstrap
+from saeglm.engines.uncertainty import Plausible
 from saeglm.kernels.threads import row_blocks, run_tasks
 from saeglm.prediction.domain_draws import Predict
 
@@ -28,16 +28,16 @@ _WIDEST_SCORE, _HALVINGS = 5.0, 12
 
 
 def calibrate(
-    posterior: DomainDraws, refits: Bootstrap, predict: Predict, alpha: float, seed: int
+    posterior: DomainDraws, refits: Plausible, predict: Predict, alpha: float, seed: int
 ) -> None:
     """Stretch ``posterior.outcome`` in place, so that its quantiles are the calibrated limits."""
-    errors = np.log(refits.sd / refits.adjusted.theta)
+    errors = np.log(refits.theta / refits.centre)
     reach = _REACH * np.sqrt((errors**2).mean(axis=0))
     moves = np.vstack([np.diag(reach), -np.diag(reach)])
     shares = np.hstack([errors / reach, -errors / reach]).clip(min=0)
     probes = [
         predict(refits.posterior(sd[None], _PROBE_DRAWS, seed))
-        for sd in refits.adjusted.theta * np.exp(moves)
+        for sd in refits.centre * np.exp(moves)
     ]
 
     def work(rows: slice) -> None:

@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from saeglm.core.indicators import DomainDraws
-from saeglm.core.problem import Problem
-from saeglm.engines.nested.fit_draws import AtMode, step_draws
-from saeglm.engines.records import PointRecord
+from saeglm.engines.uncertainty import Uncertainty
 from saeglm.prediction.domain_draws import Predict
 
 _TRIAL_DRAWS = 4
@@ -15,37 +13,32 @@ _TRIAL_DRAWS = 4
 _STEP = 1e-6
 
 
-def plug_in(problem: Problem, record: PointRecord, predict: Predict, most: int) -> DomainDraws:
+def plug_in(fit: Uncertainty, predict: Predict, most: int) -> DomainDraws:
     """Predict at the estimates, with the effects of unsampled groups integrated over.
 
     That is exact, unless the population is itself simulated. Then it takes `most` draws.
     """
-    point = predict(AtMode.of(problem, record, _TRIAL_DRAWS), integrate=True)
+    point = predict(fit.at_estimates(_TRIAL_DRAWS), integrate=True)
     if np.allclose(point.mean, point.mean[:, :1], rtol=1e-13, atol=0):
         return point
-    return predict(AtMode.of(problem, record, most), integrate=True)
+    return predict(fit.at_estimates(most), integrate=True)
 
 
 def naive_variance(
-    problem: Problem,
-    record: PointRecord,
-    predict: Predict,
-    point: DomainDraws,
-    count: int,
-    seed: int,
+    fit: Uncertainty, predict: Predict, point: DomainDraws, count: int, seed: int
 ) -> np.ndarray:
     """(K,): the delta method's variance, plus that of the unobserved outcomes and new effects.
 
     Equation 16 is the estimate's squared slopes along the columns of a root of the covariance. Past
-    `count` columns, distant groups share a draw. That is still exact for a domain whose top groups
-    hold fewer groups than there are draws, and unbiased for any other.
+    `count` columns, distant groups share a draw. That is unbiased, and in a nested model still
+    exact for a domain whose top groups hold fewer groups than there are draws.
     """
-    known = predict(AtMode.of(problem, record, count))
+    known = predict(fit.at_estimates(count))
     unobserved = (known.mean - known.mean[:, :1]).var(axis=1) + known.variance.mean(axis=1)
     del known
-    columns = min(len(record.coef) + len(record.effect), count)
+    columns = min(fit.columns, count)
     is_simulated = point.mean.shape[1] == count
     column = np.arange(count if is_simulated else columns) % columns
-    moved = predict(step_draws(problem, record, column, _STEP, seed), integrate=True).mean
+    moved = predict(fit.steps(column, _STEP, seed), integrate=True).mean
     moved -= point.mean if is_simulated else point.mean[:, :1]
     return unobserved + moved**2 @ (1 / np.bincount(column)[column]) / _STEP**2

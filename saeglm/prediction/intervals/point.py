@@ -11,17 +11,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from saeglm.core.problem import Problem
-from saeglm.engines.nested.bootstrap import bootstrap
-from saeglm.engines.nested.fit_draws import exact_draws
-from saeglm.engines.nested.normal_draws import normal_draws
-from saeglm.engines.records import Draws, PointRecord
+from saeglm.engines.records import PointRecord
+from saeglm.engines.registry import choose_method
 from saeglm.engines.schedule import check_count
-from saeglm.errors import InputError, check_choice
+from saeglm.errors import InputError, check_choice, listing
 from saeglm.prediction.domain_draws import DomainSummary, Predict, summarise
 from saeglm.prediction.intervals.calibrated import calibrate
 from saeglm.prediction.intervals.naive import naive_variance, plug_in
 
-INTERVALS = ("calibrated", "bootstrap", "naive")
+INTERVALS = ("calibrated", "bootstrap", "integrated", "naive")
 
 _DRAWS = 2000
 _REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 200, 20, 100_000
@@ -39,8 +37,15 @@ def point_intervals(
     progress: bool | None,
 ) -> DomainSummary:
     """The method's own estimate of each domain, with the chosen kind of interval about it."""
-    interval = INTERVALS[0] if interval is None else interval
+    fit = choose_method(record.method, problem).uncertainty(problem, record)
+    interval = fit.intervals[0] if interval is None else interval
     check_choice("interval", interval, INTERVALS)
+    if interval not in fit.intervals:
+        raise InputError(
+            f"interval={interval!r} is not available for "
+            f"{' + '.join(term.label for term in problem.terms)}. Use {listing(fit.intervals)}. "
+            f"The default, {fit.intervals[0]!r}, allows for the estimated variances too."
+        )
     if replicates is not None:
         check_count("replicates", replicates, _FEWEST_REPLICATES)
         if replicates > _MOST_REPLICATES:
@@ -48,40 +53,33 @@ def point_intervals(
                 f"replicates={replicates:,} is over the limit of {_MOST_REPLICATES:,} refits. The "
                 f"default is {_REPLICATES}, and more than 1,000 seldom change an interval."
             )
-        if interval == "naive":
-            raise InputError('interval="naive" makes no refits, so it takes no replicates=.')
-    point = plug_in(problem, record, predict, _DRAWS)
-    estimate = point.expected
-    # Where one node will not do, the effects' posterior is skewed and its mode is a poor summary.
-    is_skewed = record.nodes.max() > 1 and not problem.family.is_normal
-    if is_skewed:
-        coef = np.tile(record.coef, (_DRAWS, 1))
-        estimate = predict(exact_draws(problem, record, coef, seed), integrate=True).expected
+        if interval in ("naive", "integrated"):
+            raise InputError(f'interval="{interval}" makes no refits, so it takes no replicates=.')
+    point = plug_in(fit, predict, _DRAWS)
+    skewed = fit.skewed(_DRAWS, seed)
+    estimate = (point if skewed is None else predict(skewed, integrate=True)).expected
 
     if interval == "naive":
-        se = np.sqrt(naive_variance(problem, record, predict, point, _DRAWS, seed))
+        se = np.sqrt(naive_variance(fit, predict, point, _DRAWS, seed))
         half = ndtri(1 - alpha / 2) * se
-        given: Draws = normal_draws(problem, record, _DRAWS, seed)
-        if is_skewed:
-            given = exact_draws(problem, record, given.coef, seed)
-        draws, details = predict(given).outcome, {"Interval": interval}
+        draws, details = predict(fit.naive(_DRAWS, seed)).outcome, {"Interval": interval}
         return DomainSummary(
             estimate, se, estimate - half, estimate + half, estimate, draws, details
         )
 
-    replicates = replicates or _REPLICATES
-    refits = bootstrap(problem, record, replicates, seed, progress)
-    if interval == "bootstrap":
-        posterior = predict(refits.posterior(refits.sd, max(_DRAWS, 2 * len(refits.sd)), seed))
+    values = fit.plausible(replicates or _REPLICATES, seed, progress)
+    if interval == "calibrated":
+        posterior = predict(values.posterior(values.centre[None], _DRAWS, seed))
+        calibrate(posterior, values, predict, alpha, seed)
     else:
-        posterior = predict(refits.posterior(refits.adjusted.theta[None], _DRAWS, seed))
-        calibrate(posterior, refits, predict, alpha, seed)
+        count = max(_DRAWS, 2 * len(values.theta))
+        posterior = predict(values.posterior(values.theta, count, seed))
     summary = summarise(estimate, posterior.outcome, alpha)
-    # The draws rest on the adjusted variances and the estimate does not, so they differ in centre.
+    # The draws rest on other variances than the estimate does, so they differ in centre.
     return replace(
         summary,
         se=np.hypot(summary.se, np.where(summary.se > 0, posterior.expected - estimate, 0.0)),
         lower=np.minimum(summary.lower, estimate),
         upper=np.maximum(summary.upper, estimate),
-        details={"Interval": interval, "Refits": replicates, "Failed refits": refits.failed},
+        details={"Interval": interval, **values.details},
     )

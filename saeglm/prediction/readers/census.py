@@ -16,7 +16,9 @@ from saeglm.population import respondents
 from saeglm.population.cells import FLAGGED, Domains, Observed
 from saeglm.population.hidden import HiddenGroups, warn_of_few_groups
 from saeglm.population.kinds import Census, lacks_sample
-from saeglm.population.linking import resolve_layout
+from saeglm.population.linking import Layout, resolve_layout
+from saeglm.population.matching import Matcher
+from saeglm.population.reach import Linked
 from saeglm.population.reconcile import Tally
 from saeglm.population.reconcile_sizes import (
     check_sizes,
@@ -30,8 +32,7 @@ from saeglm.population.sources import Source, Spool, chunk_rows, is_dask, name_r
 from saeglm.prediction.effect_cache import RememberedDraws
 from saeglm.prediction.readers.census_chunks import Piece, Reader, add_pieces, on_cluster, scan
 from saeglm.prediction.simulator import Simulator, Sums
-from saeglm.tables.codes import CodeMatcher
-from saeglm.tables.columns import is_missing, require_columns
+from saeglm.tables.columns import require_columns
 
 
 class CensusPopulation:
@@ -45,7 +46,7 @@ class CensusPopulation:
         design: Design,
         census: Census,
         by: object,
-        linked: str | None,
+        linked: Linked,
         progress: bool | None,
         files: ExitStack,
         repeats: bool,
@@ -65,13 +66,13 @@ class CensusPopulation:
 
         options = census.sampled, census.count, census.size, census.groups
         named = [name for name in options if isinstance(name, str)]
-        columns = [*layout.groupings, *layout.keys, *design.population_columns, *named]
+        columns = [*layout.columns, *layout.keys, *design.population_columns, *named]
         columns = list(dict.fromkeys([*columns, *(design.trials_columns if has_trials else ())]))
         require_columns(header, columns, "the population")
         hidden = None if census.groups is None else HiddenGroups.of(layout)
         self._reader = Reader(layout, columns, *options, hidden, only_counts=hidden is not None)
         self._has_bulk = has_trials and bool((layout.bulk() != 1).any())
-        self._has_hidden = layout.depth < len(design.groupings)
+        self._has_hidden = bool(layout.hidden)
         if hidden is not None or (self._has_hidden and self._has_bulk and census.count is None):
             self._source.allow_rereading(files)
         self._surveyed: list[Piece] | None = None
@@ -79,9 +80,10 @@ class CensusPopulation:
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
-        deepest = self.layout.link + (self._reader.hidden is not None)
-        linked = self.layout.term.groupings[deepest - 1].groups.stop
-        simulator = replace(simulator, draws=RememberedDraws(simulator.draws, linked))
+        if self.layout.design.problem.is_nested:  # Only these effects are worked out on demand.
+            deepest = self.layout.link + (self._reader.hidden is not None)
+            linked = self.layout.term.groupings[deepest - 1].groups.stop
+            simulator = replace(simulator, draws=RememberedDraws(simulator.draws, linked))
         if self._surveyed is not None and self._spool:
             sums = self._labelled(add_pieces(Sums(simulator), self._spool, simulator))
         else:
@@ -110,10 +112,10 @@ class CensusPopulation:
             sums.domains = replace(sums.domains, keys=uniform_codes(sums.domains.keys))
         return sums
 
-    def _matcher(self) -> CodeMatcher:
-        matcher, frame = self.layout.design.matcher(self.layout.link), self._source.frame
+    def _matcher(self) -> Matcher:
+        matcher, frame = Matcher(self.layout), self._source.frame
         if frame is not None and len(frame) > chunk_rows(len(self.layout.design.coef_names)):
-            for chunk in self._source.chunks(matcher.columns, 1):
+            for chunk in self._source.chunks(self.layout.columns, 1):
                 matcher.observe(chunk)
         return matcher
 
@@ -137,12 +139,15 @@ class CensusPopulation:
             warn_of_few_groups(layout, theta, people_by_group(layout, tally), remedy)
             return
         if self._is_observed:
-            sample = layout.bulk() * respondents.fitted(layout).members(self.size)
+            kept = respondents.fitted(layout)
+            sample = (
+                layout.bulk() * kept.members(self.size) * tally.seen.covers(layout, kept.places)
+            )
             surveyed = np.bincount(layout.survey_groups[layout.depth - 1], sample, len(tally.bulk))
             hidden = replace(hidden, rest=tally.bulk, surveyed=surveyed)
         self._reader = replace(self._reader, hidden=hidden, only_counts=False)
-        self.group_sizes[layout.depth] = 0
-        self.predictor += f", in a given number of {layout.design.groupings[layout.depth]} groups"
+        self.group_sizes[layout.area.first + layout.depth] = 0
+        self.predictor += f", in a given number of {layout.hidden[0]} groups"
 
     def _place_survey(self, domains: Domains, tally: Tally) -> list[Piece]:
         """Check the census against the survey, and give what the respondents add to it."""
@@ -153,24 +158,25 @@ class CensusPopulation:
         if lacks_sample(census):
             people = [kept, respondents.left_out(layout, incomplete_only=True)]
             absent = unlisted(layout, tally, people)
-            _warn_of_strays(layout.design)
+            _warn_of_strays(layout)
             people = [p.take(np.flatnonzero(~a)) for p, a in zip(people, absent, strict=True)]
             placed = [respondents.place(layout, part, domains, pairs) for part in people]
             self.sample = placed[0].among(~absent[0])
             return self._contributions(people, placed)
 
         depth = layout.link if census.sampled is None else 1
-        tally.check_codes(layout, depth, "They inform the fit, but get no estimate.")
-        present = tally.by_area(layout, tally.units)[kept.places.group[0]] > 0
+        tally.seen.check(layout, kept.places, depth)
+        present = tally.holds(layout, kept.places)
         kept_here = kept.take(np.flatnonzero(present))
         placed = [respondents.place(layout, kept_here, domains, pairs)]
         self.sample = placed[0].among(present)
         if census.sampled is None:
             if census.includes_sample:
-                check_sizes(layout, tally, self._has_bulk)
+                check_sizes(layout, tally, kept_here, self._has_bulk)
             return []
         dropped = respondents.left_out(layout, incomplete_only=False)
-        flagged = tally.check_flags(layout, kept, dropped, census.sampled)
+        dropped = dropped.take(np.flatnonzero(tally.holds(layout, dropped.places)))
+        flagged = tally.check_flags(layout, kept_here, dropped, census.sampled)
         people = [kept_here, dropped.take(np.flatnonzero(flagged))]
         placed.append(respondents.place(layout, people[1], domains, pairs))
         pieces = self._contributions(people, placed)
@@ -206,9 +212,7 @@ def _check_domains(
         )
 
 
-def _warn_of_strays(design: Design) -> None:
-    if strays := int(is_missing(design.dropped[design.groupings[0]]).sum()):
-        warn(
-            f"{strays:,} respondents have no {design.groupings[0]!r}, so no N counts them.",
-            DataWarning,
-        )
+def _warn_of_strays(layout: Layout) -> None:
+    if strays := int(respondents.are_strays(layout).sum()):
+        lacked = " or ".join(map(repr, layout.stratum_columns))
+        warn(f"{strays:,} respondents have no {lacked}, so no N counts them.", DataWarning)

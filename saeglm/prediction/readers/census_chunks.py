@@ -14,10 +14,10 @@ from saeglm.errors import require
 from saeglm.population.cells import FLAGGED, PREDICTED, Cells, Domains, make_cells, multipliers
 from saeglm.population.hidden import HiddenGroups
 from saeglm.population.linking import Layout
+from saeglm.population.matching import Matcher
 from saeglm.population.reconcile import Tally
 from saeglm.population.sources import chunk_rows, read_amounts, resized
 from saeglm.prediction.simulator import Simulator, Sums
-from saeglm.tables.codes import CodeMatcher
 from saeglm.tables.levels import read_truths
 
 _PARTS_PER_MERGE = 4
@@ -52,12 +52,12 @@ class Reader:
     is_summed: bool = False
     only_counts: bool = False
 
-    def read(self, frame: pd.DataFrame, matcher: CodeMatcher) -> tuple[Iterator[Piece], Tally]:
+    def read(self, frame: pd.DataFrame, matcher: Matcher) -> tuple[Iterator[Piece], Tally]:
         """One chunk's domains and cells, and its tally."""
         layout, design = self.layout, self.layout.design
-        places = layout.locate(frame, matcher)
+        places = matcher.locate(frame)
         identity = layout.domains(places, frame)
-        count, size = (read_amounts(frame, c, layout.groupings) for c in (self.count, self.size))
+        count, size = (read_amounts(frame, c, layout.area_columns) for c in (self.count, self.size))
         trials = design.read_trials(frame)
         flag = None if self.sampled is None else read_truths(frame[self.sampled], _NOT_FLAGS)
         units = count * trials
@@ -77,12 +77,13 @@ class Reader:
         multiplier = multipliers(count[rows], size[rows], trials[rows])
         if self.is_summed:
             multiplier[2] /= bulk[rows]
-        parts = encoded.x, encoded.offset, multiplier, places.take(rows), domain[rows]
+        places = layout.with_slopes(places.take(rows), encoded.slopes)
+        parts = encoded.x, encoded.offset, multiplier, places, domain[rows]
         if self.hidden is None:
             return _pieces(domains, [make_cells(*parts)]), tally
-        numbers = self.hidden.read_numbers(self.groups, frame.iloc[rows], parts[3])
+        numbers = self.hidden.read_numbers(self.groups, frame.iloc[rows], places)
         if self.only_counts:
-            return _pieces(domains, []), tally.with_numbers(parts[3].identity[-1], numbers)
+            return _pieces(domains, []), tally.with_numbers(places.identity[-1], numbers)
         return _pieces(domains, self.hidden.split(*parts, numbers) if len(numbers) else []), tally
 
 
@@ -105,7 +106,7 @@ def scan(
     chunks: Iterable[pd.DataFrame],
     reader: Reader,
     simulator: Simulator,
-    matcher: CodeMatcher,
+    matcher: Matcher,
     keep: Callable[[Iterator[Piece]], Iterator[Piece]] = iter,
 ) -> tuple[Sums, Tally | None]:
     """The sums and the tally of some chunks, whose pieces pass through `keep`."""
@@ -136,7 +137,7 @@ def _partition(frame: pd.DataFrame, shared: tuple[Reader, Simulator]) -> tuple[S
     reader, simulator = shared
     design = reader.layout.design
     chunks = resized([frame], reader.columns, chunk_rows(len(design.coef_names)))
-    return scan(chunks, reader, simulator, design.matcher(reader.layout.link))
+    return scan(chunks, reader, simulator, Matcher(reader.layout))
 
 
 def _merged(

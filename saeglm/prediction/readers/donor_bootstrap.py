@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -57,11 +57,11 @@ class Filling:
             exposure = self.donors.amount / self.donors.trials
             coef = np.append(np.median(simulator.coef, axis=1), 1)
             predictor = self.covariates.alike @ coef - np.log(exposure)
-            self._mixture = self.donors.mixture(self.places.group, predictor, self.size_varies)
+            own = self.donors.numbered(self.places.group)
+            self._mixture = self.donors.mixture(own, predictor, self.size_varies)
         spreads = simulator.integration(np.zeros(len(simulator.sd), dtype=bool))[0]
-        for batch, known, effects in simulator.batches(
-            self.places.known_by_term, self.places.group[0]
-        ):
+        # The copies' effects are always drawn.
+        for batch, known, effects, _ in replace(simulator, integrate=False).batches(self.places):
             work = partial(self._add, simulator, sums, spreads, batch, known, effects)
             run_tasks(work, range(0, simulator.width, WIDTH))
 
@@ -88,7 +88,7 @@ class Filling:
         parts = self.copies if self.one_by_one else np.ones_like(self.copies)
         start = running(parts)
         added = np.zeros((3, parts[batch].sum(), WIDTH))
-        levels, longest = self.places.depth, copies.max() + WIDTH
+        longest = copies.max() + WIDTH
         add_households(
             simulator.curve.kernel,
             fixed.reshape(-1, fixed.shape[2]),
@@ -108,7 +108,7 @@ class Filling:
             start[batch] - start[batch.start],
             int(self.one_by_one),
             simulator.sd,
-            simulator.sd[levels - 1] * (len(self.places.group) < levels),
+            np.sqrt((simulator.sd[self.places.hidden] ** 2).sum(axis=0)),
             effects,
             spreads,
             first_draw,

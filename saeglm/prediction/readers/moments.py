@@ -21,6 +21,7 @@ from saeglm.population.census_moments import design_columns, divisor, moment_col
 from saeglm.population.hidden import HiddenGroups, warn_of_few_groups
 from saeglm.population.kinds import AreaMoments
 from saeglm.population.linking import resolve_layout
+from saeglm.population.reach import Linked
 from saeglm.population.sources import area_table, name_rows
 from saeglm.prediction.simulator import Simulator, Sums
 from saeglm.tables.codes import CodeMatcher
@@ -39,9 +40,7 @@ class MomentsPopulation:
     size: str | None = None
     has_people = False
 
-    def __init__(
-        self, design: Design, moments: AreaMoments, by: object, linked: str | None
-    ) -> None:
+    def __init__(self, design: Design, moments: AreaMoments, by: object, linked: Linked) -> None:
         frame = area_table(moments.means)
         self.layout = resolve_layout(design, frame, by, linked)
         self.group_sizes = self.layout.group_sizes(design.problem.trials)
@@ -61,7 +60,7 @@ class MomentsPopulation:
             rest, surveyed = areas.by_group(self._rest), areas.by_group(areas.total(weight))
             self._hidden = replace(HiddenGroups.of(self.layout), rest=rest, surveyed=surveyed)
             self._numbers = self._hidden.read_numbers(moments.groups, areas.frame, areas.places)
-            self.group_sizes[self.layout.depth] = 0
+            self.group_sizes[self.layout.area.first + self.layout.depth] = 0
 
         survey = design_columns(design, design.data)[design.order]
         names = moment_columns(design, survey)
@@ -78,6 +77,7 @@ class MomentsPopulation:
                 divisor(design, size)[:, None, None] * whole
             )
             self._covariance = squares / rest[:, None, None] - shift[:, :, None] * shift[:, None]
+        self._places = self.layout.with_slopes(areas.places, self._slopes(names))
         self._was_checked = False
 
     def sums(self, simulator: Simulator) -> Sums:
@@ -118,13 +118,33 @@ class MomentsPopulation:
         self._was_checked = True
         return sums
 
+    def _slopes(self, names: Mapping[str, int]) -> dict[str, np.ndarray]:
+        """Each area's mean of the slopes' covariates, where that is all that it takes."""
+        design, slopes = self.layout.design, {}
+        for reach in self.layout.reaches:
+            for grouping in reach.slopes:
+                column, fault = names.get(str(grouping.covariate)), ""
+                if column is None:
+                    fault = "is not among the fixed terms"
+                elif self._covariance is not None and design.curve.degree > 1:
+                    spread = self._covariance[:, column, column].max()
+                    fault = "varies within areas" * bool(spread > 1e-6 * np.var(grouping.values))
+                if fault:
+                    raise InputError(
+                        f"AreaMoments cannot serve the slopes of {reach.term.label}, as "
+                        f"{grouping.covariate!r} {fault}. Pass a Census, of people or of cells "
+                        "(count=)."
+                    )
+                slopes[grouping.name] = self._mean[:, column]
+        return slopes
+
     def _cells(self, block: np.ndarray, shifts: np.ndarray) -> Iterable[Cells]:
         """For each shift, a row for each area at the mean of its unsurveyed people."""
         design, rows = self.layout.design, np.tile(block, len(shifts))
         exposure = self._areas.kept.exposure.mean()
         offset = self._mean[rows, -1] + shifts.repeat(len(block)) + np.log(exposure)
         multiplier = multipliers(self._rest[rows] / exposure, *np.ones((2, len(rows))))
-        x, places = self._mean[rows, :-1] @ design.problem.basis, self._areas.places.take(rows)
+        x, places = self._mean[rows, :-1] @ design.problem.basis, self._places.take(rows)
         parts = x, offset, multiplier, places, np.arange(len(rows))
         if self._hidden is None:
             return [make_cells(*parts)]
@@ -137,7 +157,7 @@ class MomentsPopulation:
                 "The second-order expansion is rough where covariates vary this much within an "
                 f"area: the linear predictor's variance is up to {variance.max():.1f}, and over "
                 f"{_LARGE_VARIANCE:g} at "
-                f"{name_rows(self._areas.frame[self.layout.groupings].iloc[wide], 3)}. A table of "
+                f"{name_rows(self._areas.frame[self.layout.columns].iloc[wide], 3)}. A table of "
                 "cells, as Census(data, count=...), avoids it.",
                 ApproximationWarning,
             )
@@ -161,7 +181,7 @@ def _read_covariances(
     given: Any, areas: AreaRows, names: list[str], size: np.ndarray
 ) -> np.ndarray:
     """(A, q, q): the checked matrices, in the order of the areas."""
-    keys = areas.frame[areas.layout.groupings]
+    keys = areas.frame[areas.layout.columns]
     codes, label, values = (_from_dict if isinstance(given, Mapping) else _from_frame)(
         given, list(keys.columns), names
     )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from saeglm.errors import InputError
 from saeglm.formula.design import Design
+from saeglm.formula.nesting import lie_within
 from saeglm.formula.outcome import whole_numbers
 from saeglm.kernels.lanes import WIDTH
 from saeglm.population.area_rows import AreaRows
@@ -18,12 +19,19 @@ from saeglm.population.donors import Donors
 from saeglm.population.expansion import expansion
 from saeglm.population.hidden import read_per_area, warn_of_few_groups
 from saeglm.population.kinds import AreaSizes
-from saeglm.population.linking import Layout, combine, identified_depth, resolve_keys, resolve_link
+from saeglm.population.linking import Layout, combine
+from saeglm.population.matching import fitted_places
+from saeglm.population.reach import Linked, identify, link, require_areas
 from saeglm.population.respondents import Placement
 from saeglm.population.sources import area_table
 from saeglm.prediction.readers.donor_bootstrap import Filling, enough_copies
 from saeglm.prediction.simulator import Simulator, Sums, check_table_size
 from saeglm.tables.columns import require_columns
+
+_OTHERS = (
+    "Pass a Census, of people or of cells (count=), or AreaMoments with a row for each "
+    "combination of the groupings."
+)
 
 
 class SizesPopulation:
@@ -32,14 +40,14 @@ class SizesPopulation:
     size: str | None = None
     has_people = False
 
-    def __init__(self, design: Design, sizes: AreaSizes, by: object, linked: str | None) -> None:
+    def __init__(self, design: Design, sizes: AreaSizes, by: object, linked: Linked) -> None:
         frame = area_table(sizes.data)
         self.layout, self._by_household = _resolve(design, frame, sizes, by, linked)
         self.group_sizes = np.ones(len(design.problem.groupings))
         self.predictor = "area sizes, observed outcomes plus a Bayesian bootstrap of the rest"
         keys = self.layout.keys
         if self._by_household:
-            keys = tuple(name for name in keys if name != design.groupings[-1])
+            keys = tuple(name for name in keys if name not in _household_columns(self.layout))
         self._areas = AreaRows.read(replace(self.layout, keys=keys), frame)
         table = area_covariates(self._areas)
         if len(table.columns):
@@ -83,7 +91,9 @@ class SizesPopulation:
         self._people = areas.by_group(given / areas.kept.exposure.mean())
         self._domains, domain = areas.domains(rest)
         self.sample = areas.sample(self._domains, domain)
-        copies = enough_copies(rest / donors.typical_size(areas.places.group), self._surveyed)
+        copies = enough_copies(
+            rest / donors.typical_size(donors.numbered(areas.places.group)), self._surveyed
+        )
         return Filling(self.layout, donors, self._covariates, areas.places, copies, domain, rest)
 
     def _fill_groups(self, given: np.ndarray, subject: str, group_size: object) -> list[Filling]:
@@ -96,7 +106,10 @@ class SizesPopulation:
             if (within := expansion(areas, given)) is not None:
                 donors = self._donors_for(self.layout.depth, within)
                 self.predictor += f", with the size of each {name} from the weights"
-            each, lacking = donors.typical_size(areas.places.group), donors.size - sample.size
+            each, lacking = (
+                donors.typical_size(donors.numbered(areas.places.group)),
+                donors.size - sample.size,
+            )
         else:
             each = read_per_area(group_size, "group_size", self.layout, areas.frame)
             rest = areas.unsurveyed(given * each, sample.amount, f"{subject} times group_size=")
@@ -129,11 +142,13 @@ class SizesPopulation:
     def _fill_surveyed(self, lacking: np.ndarray, domain: np.ndarray) -> Filling:
         """Copies of people, for the part of each surveyed household that was not surveyed."""
         design, depth = self.layout.design, len(self.layout.design.groupings)
-        layout, short = Layout(design, depth, depth, ()), np.flatnonzero(lacking)
+        area, *others = self.layout.reaches
+        layout = Layout(design, (replace(area, depth=depth, link=depth), *others))
+        short = np.flatnonzero(lacking)
         first, people = self._donors.start[short], self._donors_for(depth)
-        places = layout.fitted_places().take(first)
+        places = fitted_places(layout).take(first)
         table = self._areas.kept.frame[constant_columns(layout, depth - 1)].iloc[first]
-        wanted = lacking[short] / people.typical_size(places.group)
+        wanted = lacking[short] / people.typical_size(people.numbered(places.group))
         copies = enough_copies(wanted, np.diff(self._donors.start)[short])
         parts = DonorCovariates.of(design, table), places, copies, domain[short], lacking[short]
         return Filling(layout, people, *parts)
@@ -142,7 +157,7 @@ class SizesPopulation:
         self, copies: np.ndarray, each: np.ndarray, lacking: np.ndarray
     ) -> tuple[Domains, Placement]:
         """The new households, area by area, and then the surveyed ones."""
-        areas, name = self._areas, self.layout.design.groupings[-1]
+        areas, names = self._areas, _household_columns(self.layout)
         donor, first = self._donors.number, self._donors.start[:-1]
         listed = np.flatnonzero(areas.area[first] >= 0)
         new_area = np.arange(len(areas.frame)).repeat(copies)
@@ -152,9 +167,9 @@ class SizesPopulation:
 
         digits = len(str(copies.max()))
         labels = np.array([f"new {k + 1:0{digits}}" for k in range(copies.max())], object)
-        codes = [pd.DataFrame({name: labels[number]}), areas.kept.frame[[name]].iloc[first[listed]]]
+        codes = pd.DataFrame(dict.fromkeys(names, labels[number]))
         keys = areas.frame[list(areas.layout.keys)].iloc[area].reset_index(drop=True)
-        keys[name] = join_labels(codes)[name]
+        keys[names] = join_labels([codes, areas.kept.frame[names].iloc[first[listed]]])
         figures = np.zeros((len(area), 3))
         figures[: len(new_area), PREDICTED] = each[new_area]
         figures[len(new_area) :, PREDICTED] = lacking[listed]
@@ -171,10 +186,23 @@ def _whole_within(amounts: np.ndarray, area: np.ndarray) -> np.ndarray:
 
 
 def _resolve(
-    design: Design, frame: pd.DataFrame, sizes: AreaSizes, by: object, linked: str | None
+    design: Design, frame: pd.DataFrame, sizes: AreaSizes, by: object, linked: Linked
 ) -> tuple[Layout, bool]:
     """The layout, and whether the domains are the households that the bootstrap fills in."""
-    names, depth, keys = design.groupings, identified_depth(design, frame), resolve_keys(design, by)
+    names, whole = design.groupings, Layout.of_survey(design)
+    require_columns(frame, whole.area.columns(1), "the population")
+    if sloped := [reach.term.label for reach in whole.reaches if reach.slopes]:
+        raise InputError(f"AreaSizes cannot serve the slopes of {sloped[0]}. {_OTHERS}")
+    reaches = identify(design, frame)
+    depth = reaches[0].depth
+    for reach in reaches[1:]:
+        groups = reach.survey_groups()[reach.depth - 1]
+        if reach.depth and not lie_within(whole.survey_groups[depth - 1], groups):
+            raise InputError(
+                f"AreaSizes cannot serve {reach.term.label}, which varies within a "
+                f"{names[depth - 1]!r} of the survey. {_OTHERS}"
+            )
+    require_areas(reaches, frame)
     if depth < len(names) - 1:
         raise InputError(
             f"The table of sizes needs a row for each {'/'.join(names[:-1])}, so that the "
@@ -186,11 +214,20 @@ def _resolve(
             f"table has a row for each {names[-1]}. If {sizes.groups!r} counts the model's rows or "
             "people, pass it as units=."
         )
-    by_household = depth < len(names) and names[-1] in keys
+    layout = Layout(design, link(reaches, frame, linked)).by(by)
+    if layout.lead:
+        raise InputError(f"AreaSizes needs its areas linked: add {names[0]!r} to linked=.")
+    by_household = depth < layout.key_depth
     if by_household and sizes.units is not None:
         raise InputError(
             f"by={names[-1]!r} needs each area's count of that grouping: "
             "AreaSizes(data, groups=...)."
         )
-    require_columns(frame, [k for k in keys if k != names[-1]], "the population")
-    return Layout(design, depth, resolve_link(design, depth, linked), keys), by_household
+    made_up = _household_columns(layout) if by_household else []
+    require_columns(frame, [key for key in layout.keys if key not in made_up], "the population")
+    return layout, by_household
+
+
+def _household_columns(layout: Layout) -> list[str]:
+    depth = len(layout.area.keys)
+    return layout.area.columns(depth)[len(layout.area.columns(depth - 1)) :]

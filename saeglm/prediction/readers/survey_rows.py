@@ -9,13 +9,14 @@ import pandas as pd
 
 from saeglm.engines.records import Record
 from saeglm.engines.registry import record_draws
-from saeglm.errors import check_choice
 from saeglm.formula.design import Design
 from saeglm.io import as_frame
 from saeglm.kernels.lanes import WIDTH
 from saeglm.population import respondents
 from saeglm.population.cells import PREDICTED, Domains, Observed, make_cells
-from saeglm.population.linking import Layout, Places, resolve_keys, resolve_layout
+from saeglm.population.linking import Layout
+from saeglm.population.matching import Matcher, Seen, fitted_places, warn_of_islands
+from saeglm.population.reach import Linked, check_linked, identify, link
 from saeglm.population.respondents import Placement
 from saeglm.prediction.simulator import Simulator, Sums
 from saeglm.tables.columns import require_columns
@@ -29,12 +30,11 @@ class SurveyPopulation:
     size: str | None = None
     observed, has_people = Observed(), True
 
-    def __init__(self, design: Design, by: object, linked: str | None) -> None:
-        if linked is not None:
-            check_choice("linked", linked, design.groupings)
-        problem, keys = design.problem, resolve_keys(design, by)
+    def __init__(self, design: Design, by: object, linked: Linked) -> None:
+        self.layout = Layout.of_survey(design).by(by)
+        check_linked(self.layout.reaches, linked)
+        problem, keys = design.problem, self.layout.keys
         require_columns(design.data, keys, "the survey")
-        self.layout = Layout(design, len(design.groupings), len(design.groupings), keys)
         self.group_sizes = np.ones(len(problem.groupings))
         self.predictor = "no population, the model's mean of the sampled people"
         kept = respondents.fitted(self.layout)
@@ -60,30 +60,30 @@ class SurveyPopulation:
 
 
 def predict_rows(
-    design: Design, record: Record, data: Any = None, *, linked: str | None = None, fit_seed: int
+    design: Design, record: Record, data: Any = None, *, linked: Linked = None, fit_seed: int
 ) -> pd.Series:
     """Each row's mean per trial, on the scale of the formula's left side.
 
     Surveyed groups have their effects, and new ones are integrated over. A Bayesian fit averages
     over its draws, and any other uses its estimates. Without `data`, the rows are the survey's.
     """
-    problem, depth = design.problem, len(design.groupings)
+    problem = design.problem
     if data is None:
         frame, position = design.data, design.order
-        places = Layout(design, depth, depth, ()).fitted_places()
+        places = fitted_places(Layout.of_survey(design))
         x, offset = problem.x, problem.offset
     else:
         frame = as_frame(data, "exog")
         position = np.arange(len(frame))
         encoded = design.encode(frame, "exog")
         x, offset = encoded.x, encoded.offset
-        if linked is None and not any(name in frame.columns for name in design.groupings):
-            nowhere = np.empty((0, len(frame)), dtype=np.uint64)
-            places = Places(nowhere.astype(int), nowhere, len(problem.groupings))
-        else:
-            layout = resolve_layout(design, frame, [], linked)
-            matcher = design.matcher(layout.link, "exog")
-            places = layout.locate(frame, matcher)
+        reaches = tuple(identify(design, frame))
+        if linked is not None or any(reach.depth for reach in reaches):
+            reaches = link(reaches, frame, linked)
+        layout = Layout(design, reaches)
+        places = layout.with_slopes(Matcher(layout, "exog").locate(frame), encoded.slopes)
+        if any(reach.is_map and reach.link for reach in reaches):
+            warn_of_islands(Seen.of_rows(layout, frame, places).islands(layout)[0])
 
     draws, sizes = record_draws(problem, record, fit_seed), np.ones(len(problem.groupings))
     simulator = Simulator.of(problem, problem.family.curve, draws, sizes, integrate=True)

@@ -23,7 +23,12 @@ _TAME = 2.0  # standard deviations
 
 
 def area_evidence(rows: FittedRows) -> list[Evidence]:
-    """Readings of the top groups' evidence. An area is outlying only if it is so in all of them.
+    """The top groups' evidence, in each of the `readings`."""
+    return [evidence(*reading) for reading in readings(rows)]
+
+
+def readings(rows: FittedRows) -> list[tuple[FittedRows, np.ndarray | float]]:
+    """Rows, and powers for their likelihoods. An area is outlying only if it is so in all of them.
 
     Weights that vary in an area correct for the design, but exaggerate a rare event that has a
     large one; so the sample is read with and without them. It is also read without wild values.
@@ -33,7 +38,7 @@ def area_evidence(rows: FittedRows) -> list[Evidence]:
     # Weights that add up to the area's effective size give its score the right variance.
     power = weight * (np.bincount(area, weight) / np.bincount(area, weight**2))[area]
     powers: list[np.ndarray | float] = [1.0] if np.allclose(power, 1) else [power, 1.0]
-    return [_evidence(each, power) for each in [rows, *_tamed(rows)] for power in powers]
+    return [(each, power) for each in [rows, *_tamed(rows)] for power in powers]
 
 
 def _tamed(rows: FittedRows) -> list[FittedRows]:
@@ -51,7 +56,8 @@ def _tamed(rows: FittedRows) -> list[FittedRows]:
     return [replace(rows, y=rows.y - apart + apart.clip(-_TAME * sd, _TAME * sd))]
 
 
-def _evidence(rows: FittedRows, power: np.ndarray | float) -> Evidence:
+def evidence(rows: FittedRows, power: np.ndarray | float) -> Evidence:
+    """That of the top groups, with each row's likelihood raised to `power`."""
     precision = 1 / rows.variances[0] if rows.variances[0] > 0 else np.inf
     at_edge = rows.is_at_edge(rows.groups[0])
     fitted = find_modes(rows, power, precision)
@@ -73,7 +79,7 @@ def _evidence(rows: FittedRows, power: np.ndarray | float) -> Evidence:
         exact = -np.sign(score) * special.ndtri_exp(-deviance / 2 - np.log(2))
         shift = np.where(at_edge, exact - score * sd, shift)
         tested = np.where(information > 0, value + shift * sd, 0)
-    return Evidence(value, tested, sd**2, *_regression(rows, fitted))
+    return Evidence(value, tested, sd**2, *regression(rows, fitted))
 
 
 def _deviance(rows: FittedRows, power: np.ndarray | float, modes: Modes) -> np.ndarray:
@@ -89,7 +95,7 @@ def _deviance(rows: FittedRows, power: np.ndarray | float, modes: Modes) -> np.n
     return total
 
 
-def _regression(rows: FittedRows, modes: Modes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def regression(rows: FittedRows, modes: Modes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The areas' mean covariates, and the coefficients' information and score within areas."""
     centre, width = rows.x, rows.x.shape[1]
     within, pull = np.zeros((width, width)), np.zeros(width)

@@ -27,7 +27,7 @@ def compare_fits(fits: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFram
     Returns
     -------
     DataFrame
-        A row for each coefficient and standard deviation, then `nobs`, `llf`, `aic` and `bic`;
+        A row for each coefficient and each of `hyperparams`, then `nobs`, `llf`, `aic` and `bic`;
         the columns `estimate` and `se` for each fit. What a fit does not have is NaN.
     """
     listed = list(fits.values()) if isinstance(fits, Mapping) else fits
@@ -140,7 +140,7 @@ def _coefficients(fit: Results) -> pd.DataFrame:
 def _deviations(fit: Results) -> pd.DataFrame:
     parameters, first = fit._parameters, len(fit.params)
     if parameters.draws is None:
-        columns = {"estimate": np.sqrt(parameters.variances), "se": np.nan}
+        columns = {"estimate": parameters.theta, "se": np.nan}
         return pd.DataFrame(columns, index=parameters.names[first:])
     draws = fit.posterior.iloc[:, first:]
     return pd.DataFrame({"estimate": draws.mean(), "se": draws.std()})

@@ -1,7 +1,7 @@
 """The survey's rows and a fit's central parameters, as the checks of the model read them.
 
-The checks find the groups' effects for themselves, so they are the same for every method, and
-they draw no random numbers. Shapes use n for rows, p for coefficients and L for groupings.
+The checks find the effects of the first term's chain for themselves, so they are the same for every
+method. Shapes use n for rows, p for coefficients and L for the groupings of that chain.
 """
 
 from __future__ import annotations
@@ -13,8 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from saeglm.core.families import Family
+from saeglm.core.problem import Problem
 from saeglm.engines.records import Record
 from saeglm.formula.design import Design
+from saeglm.results.effects import effect_moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +28,14 @@ class FittedRows:
     y, trials, x, offset
         As in `Problem`.
     fixed : (n,) float
-        The linear predictor without the groups' effects.
+        The linear predictor without the chain's effects, but with the fitted ones of other terms.
+    effect : (n,) float
+        What the chain's fitted effects add to it. Zero in a nested model, which needs none.
     weight : (n,) float
         The final survey weights; ones if there are none.
     groups : list of L (n,) int
-        Each row's group in every grouping, from the top down, numbered from zero.
+        Each row's group in every grouping, from the top down, numbered from zero. Groups
+        with no rows have no number.
     variances : (L,) float
     theta : array
         The family's own parameters.
@@ -42,6 +47,7 @@ class FittedRows:
     x: np.ndarray
     offset: np.ndarray
     fixed: np.ndarray
+    effect: np.ndarray
     weight: np.ndarray
     groups: list[np.ndarray]
     variances: np.ndarray
@@ -49,24 +55,32 @@ class FittedRows:
 
     @classmethod
     def of(cls, design: Design, record: Record) -> Self:
-        """At the estimates, or the posterior's mean coefficients and median variances."""
-        problem = design.problem
-        groups = [grouping.rows for grouping in problem.terms[0].groupings]
-        coef = record.coef.reshape(-1, record.coef.shape[-1]).mean(axis=0)
-        (own, *_), theta = problem.split(
-            np.median(record.theta.reshape(-1, len(problem.parameters)), axis=0)
-        )
-        weight = np.ones_like(problem.y) if design.survey_weight is None else design.survey_weight
+        """Those of a unit-level fit."""
+        return cls.at(design.problem, record, design.survey_weight)
+
+    @classmethod
+    def at(cls, problem: Problem, record: Record, weight: np.ndarray | None = None) -> Self:
+        """At the `central` parameters."""
+        chain = [grouping for grouping in problem.terms[0].groupings if not grouping.covariate]
+        coef, parameters = central(record)
+        (own, *_), theta = problem.split(parameters)
+        fixed, effect = problem.x @ coef + problem.offset, np.zeros_like(problem.y)
+        groups = [(np.cumsum(np.bincount(each.rows) > 0) - 1)[each.rows] for each in chain]
+        if not problem.is_nested:
+            fitted = effect_moments(problem, record, 0)[0]
+            effect += sum(fitted[grouping.first + grouping.rows] for grouping in chain)
+            fixed = problem.predictor(coef, fitted) - effect
         return cls(
             family=problem.family,
             y=problem.y,
             trials=problem.trials,
             x=problem.x,
             offset=problem.offset,
-            fixed=problem.x @ coef + problem.offset,
-            weight=weight,
+            fixed=fixed,
+            effect=effect,
+            weight=np.ones_like(problem.y) if weight is None else weight,
             groups=groups,
-            variances=problem.terms[0].unseen(own[None])[0] ** 2,
+            variances=problem.terms[0].unseen(own[None])[0, : len(chain)] ** 2,
             theta=theta,
         )
 
@@ -85,6 +99,12 @@ class FittedRows:
     def is_at_edge(self, group: np.ndarray) -> np.ndarray:
         """By group, whether it has no events, or only successes: then no effect fits it best."""
         return self.family.edge(np.bincount(group, self.y), np.bincount(group, self.trials)) != 0
+
+
+def central(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates, or the posterior's mean coefficients and median other parameters."""
+    coef, theta = (part.reshape(-1, part.shape[-1]) for part in (record.coef, record.theta))
+    return coef.mean(axis=0), np.median(theta, axis=0)
 
 
 def group_sums(group: np.ndarray, weight: np.ndarray, values: np.ndarray) -> np.ndarray:

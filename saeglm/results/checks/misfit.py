@@ -7,11 +7,18 @@ accused.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from saeglm.core.problem import Problem
+from saeglm.engines.records import Record
 from saeglm.errors import listing
 from saeglm.formula.design import Design
+from saeglm.results.checks.area_shifts import drawn_predictor
 from saeglm.results.checks.dispersion import dispersion_test
 from saeglm.results.checks.fitted_rows import FittedRows
 from saeglm.results.checks.outliers import Outliers
@@ -29,20 +36,40 @@ def overdispersion(design: Design, rows: FittedRows) -> str | None:
     dispersion, p_value = dispersion_test(rows)
     if p_value >= _ROW_LEVEL or dispersion < _LEAST_DISPERSION:
         return None
+    remedy = f"end the formula with '| {'/'.join(design.groupings)}/row'"
+    if not design.problem.is_nested:
+        remedy = "add '+ (1 | row)' to the end of the formula"
     return (
         f"The counts are overdispersed: within each {design.groupings[-1]}, their variance is "
         f"{dispersion:.1f} times what the {rows.family.name} family allows, so the intervals are "
         "too short. Add the covariate that is missing, or give each row an effect of its own: "
-        "number the rows in a new column, such as 'row', and end the formula with "
-        f"'| {'/'.join(design.groupings)}/row'."
+        f"number the rows in a new column, such as 'row', and {remedy}."
     )
 
 
-def biased_mean(design: Design, rows: FittedRows) -> str | None:
+def unexplained_variation(
+    squares: float, freedom: int, problem: Problem, area: Sequence[str]
+) -> str | None:
+    """What to say of direct estimates whose whitened residuals have these `squares`, or None."""
+    if special.chdtrc(freedom, squares) >= _ROW_LEVEL or squares < _LEAST_DISPERSION * freedom:
+        return None
+    if any(np.bincount(each.rows).max() == 1 for each in problem.groupings):
+        return None  # Effects of each area's own take up any such variation.
+    return (
+        f"About the model, the direct estimates vary {squares / freedom:.1f} times as much as "
+        "their sampling variances allow, so the intervals are too short. No term gives each an "
+        f"effect of its own: add '+ {':'.join(area)}' to the formula."
+    )
+
+
+def biased_mean(design: Design, record: Record, rows: FittedRows) -> str | None:
     """What to say of a transform whose way back misses the survey's mean, or None."""
     response = design.response
     if response.transform is None or response.transform.name is None:
         return None
+    if not design.problem.is_nested:
+        drawn = drawn_predictor(design.problem, record)
+        rows = replace(rows, offset=drawn, groups=[], variances=np.empty(0))
     observed, expected, error, p_value = mean_test(rows, response.transform.back)
     if p_value >= _MEAN_LEVEL or abs(observed - expected) < _LEAST_GAP * error:
         return None

@@ -9,9 +9,9 @@ Shapes use m for areas, p for coefficients and K for the points of the grid.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ FLAG_LEVEL = 0.05  # The chance that a sound model has any area flagged.
 MOST_SET_ASIDE = 10
 
 _POINTS = 32
-_NEGLIGIBLE = 12.0  # A fall in the log posterior beyond which the grid need not reach.
+NEGLIGIBLE = 12.0  # A fall in the log posterior beyond which the grid need not reach.
 _MOST_ZOOMS = 6
 
 
@@ -40,6 +40,8 @@ class Evidence:
     x : (m, p) float
     within_information, within_score : (p, p) and (p,) float
         What is known of the coefficients from differences within the areas.
+    regress : (used, checked, variances) -> Regressions, or None
+        For effects that are not independent: the fits at K values of their overall variance.
     """
 
     value: np.ndarray
@@ -48,6 +50,7 @@ class Evidence:
     x: np.ndarray
     within_information: np.ndarray | float = 0.0
     within_score: np.ndarray | float = 0.0
+    regress: Callable[[np.ndarray, np.ndarray, np.ndarray], Regressions] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,19 +94,30 @@ class Outliers:
 @single_threaded_blas
 def find_outliers(readings: Sequence[Evidence]) -> Outliers:
     """The verdicts. Of several `readings` of an area's data, the least surprising one counts."""
-    found = np.array([_unmasked(evidence) for evidence in readings])
-    mildest = np.abs(found[:, 1]).argmin(axis=0)
-    return Outliers(*np.take_along_axis(found, mildest[None, None], axis=0)[0])
+    return mildest([unmasked(partial(_predict, e), np.isfinite(e.variance)) for e in readings])
 
 
-def _unmasked(evidence: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `Outliers`, with the outlying areas kept out of each other's predictions.
+def mildest(verdicts: Sequence[Verdict]) -> Outliers:
+    """For each area, the verdict that is the least surprising."""
+    found = np.array(verdicts)
+    least = np.abs(found[:, 1]).argmin(axis=0)
+    return Outliers(*np.take_along_axis(found, least[None, None], axis=0)[0])
+
+
+def mixed_score(mass: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """(m,): the normal score of the tail area of (K, m) `scores`, mixed by `mass`."""
+    side = np.sign((mass * scores).sum(axis=0))
+    tail = (mass * special.ndtr(-side * scores)).sum(axis=0)
+    return -side * special.ndtri(np.maximum(tail, np.finfo(float).tiny))
+
+
+def unmasked(predict: Callable[[np.ndarray], Verdict], used: np.ndarray) -> Verdict:
+    """What `predict` says given the `used` areas, once the outlying ones are no longer used.
 
     Two far areas hide one another by inflating the variance. So, as in Rosner's (1983) test, the
     farthest are set aside one by one, and all those up to the last that stands out stay aside.
     """
-    used = np.isfinite(evidence.variance)
-    latest = verdict = _predict(evidence, used)
+    latest = verdict = predict(used)
     pull = verdict.pull
     for _ in range(min(1 + used.sum() // 10, MOST_SET_ASIDE)):
         size = np.where(used, np.nan_to_num(np.abs(latest.z)), 0)
@@ -111,20 +125,22 @@ def _unmasked(evidence: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if chance > 0.5:
             break
         used[size.argmax()] = False
-        latest = _predict(evidence, used)
+        latest = predict(used)
         if chance < FLAG_LEVEL:
             # With one area fewer, too few may be left to judge the others by.
-            verdict = _Verdict(*np.where(np.isnan(latest.z), verdict, latest))
-    return verdict.distance, verdict.z, pull
+            verdict = Verdict(*np.where(np.isnan(latest.z), verdict, latest))
+    return verdict._replace(pull=pull)
 
 
-class _Verdict(NamedTuple):
+class Verdict(NamedTuple):
+    """The fields of `Outliers`."""
+
     distance: np.ndarray
     z: np.ndarray
     pull: np.ndarray
 
 
-class _Regressions(NamedTuple):
+class Regressions(NamedTuple):
     """At each variance: the log likelihood (K,), and (K, m) figures with each area left out."""
 
     whole: np.ndarray
@@ -132,25 +148,41 @@ class _Regressions(NamedTuple):
     distance: np.ndarray
     sd: np.ndarray
 
+    @classmethod
+    def left_out(
+        cls,
+        whole: np.ndarray,
+        residual: np.ndarray,
+        spread: np.ndarray,
+        noise: np.ndarray,
+        used: np.ndarray,
+    ) -> Regressions:
+        """From fits to all `used` areas: the variances are `spread` of them, `noise` about them."""
+        kept = np.maximum(1 - used * spread / noise, 1e-12)
+        distance, variance = residual / kept, noise + spread / kept
+        others = whole[:, None] + used * (distance**2 / variance + np.log(variance)) / 2
+        return cls(whole, others, distance, np.sqrt(variance))
 
-def _predict(evidence: Evidence, used: np.ndarray) -> _Verdict:
+
+def _predict(evidence: Evidence, used: np.ndarray) -> Verdict:
     """Every area against the `used` ones besides itself."""
     unknown = np.full(len(used), np.nan)
     if not used.any():
-        return _Verdict(unknown, unknown, unknown)
+        return Verdict(unknown, unknown, unknown)
     # The standard deviation is unit * sinh(t). Even steps in t are even near zero, and then grow.
     unit = np.sqrt(np.quantile(evidence.variance[used], 0.1))
     low, high = 0.0, np.arcsinh(1e3 * (1 + np.ptp(evidence.value[used]) / unit))
     checked = _is_predictable(evidence, used)
     if not checked.any():
-        return _Verdict(unknown, unknown, unknown)
+        return Verdict(unknown, unknown, unknown)
+    regress = evidence.regress or partial(_regress, evidence)
     for _ in range(_MOST_ZOOMS):
         step = (high - low) / _POINTS
         t = low + step * (np.arange(_POINTS) + 0.5)
-        fits = _regress(evidence, used, checked, (unit * np.sinh(t)) ** 2)
+        fits = regress(used, checked, (unit * np.sinh(t)) ** 2)
         log_mass = fits.others + np.log(np.cosh(t))[:, None]
         log_mass -= log_mass.max(axis=0)
-        first, last = np.flatnonzero(log_mass.max(axis=1) > -_NEGLIGIBLE)[[0, -1]]
+        first, last = np.flatnonzero(log_mass.max(axis=1) > -NEGLIGIBLE)[[0, -1]]
         if last - first > _POINTS // 2:
             break
         low, high = max(t[first] - step, 0), t[last] + step
@@ -159,13 +191,11 @@ def _predict(evidence: Evidence, used: np.ndarray) -> _Verdict:
 
     distance = (mass * fits.distance).sum(axis=0)
     scores = (fits.distance + (evidence.tested - evidence.value)[checked]) / fits.sd
-    side = np.sign((mass * scores).sum(axis=0))
-    tail = (mass * special.ndtr(-side * scores)).sum(axis=0)
-    z = -side * special.ndtri(np.maximum(tail, np.finfo(float).tiny))
+    z = mixed_score(mass, scores)
     pull = special.softmax(fits.whole + np.log(np.cosh(t))) @ (fits.distance / fits.sd**2)
     figures = np.tile(unknown, (3, 1))
     figures[:, checked] = distance, z, np.abs(pull) * np.sqrt(evidence.variance[checked])
-    return _Verdict(*figures)
+    return Verdict(*figures)
 
 
 def _is_predictable(evidence: Evidence, used: np.ndarray) -> np.ndarray:
@@ -180,7 +210,7 @@ def _is_predictable(evidence: Evidence, used: np.ndarray) -> np.ndarray:
 
 def _regress(
     evidence: Evidence, used: np.ndarray, checked: np.ndarray, variances: np.ndarray
-) -> _Regressions:
+) -> Regressions:
     """The regression on the `used` areas at each of K `variances`, for the `checked` areas."""
     x, value = evidence.x, evidence.value
     total = evidence.variance + variances[:, None]
@@ -198,7 +228,4 @@ def _regress(
 
     x, total, used = x[checked], total[:, checked], used[checked]
     spread = np.array([np.einsum("ij,ij->i", x @ each, x) for each in cov])
-    kept = np.maximum(1 - used * spread / total, 1e-12)
-    distance, variance = residual[:, checked] / kept, total + spread / kept
-    others = whole[:, None] + used * (distance**2 / variance + np.log(variance)) / 2
-    return _Regressions(whole, others, distance, np.sqrt(variance))
+    return Regressions.left_out(whole, residual[:, checked], spread, total, used)

@@ -16,12 +16,13 @@ from scipy import special
 
 from saeglm.core.families import Family
 from saeglm.core.problem import Problem
+from saeglm.core.terms.base import Grouping
 from saeglm.engines.records import Draws
 from saeglm.errors import InputError, listing
 from saeglm.formula.design import Design
 from saeglm.results.checks.dispersion import row_weights
 from saeglm.results.checks.outliers import Outliers
-from saeglm.results.effects import leaf_blocks
+from saeglm.results.effects import group_blocks
 from saeglm.tables.columns import require_columns
 from saeglm.tables.keys import column_names, number_keys
 
@@ -42,16 +43,17 @@ def predictive_check(
     order = _canonical_order(problem, draws.coef.mean(axis=0), [weight, *partitions.values()])
     partitions = {label: cell[order] for label, cell in partitions.items()}
     survey = _Survey(problem.family, problem.trials[order], size[order], weight[order], partitions)
-    chosen, effects = _leaf_effects(problem, draws)
+    last = _last_groupings(problem)
+    chosen, effects = _effects(last, draws)
     x, y, offset = problem.x[order], problem.y[order], problem.offset[order]
-    leaves = [term.groupings[-1].rows[order] for term in problem.terms]
+    leaves = [(g.rows[order], np.broadcast_to(g.values, order.shape)[order]) for _, g in last]
 
     rng = np.random.default_rng([seed, _STREAM])
     observed: list[dict[tuple[str, str], float]] = []
     replicated: list[dict[tuple[str, str], float]] = []
     thetas = problem.split(draws.theta[chosen])[1]
     for coef, theta, *own in zip(draws.coef[chosen], thetas, *effects, strict=True):
-        eta = x @ coef + offset + sum(e[leaf] for e, leaf in zip(own, leaves, strict=True))
+        eta = x @ coef + offset + sum(e[at] * v for e, (at, v) in zip(own, leaves, strict=True))
         mean = problem.family.mean(eta)
         variance = problem.family.variance(mean, theta)
         moments = survey.moments(mean, variance)
@@ -134,7 +136,8 @@ class _Survey:
 
 def _partitions(design: Design, by: str | Sequence[str] | None) -> dict[str, np.ndarray]:
     """Each row's cell, by the label of the way in which the rows are grouped."""
-    own, chain = {g.name: g.rows for g in design.problem.groupings}, design.groupings
+    groupings, chain = [g for g in design.problem.groupings if not g.covariate], design.groupings
+    own = {g.name: np.unique(g.rows, return_inverse=True)[1] for g in groupings}
     if by is None:
         return own
     names = list(column_names("by", by))
@@ -152,7 +155,8 @@ def _partitions(design: Design, by: str | Sequence[str] | None) -> dict[str, np.
 
     # A grouping's code means something only within its parents.
     depth = max((level + 1 for level, name in enumerate(chain) if name in names), default=0)
-    across, within = cells([*chain[:depth], *names]), cells([*chain, *names])
+    parents = design.keys[depth - 1].columns if depth else []
+    across, within = cells([*parents, *names]), cells([*design.keys[len(chain) - 1], *names])
     found = {" by ".join(names): across}
     # The same may hold for a column that the model left out, such as a household number.
     if within.max() not in (across.max(), own[chain[-1]].max()):
@@ -167,15 +171,24 @@ def _canonical_order(problem: Problem, coef: np.ndarray, keys: list[np.ndarray])
     return np.lexsort([*keys, problem.trials, rounded, *(g.rows for g in problem.groupings[::-1])])
 
 
-def _leaf_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Evenly spaced draws, and by term the total effects of its last grouping in each."""
-    total, leaves = len(draws.coef), sum(term.groupings[-1].size for term in problem.terms)
+def _last_groupings(problem: Problem) -> list[tuple[int, Grouping]]:
+    """Each chain's last grouping and its slopes, which carry all the effects, by term's number."""
+    found = []
+    for number, term in enumerate(problem.terms):
+        depth = sum(not grouping.covariate for grouping in term.groupings)
+        found += [(number, grouping) for grouping in term.groupings[depth - 1 :]]
+    return found
+
+
+def _effects(last: list[tuple[int, Grouping]], draws: Draws) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Evenly spaced draws, and the total effects of the `last` groupings in each."""
+    total, leaves = len(draws.coef), sum(grouping.size for _, grouping in last)
     count = min(total, np.clip(_STORED_EFFECTS // leaves, _FEWEST_REPLICATES, _MOST_REPLICATES))
     chosen = np.arange(count) * total // count
-    effects = [np.empty((count, term.groupings[-1].size), np.float32) for term in problem.terms]
-    for number, (term, table) in enumerate(zip(problem.terms, effects, strict=True)):
-        for block in leaf_blocks(term, total):
-            table[:, block - term.groupings[-1].first] = draws.effects(number, block)[:, chosen].T
+    effects = [np.empty((count, grouping.size), np.float32) for _, grouping in last]
+    for (number, grouping), table in zip(last, effects, strict=True):
+        for block in group_blocks(grouping, total):
+            table[:, block - grouping.first] = draws.effects(number, block)[:, chosen].T
     return chosen, effects
 
 

@@ -70,6 +70,11 @@ def _fingerprint(design: Design) -> pd.DataFrame:
     problem = design.problem
     probe = np.cos(design.order) / np.sqrt(len(design.order))
     others = np.column_stack([problem.y, problem.trials, problem.offset])
+    names = [*design.coef_names, design.response.name, "the trials", "the offset"]
+    if not problem.is_nested:  # Each stored effect must come back to its own rows.
+        numbers = [(1.0 + each.rows) * each.values for each in problem.groupings]
+        others = np.column_stack([others, *numbers])
+        names += [f"the effects of {each.name}" for each in problem.groupings]
     inverse = np.linalg.inv(problem.basis)
     lengths = [
         np.sqrt(len(probe)) * np.linalg.norm(inverse, axis=0),
@@ -80,7 +85,7 @@ def _fingerprint(design: Design) -> pd.DataFrame:
             "length": np.concatenate(lengths),
             "sum": np.concatenate([probe @ problem.x @ inverse, probe @ others]),
         },
-        index=[*design.coef_names, design.response.name, "the trials", "the offset"],
+        index=names,
     )
 
 
@@ -103,9 +108,15 @@ def check_shapes(problem: Problem, record: Record) -> None:
     if is_point:
         shapes |= {"coef_cov": (count, count), "effect": groups, "effect_sd": groups}
         shapes["nodes"] = (len(problem.groupings),)
+    elif record.effect is not None or record.method == "sparse" or not problem.is_nested:
+        shapes["effect"] = (*lead, *groups)
     for name, shape in shapes.items():
-        if getattr(record, name).shape != shape:
+        values = getattr(record, name)
+        if np.shape(values) != shape or 0 in lead or values.dtype.kind not in "fi":
             raise ValueError(f"the stored {name} does not have the model's shape, {shape}")
+    low, high = np.transpose([each.bounds for each in problem.parameters])
+    if ((record.theta < low) | (record.theta > high)).any():
+        raise ValueError("a stored parameter is outside its range")
     if (
         isinstance(record, PointRecord)
         and not np.isin(record.nodes, range(1, MOST_NODES + 1)).all()

@@ -101,6 +101,9 @@ def _zip(file: IO[bytes], manifest: Any, arrays: list[np.ndarray], compression: 
     with zipfile.ZipFile(file, "w", compression, compresslevel=1) as archive:
         archive.writestr(MANIFEST, json.dumps(manifest, allow_nan=False))
         for number, array in enumerate(arrays):
+            # The stored draws of effects would hardly shrink, and may be most of a gigabyte.
+            is_effects = array.ndim == 3 and array.dtype == np.float32
+            archive.compression = zipfile.ZIP_STORED if is_effects else compression
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
     file.flush()

@@ -46,7 +46,8 @@ def describe(fit: Fit) -> Description:
         facts["Run"] = "; ".join(_detail(*item) for item in record.details.items())
     dropped = f" ({len(design.dropped):,} more dropped)" if len(design.dropped) else ""
     facts["Observations"] = f"{len(design.problem.y):,}{dropped}"
-    return Description("Nested generalized linear mixed model", facts, _notes(fit))
+    kind = "Nested generalized" if design.problem.is_nested else "Generalized"
+    return Description(f"{kind} linear mixed model", facts, _notes(fit))
 
 
 def _method_title(design: Design, record: Record) -> str:
@@ -59,10 +60,12 @@ def _method_title(design: Design, record: Record) -> str:
 
 
 def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
-    names = [each.key for each in design.problem.parameters]
+    names = [each.key for each in design.problem.parameters if each.kind == "sd"]
     variances = dict(zip(names, priors.variances, strict=False))
     shared = len(set(priors.variances)) == 1
     on_variances = f"variances {priors.variances[0]}" if shared else _by_key(variances)
+    if bounded := [each.name for each in design.problem.parameters if each.kind != "sd"]:
+        on_variances += f"; {', '.join(bounded)} uniform"
     if isinstance(coef_prior, Mapping) and coef_prior:
         return f"{on_variances}; {_by_key(coef_prior)}; any other coefficients flat"
     return f"{on_variances}; coefficients {coef_prior or 'flat'}"
@@ -78,12 +81,14 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(_CORRECTED)
     if fit.design.problem.is_weighted:
         notes.append(_WEIGHTED)
-    for name, power in zip(fit.design.groupings, fit.design.weight_powers or (), strict=False):
-        if power == 0:
+    for each, power in zip(
+        fit.design.problem.groupings, fit.design.weight_powers or (), strict=False
+    ):
+        if power == 0 and not each.covariate:
             notes.append(
-                f"The groups of {name!r} count equally, although their survey weights differ: the "
-                "design took them all, or it does not say and their weights show no relation to "
-                "their outcomes."
+                f"The groups of {each.name!r} count equally, although their survey weights differ: "
+                "the design took them all, or it does not say and their weights show no relation "
+                "to their outcomes."
             )
     notes.append(weights_problem(fit))
     return [note for note in notes if note]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from saeglm.core.problem import Problem
+from saeglm.core.terms.base import Grouping
 from saeglm.engines.records import PointRecord
 from saeglm.engines.registry import choose_method
 from saeglm.results.request import Fit
@@ -40,6 +41,19 @@ def engine_problem(fit: Fit) -> str | None:
     return f"The fit by {record.method!r} has not converged{found}. {remedy}"
 
 
+def chain_remedy(fit: Fit) -> str | None:
+    """What to do if chains that choose their own length have not mixed. None for other chains."""
+    if isinstance(fit.record, PointRecord) or fit.record.effect is None:
+        return None
+    if given := [f"{name}=" for name in ("draws", "warmup") if name in fit.request.options]:
+        return f"Leave out {' and '.join(given)}, and the chains run until their draws are good."
+    return (
+        "They have run as long as they may, so the data probably say little about that parameter. "
+        "Simplify its term, or give firmer priors, such as prior=HalfStudentT(10, scale) with the "
+        "scale of a plausible effect, and coef_prior=Normal(mean, sd)."
+    )
+
+
 def approximation_name(fit: Fit) -> str | None:
     """The normal approximation on which the fit rests, or None if there is none."""
     design, request, _, record, _ = fit
@@ -51,7 +65,8 @@ def approximation_name(fit: Fit) -> str | None:
         return "Laird's normal approximation"
     # Where nagq="auto" settles on one node, it has found that one is enough.
     chosen = request.options.get("nagq", "auto")
-    return "Laplace's method" if record.nodes[-1] == 1 and not isinstance(chosen, str) else None
+    is_tested = isinstance(chosen, str) and design.problem.is_nested
+    return "Laplace's method" if record.nodes[-1] == 1 and not is_tested else None
 
 
 def approximation_problem(fit: Fit) -> str | None:
@@ -61,11 +76,12 @@ def approximation_problem(fit: Fit) -> str | None:
         return None
     if not isinstance(record, PointRecord):
         return _AS_PUBLISHED
-    if (information := _typical_information(problem, record)) >= _ENOUGH_INFORMATION:
+    information, finest = _least_information(problem, record)
+    if information >= _ENOUGH_INFORMATION:
         return None
-    finest = problem.groupings[-1]
-    size = np.median(np.bincount(finest.rows, problem.trials))
-    exact = ", or nagq='auto' for the exact likelihood" * (record.method == "ml")
+    size = _typical(finest, problem.trials)
+    exact = ", or nagq='auto' for the exact likelihood"
+    exact *= record.method == "ml" and problem.is_nested
     return (
         f"{name} is poor when groups say as little as these do: a typical {finest.name!r} has "
         f"{size:g} observation{'s' * int(size != 1)}, with an information of "
@@ -84,7 +100,7 @@ def weights_problem(fit: Fit) -> str | None:
         f"{grouping.size:,} groups count as {grouping.weight.sum():.0f}, and "
         "only part of any bias from their selection is removed."
         for grouping, power in levels
-        if 0 < power < 1
+        if 0 < power < 1 and not grouping.covariate
     ]
     remedy = (
         "If every group was taken, say so with SurveyDesign(strata=...). If they were drawn, give "
@@ -104,9 +120,15 @@ def weights_problem(fit: Fit) -> str | None:
     )
 
 
-def _typical_information(problem: Problem, record: PointRecord) -> float:
-    """The median, over the last level, of the Fisher information at the fitted effects."""
+def _least_information(problem: Problem, record: PointRecord) -> tuple[float, Grouping]:
+    """The grouping in whose typical group the Fisher information is least, after that amount."""
     eta = np.minimum(problem.predictor(record.coef, record.effect), 50)
     variance = problem.family.variance(problem.family.mean(eta), problem.split(record.theta)[1])
     by_row = problem.trials * problem.family.slope(eta) ** 2 / np.maximum(variance, 1e-12)
-    return float(np.median(np.bincount(problem.groupings[-1].rows, by_row)))
+    last = [[g for g in term.groupings if not g.covariate][-1] for term in problem.terms]
+    return min(((_typical(each, by_row), each) for each in last), key=lambda pair: pair[0])
+
+
+def _typical(grouping: Grouping, values: np.ndarray) -> float:
+    """The median sum of the rows' `values`, over the groups that have rows."""
+    return float(np.median(np.bincount(grouping.rows, values)[np.unique(grouping.rows)]))

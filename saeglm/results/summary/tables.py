@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from saeglm.core.terms.base import Term
 from saeglm.results.parameters import Parameters
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
+
+_OTHERS = "Other parameters"
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ def _facts(fit: Any) -> dict[str, str]:
         "Observations": f"{fit.nobs:,}",
         "Groups": ", ".join(f"{name} {count:,}" for name, count in fit.ngroups.items()),
     }
+    if counts := [_counts(term) for term in fit._design.problem.terms if term.facts]:
+        facts["Structure"] = "; ".join(counts)
     if hasattr(fit, "aic"):
         facts["Log-likelihood"] = f"{fit.llf:.3f} (AIC {fit.aic:.1f}, BIC {fit.bic:.1f})"
     elif hasattr(fit, "llf"):
@@ -68,13 +73,29 @@ def _facts(fit: Any) -> dict[str, str]:
     return facts
 
 
+def _counts(term: Term) -> str:
+    top = term.groupings[0]
+    counts = [
+        f"{count:,} {name.removesuffix('s') if count == 1 and name != 'series' else name}"
+        for name, count in term.facts.items()
+    ]
+    if empty := top.size - len(np.unique(top.rows)):
+        counts.append(f"{empty:,} effect{'s' * (empty > 1)} without data")
+    return f"{top.name}: {', '.join(counts)}"
+
+
 def _notes(fit: Any) -> list[str]:
     notes = [fit._chain_problem] if fit._chain_problem else []
-    if fit.is_singular:
+    if (fit.vcomp == 0).any():
         names = " and ".join(fit.vcomp.index[fit.vcomp == 0])
         notes.append(
             f"Singular fit: the variance for {names} is estimated as zero. The data show no "
             "variation there beyond what the rest of the model explains."
+        )
+    for label in fit._collinear_terms:
+        notes.append(
+            f"Singular fit: the effects in {label} are estimated as perfectly correlated. The data "
+            "may be too few to tell their correlation: write || for the bar, or drop a slope."
         )
     return notes
 
@@ -93,9 +114,11 @@ def _point_tables(fit: Any, alpha: float) -> list[pd.DataFrame]:
     }
     sd = np.sqrt(parameters.variances)
     variances = {"variance": _numbers(sd**2, sd**2), "std dev": _numbers(sd, sd)}
+    others = fit.hyperparams[~parameters.is_sd]
     return [
         _table("Coefficients", parameters.coef_names, coefficients),
         _table("Variances", parameters.variance_names, variances),
+        _table(_OTHERS, others.index, {"estimate": [f"{value:.4f}" for value in others]}),
     ]
 
 
@@ -115,7 +138,9 @@ def _posterior_tables(fit: Any, alpha: float) -> list[pd.DataFrame]:
         if name in diagnostics:
             columns[name] = [format(value, style) for value in diagnostics[name]]
     table = _table("Coefficients", fit._parameters.names, columns)
-    return [table.iloc[:count], table.iloc[count:].rename_axis("Std deviations")]
+    rest, is_sd = table.iloc[count:], fit._parameters.is_sd
+    sds, others = rest[is_sd].rename_axis("Std deviations"), rest[~is_sd].rename_axis(_OTHERS)
+    return [table.iloc[:count], sds, others]
 
 
 def _limit_names(alpha: float) -> tuple[str, str]:

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from benchmarks.workloads import HOSPITAL_FORMULA, hospitals
 from saeglm import Census, sae_glmm
-from saeglm.prediction.intervals import point
+from saeglm.engines.nested import uncertainty
 
 pytestmark = pytest.mark.slow
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(autouse=True)
 def shared_refits(monkeypatch):
     """With one seed, two of the intervals would make the same refits."""
-    monkeypatch.setattr(point, "bootstrap", lru_cache(1)(point.bootstrap))
+    monkeypatch.setattr(uncertainty, "bootstrap", lru_cache(1)(uncertainty.bootstrap))
 
 
 def judge(fit, rest, truth, replicates=None):

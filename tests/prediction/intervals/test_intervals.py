@@ -14,7 +14,7 @@ from scipy import optimize, special, stats
 from statsmodels.genmod import families
 
 from saeglm import AreaMoments, AreaSizes, Census, datasets, sae_glmm
-from saeglm.engines.nested import bootstrap, eb
+from saeglm.engines.nested import bootstrap, eb, uncertainty
 from saeglm.errors import ConvergenceWarning, InputError, ModelError
 from saeglm.prediction.intervals import calibrated, point
 from tests.engines.nested import dense
@@ -159,7 +159,7 @@ def test_refitted_intervals_of_every_family_depth_and_method(case, monkeypatch):
         made[:] = made or [bootstrap.bootstrap(*arguments)]
         return made[0]
 
-    monkeypatch.setattr(point, "bootstrap", once)
+    monkeypatch.setattr(uncertainty, "bootstrap", once)
     estimate = case.estimate(interval="naive").to_frame()["estimate"]
     for interval in (None, "bootstrap"):
         found = case.estimate(interval=interval, replicates=20)
@@ -171,7 +171,7 @@ def test_refitted_intervals_of_every_family_depth_and_method(case, monkeypatch):
     # "ml" draws from the exact posterior, which is this normal one only in a Gaussian model.
     # test_coverage.py judges its other intervals.
     if not case.is_quadrature:
-        reference = case.mixture(made[0].adjusted.theta, made[0].sd, DRAWS // 10)
+        reference = case.mixture(made[0].adjusted.theta, made[0].theta, DRAWS // 10)
         for limit, level in (table[["lower"]], 0.025), (table[["upper"]], 0.975):
             below = (reference < limit.to_numpy()).mean(axis=1)
             assert (np.abs(below - level) < 4.5 * tail_error(level) * np.sqrt(1 + 1 / 2)).all()
@@ -407,7 +407,7 @@ def test_refits_show_a_progress_bar(simple, capsys):
     assert "Bootstrap" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("interval", point.INTERVALS)
+@pytest.mark.parametrize("interval", uncertainty.NestedUncertainty.intervals)
 def test_limits_of_a_rare_outcome_stay_in_range(interval):
     rng = np.random.default_rng(0)
     survey = pd.DataFrame({"area": np.arange(600) // 30})

@@ -17,7 +17,7 @@ def chains(count, length, parameters, correlation=0.0, seed=0):
 
 def table(draws, ess=None):
     names = [f"b{i}" for i in range(draws.shape[2] - 1)]
-    return diagnose(Parameters(names, [Parameter("ward")], None, None, None, draws, ess))
+    return diagnose(Parameters(names, [Parameter("ward")], None, None, None, None, draws, ess))
 
 
 @pytest.mark.parametrize("unit", [1, 1e-18])

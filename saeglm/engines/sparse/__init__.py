@@ -1,0 +1,1 @@
+"""Any sum of terms, through one sparse Cholesky factor."""

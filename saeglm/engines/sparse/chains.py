@@ -1,0 +1,161 @@
+"""The sparse sampler's chains: running them side by side, and tuning them together."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saeglm.engines.sparse.posterior import Posterior
+from saeglm.kernels.lanes import WIDTH
+from saeglm.kernels.sparse_chain import (
+    FARTHEST,
+    MOST_STEPS,
+    NOISE,
+    PARAMETERS,
+    QUARTER_TURN,
+    WIDEST_STRIDE,
+    Chain,
+    Kept,
+    Plan,
+    Scratch,
+    advance,
+)
+from saeglm.kernels.threads import run_tasks
+
+_NANOSECONDS_A_CALL = 2e8
+# The parameters are moved until they have forgotten about this much, in each iteration.
+_FORGETTING = 0.6
+
+
+class Sample(NamedTuple):
+    """Draws, with the axes (chain, draw, ...). See `Kept`."""
+
+    s: np.ndarray
+    point: np.ndarray
+    coef: np.ndarray
+    effect: np.ndarray
+
+
+class Chains:
+    """`count` chains, started well beyond the spread of the posterior's first guess.
+
+    Attributes
+    ----------
+    acceptance : (2,) float
+        Of each kind of move, in the last run.
+    """
+
+    def __init__(
+        self, posterior: Posterior, count: int, rng: np.random.Generator, bar: Any
+    ) -> None:
+        self.posterior, self._rng, self._bar = posterior, rng, bar
+        self._centre, self._covariance, self.moves = posterior.centre, posterior.covariance, 2
+        model, columns = posterior.model, posterior.model.layout.columns
+        self._chains = []
+        for _ in range(count):
+            s = self._centre + np.linalg.cholesky(self._covariance) @ rng.uniform(
+                -2, 2, len(self._centre)
+            )
+            z = 0.5 * rng.standard_normal(model.size + -model.size % WIDTH)
+            tuning, sums = (
+                np.log([QUARTER_TURN / 3, QUARTER_TURN]),
+                np.zeros((3, posterior.rows.table.shape[1])),
+            )
+            self._chains.append(
+                Chain(s.clip(1 - FARTHEST, FARTHEST - 1), z, tuning, np.zeros((2, 3)), sums)
+            )
+        entries = [np.column_stack([np.r_[c.groups], model.rank[c.node]]) for c in columns]
+        self._loadings = (
+            np.cumsum([0, *map(len, entries)]).astype(np.uint32),
+            np.concatenate(entries).astype(np.uint32),
+            np.concatenate([each.value for each in columns]),
+        )
+
+    @property
+    def steps(self) -> int:
+        """The Hamiltonian steps of an iteration."""
+        longest = np.exp(self._chains[0].tuning[NOISE])
+        return int(min(np.ceil(QUARTER_TURN / longest - 1e-9), MOST_STEPS))
+
+    def empty(self, draws: int, groups: int = 0) -> Sample:
+        """Room for `draws` of each chain, with the effects of all `groups` or of none."""
+        shape, k, p = (
+            (len(self._chains), draws),
+            len(self._centre),
+            len(self.posterior.model.origin),
+        )
+        parts = (np.empty((*shape, width)) for width in (k, k, p))
+        return Sample(*parts, effect=np.empty((*shape, groups), np.float32))
+
+    def run(self, sample: Sample, first: int = 0, thin: int = 1, adapts: bool = False) -> None:
+        """Fill `sample` from the draw `first` on, with every `thin`-th iteration."""
+        posterior, last = self.posterior, sample.s.shape[1] * thin
+        plan = Plan(self._centre, np.linalg.cholesky(self._covariance), self.moves, adapts, thin)
+        shared = (
+            posterior.model.pattern,
+            posterior.sites,
+            posterior.rows,
+            posterior.leaves,
+            posterior.coordinates,
+            plan,
+        )
+        seeds = self._rng.integers(2**64, size=len(self._chains), dtype=np.uint64)
+
+        def work(task: tuple[int, int, int]) -> None:
+            number, begin, end = task
+            chain, kept = self._chains[number], Kept(*(x[number] for x in sample), *self._loadings)
+            rooms = posterior.factored(), posterior.factored(), posterior.room()
+            scratch = Scratch(
+                np.empty((3, len(chain.s))), np.zeros((3, len(chain.z))), posterior.work()
+            )
+            advance(*shared, chain, kept, *rooms, scratch, seeds[number], begin, end)
+
+        for chain in self._chains:
+            chain.tally[:], chain.sums[:] = 0, 0
+        factor, gradient = posterior.nanoseconds()
+        begin = first * thin
+        self._bar.total = max(self._bar.total, self._bar.n + last - begin)
+        while begin < last:
+            cost = self.moves * (factor + gradient) + (self.steps + 2) * gradient
+            end = min(begin + max(1, int(_NANOSECONDS_A_CALL / cost)), last)
+            run_tasks(work, [(number, begin, end) for number in range(len(self._chains))])
+            self._bar.update(end - begin)
+            begin = end
+        made, chances, tuning = sum(chain.tally for chain in self._chains).T
+        self.acceptance, self._tuning = np.array([chances, tuning]) / np.maximum(made, 1)
+
+    def learn(self, iterations: int) -> float:
+        """Run, and fit the sites and the proposal to the draws. Returns their effective number."""
+        self.run(sample := self.empty(iterations), adapts=True)
+        posterior, k = self.posterior, len(self._centre)
+        if not posterior.model.problem.family.is_normal:
+            sums = sum(chain.sums for chain in self._chains)[:, : len(posterior.model.rows)]
+            posterior.set_sites(*sums / (iterations * len(self._chains)))
+        s = sample.s[:, iterations // 8 :]
+        self._centre, count = s.mean(axis=(0, 1)), s[..., 0].size
+        gaps = (s - self._centre).reshape(count, k)
+        jumps = (np.diff(s, axis=1) ** 2).mean(axis=(0, 1)) / np.maximum(gaps.var(axis=0), 1e-300)
+        effective = count * jumps.min() / max(4 - jumps.min(), 2)  # That of an autoregression
+        share = effective / (effective + 2 * k + 4)
+        self._covariance = share * gaps.T @ gaps / count + (1 - share) * self._covariance
+        self._choose_moves()
+        return effective
+
+    def settle(self, iterations: int) -> None:
+        """Run at the last sites and proposal, and fix the step sizes."""
+        if iterations:
+            self.run(self.empty(iterations), adapts=True)
+            self._choose_moves()
+
+    def _choose_moves(self) -> None:
+        # The stride's running mean lies below the widest even when that one serves.
+        if self._tuning[PARAMETERS] > np.log(0.85 * WIDEST_STRIDE):
+            self._tuning[PARAMETERS] = np.log(WIDEST_STRIDE)
+        for chain in self._chains:
+            chain.tuning[:] = self._tuning
+        forgets = self.acceptance[PARAMETERS] * (1 - np.cos(np.exp(self._tuning[PARAMETERS])))
+        most = 1 + len(self._centre)
+        if self.posterior.model.problem.family.is_normal:
+            most *= 4
+        self.moves = int(min(np.ceil(_FORGETTING / max(forgets, 1e-9)), most))
