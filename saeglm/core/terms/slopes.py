@@ -24,8 +24,8 @@ class Slopes(Structure):
 
     Each covariate adds a grouping, whose effects are slopes in the covariate's own units. The
     prior of their sd is on the slope for one sd of the covariate (one root mean square, with no
-    intercept). Correlation matrices are uniform. A covariate far from zero, such as a calendar year,
-    would tie its slope to the intercept, so working values and priors have it centred.
+    intercept). Correlation matrices are uniform. A covariate far from zero, such as a year, would
+    tie its slope to the intercept, so working values and priors have it centred.
     """
 
     covariates: np.ndarray

@@ -48,8 +48,8 @@ def sampling_objection(problem: Problem) -> str | None:
         if each.covariate and np.any(each.weight != 1) and events < _FEWEST_EVENTS * each.size:
             return (
                 f"cannot weight the groups of the slopes {each.name}, which have under "
-                f"{_FEWEST_EVENTS} events each on average: their sds would be too large. Weight the "
-                "rows alone, with survey_weights={'unit': column}, or use method='ml'."
+                f"{_FEWEST_EVENTS} events each on average: their sds would be too large. Weight "
+                "the rows alone, with survey_weights={'unit': column}, or use method='ml'."
             )
     return objection(problem)
 

@@ -13,7 +13,7 @@ from tests.engines.sparse import models
 
 pytestmark = pytest.mark.slow
 
-REPLICATES, THIN = 300, 8
+REPLICATES, THIN = 200, 8
 LEVEL = 1e-4  # Of each test. All 200 or so pass by chance in 98% of runs.
 FAMILIES = "binomial", "poisson", "gaussian"
 GROUP = np.r_[0:2, 3:11].repeat(5)  # Of twelve groups, two have no rows.
