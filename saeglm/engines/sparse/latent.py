@@ -54,7 +54,8 @@ class LatentModel:
         self._pairs = [_Pair(a, b) for a, b in combinations_with_replacement(columns, 2)]
         self._sums = [_Sums(column) for column in columns]
         # The entries of P, in the order in which `sites` gives their amounts.
-        entries = [(each.row, each.column) for each in (*layout.prior, *self._pairs)]
+        entries = [(each.row, each.column) for each in layout.prior]
+        entries += [(pair.row, pair.column) for pair in self._pairs]
         entries += [(s.nodes.repeat(width), np.tile(layout.coef, len(s.nodes))) for s in self._sums]
         entries += [(layout.coef[lower[0]], layout.coef[lower[1]])] * 2
         # The variance of an effect needs the entries between its nodes, even if it has no rows.

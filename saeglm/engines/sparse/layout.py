@@ -121,7 +121,7 @@ class Layout:
     def _add_block(self, term: int, block: Block, stage: int) -> None:
         columns = self._columns(term, block)
         if block.precision is not None and not block.precision:
-            if not self._is_new(sum(column.row_value for column in columns)):
+            if not self._is_new(np.sum([column.row_value for column in columns], axis=0)):
                 return
             self.constant += np.log(2 * np.pi) / 2
         weight = np.ones(block.size) if block.weight is None else block.weight
@@ -129,7 +129,7 @@ class Layout:
         self.columns += [column._replace(node=nodes[column.node]) for column in columns]
         if block.precision is None:
             self.prior.append(Entries(self.one, nodes, nodes, weight))
-            self.constant += weight @ np.log(weight) / 2
+            self.constant += float(weight @ np.log(weight)) / 2
             return
         copies = [nodes]
         if block.constraints is not None:

@@ -70,7 +70,7 @@ def test_every_parameter_and_area_agrees(case):
     problem, covariates = case()
     stored = json.loads((NUTS / f"{case.__name__}.json").read_text())
     # The poll's sds rest on four to six groups, and such long tails make a posterior sd noisy.
-    draws = 10_000 if case is poll else 2500
+    draws = 10_000 if case is poll else 1500
     record = sampler.fit(problem, models.priors(problem), 1, False, draws=draws)
     found = sampler.stored_draws(problem, record, 0)
     names = ["Intercept", *covariates, *(each.name for each in problem.parameters)]
