@@ -95,7 +95,11 @@ def compare_with_r(
     ours = fit_figures(plan.fit)
     groupings = enumerate(fit_of(fit).design.problem.groupings, 1)
     effects = {f"g{level} effect": f"{each.name} effect" for level, each in groupings}
-    theirs = _under_our_names(found.replace({"quantity": effects}), ours)
+    found = found.replace({"quantity": effects})
+    for quantity in set(effects.values()) & set(found["quantity"]):  # R numbers the groups.
+        own, terms = found["quantity"] == quantity, ours.xs(quantity).index
+        found.loc[own, "term"] = terms[found["term"][own].astype(int) - 1]
+    theirs = _under_our_names(found, ours)
     table = side_by_side(ours, theirs, plan.precision)
     agrees, notes = bool(table["agrees"].all()), list(plan.notes)
     if plan.fit is not fit:

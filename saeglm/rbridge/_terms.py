@@ -77,8 +77,10 @@ def _map(model: str, structure: Icar) -> dict[str, Any]:
     return {"model": model, "from": pairs.row + 1, "to": pairs.col + 1}
 
 
-def _series(model: str, structure: Temporal) -> dict[str, Any]:
-    return {"model": model, "times": structure.times}
+def _series(model: str, structure: Temporal, margins: tuple[int, int] = (0, 0)) -> dict[str, Any]:
+    """A walk is centred and scaled between its `margins`, so INLA gets those times alone."""
+    numbers = 1 + np.arange(structure.series * structure.times).reshape(structure.series, -1)
+    return {"model": model, "series": numbers.T[margins[0] : structure.times - margins[1]]}
 
 
 class _Kind(NamedTuple):
@@ -91,6 +93,6 @@ _KINDS: dict[type[Structure], _Kind] = {
     Bym2: _Kind(("INLA",), lambda own: _map("bym2", own)),
     Icar: _Kind(("INLA",), lambda own: _map("besag", own)),
     Sar: _Kind((), lambda own: {}),
-    RandomWalk: _Kind(("INLA",), lambda own: _series(f"rw{own.order}", own)),
+    RandomWalk: _Kind(("INLA",), lambda own: _series(f"rw{own.order}", own, own.margins)),
     Autoregression: _Kind(("INLA",), lambda own: _series("ar1", own)),
 }

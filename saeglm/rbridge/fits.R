@@ -5,7 +5,8 @@
 #   x                  the design matrix, already coded
 #   groups             a factor for each grouping, term by term and from the top down
 #   effects            for each grouping, list(size, has_gaps, is_top, model), by INLA's name, and
-#                      a slope's covariate; a map's pairs (from, to); or the times of a series
+#                      a slope's covariate; a map's pairs (from, to); or series, the
+#                      numbers of its groups, in a row for each time
 #   bars               the numbers of the groupings in each of lme4's (... | g)
 #   family, link       as in glm
 #   vardir             known residual variances (Fay-Herriot), or NULL

@@ -22,9 +22,9 @@ inla_term <- function(l, effect, prior) {
   hyper <- as.call(c(as.list(inla_prior(prior)), uniform_priors[[effect$model]]))
   more <- if (effect$has_gaps) list(values = call("seq_len", effect$size)) else list()
   if (!is.null(effect$from)) more <- list(graph = name("graph"), adjust.for.con.comp = TRUE)
-  if (!is.null(effect$times)) more <- list(values = call("seq_len", effect$times))
-  if (isTRUE(effect$size > effect$times)) {
-    more <- c(more, replicate = name("series"), nrep = effect$size / effect$times)
+  if (!is.null(effect$series)) more <- list(values = call("seq_len", nrow(effect$series)))
+  if (isTRUE(ncol(effect$series) > 1)) {
+    more <- c(more, replicate = name("series"), nrep = ncol(effect$series))
   }
   if (!effect$model %in% c("iid", "ar1")) more <- c(more, scale.model = TRUE, constr = TRUE)
   as.call(c(quote(f), name("g"), model = effect$model, hyper = hyper, more))
@@ -49,10 +49,10 @@ inla_frame <- function(model) {
   data[paste0("x", seq_len(ncol(model$x)))] <- as.data.frame(model$x)
   for (l in seq_along(model$groups)) {
     group <- as.integer(as.character(model$groups[[l]]))
-    times <- model$effects[[l]]$times
-    if (!is.null(times)) {
-      data[[paste0("series", l)]] <- (group - 1L) %/% times + 1L
-      group <- (group - 1L) %% times + 1L
+    series <- model$effects[[l]]$series
+    if (!is.null(series)) {
+      data[[paste0("series", l)]] <- col(series)[match(group, series)]
+      group <- row(series)[match(group, series)]
     }
     data[[paste0("g", l)]] <- group
   }
@@ -119,8 +119,9 @@ fit_INLA <- function(given) {
   # The effects of a bym2 are followed by their spatial parts.
   tops <- Map(function(group, effect) {
     if (!effect$is_top) return(NULL)
-    top <- unit * utils::head(fit$summary.random[[group]][c("mean", "sd")], effect$size)
-    figures(effect_of(group), seq_len(nrow(top)), top$mean, top$sd)
+    numbers <- if (is.null(effect$series)) seq_len(effect$size) else c(effect$series)
+    top <- unit * fit$summary.random[[group]][seq_along(numbers), c("mean", "sd")]
+    figures(effect_of(group), numbers, top$mean, top$sd)
   }, groups, model$effects)
   report(
     "INLA", call,

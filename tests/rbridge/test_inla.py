@@ -136,7 +136,8 @@ def test_maps_and_series_survive_the_round_trip(right):
     comparison = compare_with_r(fit)
     assert comparison.package == "INLA"
     assert comparison.agrees, comparison
-    assert len(comparison.to_frame()) == 2 * (2 + len(fit.hyperparams) + 18)
+    effects = 18 - ("rw2" in right)  # The last time of that walk is a forecast.
+    assert len(comparison.to_frame()) == 2 * (2 + len(fit.hyperparams) + effects)
     assert not any(name in comparison.call for name in ("place", "year"))
 
 

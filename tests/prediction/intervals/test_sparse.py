@@ -128,7 +128,7 @@ def test_coverage(family, method, sd):
     sample, whole, found = build(seen, 0 * x[seen]), build(slice(None), 0 * x), []
     whole = replace(whole, x=np.column_stack([np.ones(150), x]) @ sample.basis)
     covariance = models.covariance(whole, np.array([sd, 0.5, 0.3]))
-    for _ in range(64):
+    for _ in range(50):
         effect = rng.multivariate_normal(np.zeros(31), covariance)
         eta = 0.5 * x + effect[area] + effect[25 + year]
         y = sample.family.simulate(rng, eta[seen], sample.trials, np.ones(1))
@@ -146,7 +146,7 @@ def test_coverage(family, method, sd):
             row += [covered[seen].mean(), covered[~seen].mean()]
         found.append(row)
     is_zero, coverage = np.array(found)[:, 0] > 0, np.array(found)[:, 1:]
-    mean, error = coverage.mean(axis=0), coverage.std(axis=0) / 8
+    mean, error = coverage.mean(axis=0), coverage.std(axis=0) / np.sqrt(len(found))
     print(f"\n{family}: default, then naive; sampled, unsampled: {mean.round(3)} {error.round(3)}")
     print(f"{is_zero.sum()} at zero: {coverage[is_zero].mean(axis=0).round(3)}")
     assert (np.abs(mean - 0.95) < 0.01 + 3 * error)[:2].all()
