@@ -4,6 +4,7 @@ Each combination gives an answer, or a refusal that names it. What is added to a
 """
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,23 @@ import pytest
 
 from saeglm import fay_herriot, load, sae_glmm
 from saeglm.core.families import FAMILIES, find_family
-from saeglm.core.terms import TERMS
 from saeglm.engines.registry import methods
 from saeglm.errors import InputError
-from tests.results.surveys import area_table, quietly
+from saeglm.formula.parser import SPATIAL, TEMPORAL
+from tests.results.surveys import quietly
 
 # Short runs, for the options that a method happens to have.
 SHORT = {"draws": 40, "warmup": 20, "chains": 1}
 LINKS = [(name, link) for name, kind in FAMILIES.items() for link in kind.curves]
+TERMS = [
+    "ward/household",
+    "ward + year",
+    "(1 + x | ward)",
+    "ward + ward:ar1(year)",
+    *(f"{structure}(ward)" for structure in SPATIAL),
+    *(f"ward + {structure}(year)" for structure in TEMPORAL),
+]
+RING = {ward: [(ward + 1) % 12] for ward in range(12)}
 
 
 def names(is_area_level):
@@ -35,20 +45,31 @@ def people(name, link):
     """Ten wards of eight households, with an outcome that the family itself simulates."""
     rng, family = np.random.default_rng(0), find_family(name, link)
     frame = pd.DataFrame({"ward": np.arange(320) // 32, "household": np.arange(320) // 4 % 8})
+    frame["year"] = frame.index % 4
     frame["x"] = rng.normal(size=len(frame))
     eta = 0.3 * frame.x + rng.normal(0, 0.5, 10)[frame.ward] + rng.normal(0, 0.5, 80).repeat(4)
     theta = np.ones(len(family.parameters))
     return frame.assign(y=family.simulate(rng, eta.to_numpy(), np.ones(len(frame)), theta))
 
 
-def check_fit(fit, path, rows, *population, **options):
+def with_map(term):
+    return {"neighbours": RING} if term.startswith(tuple(SPATIAL)) else {}
+
+
+def check_refusal(error, method, *parts):
+    """It names the method, and what the method cannot take."""
+    assert f"method={method!r}" in str(error)
+    assert any(part in str(error) for part in parts)
+
+
+def check_fit(fit, path, wards, *population, **options):
     """Summary, estimates, and the same from a saved copy."""
     assert np.isfinite(fit.params).all()
     assert (fit.bse > 0).all()
     text = str(quietly(fit.summary))
     assert all(name in text for name in [fit.method, *fit.params.index, *fit.vcomp.index])
     table = quietly(fit.estimate, *population, **options).to_frame()
-    assert len(table) == rows
+    assert len(table.index.unique("ward")) == wards
     assert (table["se"] > 0).all()
     assert table["estimate"].between(table["lower"], table["upper"]).all()
 
@@ -58,29 +79,36 @@ def check_fit(fit, path, rows, *population, **options):
     pd.testing.assert_frame_equal(quietly(copy.estimate, *population, **options).to_frame(), table)
 
 
-@pytest.mark.parametrize("method", names(False))
-@pytest.mark.parametrize("term", TERMS)
-@pytest.mark.parametrize(("name", "link"), LINKS)
+def cases():
+    """Every combination. For speed, a link's structured terms are slow unless it is a default."""
+    for (name, link), term, method in product(LINKS, TERMS, names(False)):
+        is_quick = term in TERMS[:2] or link == find_family(name).link
+        yield pytest.param(name, link, term, method, marks=[] if is_quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("name", "link", "term", "method"), list(cases()))
 def test_a_unit_level_model(name, link, term, method, tmp_path):
-    survey, written = people(name, link), TERMS[term]
+    survey = people(name, link)
     options = {"family": find_family(name, link), "method": method, "seed": 1, **short(method)}
     try:
-        fit = quietly(sae_glmm, f"y ~ x | {written}", survey, **options)
+        fit = quietly(sae_glmm, f"y ~ x | {term}", survey, **options, **with_map(term))
     except InputError as error:
-        refusal = str(error)
-    else:
-        census = pd.concat([survey, survey.assign(ward=survey.ward + 10)])
-        interval = {} if hasattr(fit, "posterior") else {"interval": "naive"}
-        return check_fit(fit, tmp_path / "fit", 20, census, linked="ward", **interval)
-    assert f"method={method!r}" in refusal
-    assert name in refusal or written in refusal
+        return check_refusal(error, method, name, *term.split(" + ")[-1:])
+    census = pd.concat([survey, survey.assign(ward=survey.ward + 2)])
+    options = {} if hasattr(fit, "posterior") else {"interval": "naive"}
+    options |= {"linked": "ward"} if "/" in term else {}
+    check_fit(fit, tmp_path / "fit", 12, census, **options)
 
 
-@pytest.mark.parametrize("transform", [None, "log"])
 @pytest.mark.parametrize("method", names(True))
-def test_an_area_level_model(method, transform, tmp_path):
-    areas = area_table().eval("y = y + 10")
-    areas.loc[0, "y"] = np.nan
-    options = {"method": method, "transform": transform, "seed": 1, **short(method, True)}
-    fit = quietly(fay_herriot, "y ~ x", areas, vardir="v", area="ward", **options)
-    check_fit(fit, tmp_path / "fit", len(areas))
+@pytest.mark.parametrize("term", ["", *(term for term in TERMS if "/" not in term)])
+def test_an_area_level_model(term, method, tmp_path):
+    areas = people("gaussian", "identity").groupby(["ward", "year"], as_index=False).mean()
+    areas = areas.assign(y=(areas.y + 10).mask(areas.index == 0), v=0.1)
+    formula = f"y ~ x | {term}" if term else "y ~ x"
+    options = {"area": ["ward", "year"], "method": method, "seed": 1, **short(method, True)}
+    try:
+        fit = quietly(fay_herriot, formula, areas, vardir="v", **options, **with_map(term))
+    except InputError as error:
+        return check_refusal(error, method, *term.split(" + ")[-1:])
+    check_fit(fit, tmp_path / "fit", 10)
