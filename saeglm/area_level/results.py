@@ -111,6 +111,7 @@ class FayHerriotResults(Results):
         areas = self._design
         stream = int(np.random.default_rng([self.seed or 0, 1]).integers(2**31))
         seed = stream if seed is None else int(seed)
+        draws: np.ndarray | None
         if by is not None:
             table, draws = self._by_region(column_names("by", by), weights, alpha, seed)
         elif weights is None:

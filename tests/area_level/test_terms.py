@@ -107,7 +107,10 @@ def test_a_panel_and_its_forecasts():
         fit.predict(frame.assign(year=2010))
 
 
-@pytest.mark.parametrize("terms", ["area + area:rw1(year)", "rw2(year) + area + area:year"])
+@pytest.mark.parametrize(
+    "terms",
+    ["area + area:rw1(year)", pytest.param("rw2(year) + area + area:year", marks=pytest.mark.slow)],
+)
 def test_asking_for_forecasts_changes_nothing_else(terms):
     before, after = (spatial(f, terms, neighbours=None) for f in (PANEL, with_future(PANEL)))
     assert_allclose(after.hyperparams, before.hyperparams, atol=1e-5)
@@ -177,7 +180,7 @@ def test_an_independent_effect_written_out_is_the_plain_model():
 @pytest.mark.parametrize(
     ("terms", "options"),
     [
-        ("bym2(area)", {"method": "hb", "transform": "log", "draws": 2000}),
+        pytest.param("bym2(area)", {"method": "hb", "transform": "log"}, marks=pytest.mark.slow),
         ("icar(area) + (0 + x | region)", {"method": "ml", "area": "area"}),
         ("region/area", {"neighbours": None, "smooth": True, "sample_size": "N"}),
     ],
