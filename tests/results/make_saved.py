@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from saeglm import SurveyDesign, priors, read_table, sae_glmm
+from saeglm import SurveyDesign, fay_herriot, priors, read_table, sae_glmm
 from saeglm.results.saving.storage import FORMAT_VERSION
+from tests.results import surveys
 from tests.results.surveys import AREA_METHODS, QUICK, area_fit, estimates, fit_by, quietly, survey
 
 SAVED = Path(__file__).with_name("saved")
@@ -38,6 +39,14 @@ def _fits():
         yield kind, fit_by(kind, data, **({"draws": 200} if kind == "griddy" else {}))
     for method in AREA_METHODS:
         yield f"fay-herriot-{method}", area_fit(method)
+    row = {f"{code:03d}": [f"{code + 1:03d}"] for code in range(11)}
+    formula = "y ~ age | bym2(ward)/household + (0 + age | ward)"
+    yield "sparse", quietly(sae_glmm, formula, data, neighbours=row, draws=100, seed=1)
+    row = {f"{code:03d}": [f"{code + 1:03d}"] for code in range(19)}
+    for method, draws in ("reml", {}), ("hb", {"draws": 400}):
+        options = {"vardir": "v", "neighbours": row, "method": method, "seed": 1, **draws}
+        table = surveys.area_table()
+        yield f"sar-{method}", quietly(fay_herriot, "y ~ x | sar(ward)", table, **options)
     data.loc[[3, 50], "age"] = np.nan
     design = SurveyDesign(data, weights="w", strata="ward", cluster="household")
     formula = "visits ~ center(age) + np.log(years) + C(sex) | ward/household"

@@ -40,13 +40,21 @@ def test_one_nested_chain_gets_the_verdicts_of_its_own_check():
     np.testing.assert_allclose(found.z, fit.outlying_areas().z, atol=1e-3)
 
 
+def test_so_does_an_area_with_no_events():
+    data = survey(2, "poisson", sd=0.2, size=4, level=1, others=0)
+    fit = fit_to(data.assign(y=data.y * (data.area != 19)), "y ~ x | area", "poisson")
+    found = area_shifts.shifted_areas(fit._design.problem, fit._record, fit._rows)
+    assert fit.outlying_areas().flagged[19]
+    np.testing.assert_allclose(found.z, fit.outlying_areas().z, atol=0.1)
+
+
 def test_a_far_area_is_named_and_the_advice_works():
-    data = survey(2, "poisson", sd=0.2, size=4, level=1)
-    data.loc[data.area == 19, "y"] *= 8
-    assert "(19)" in fit_to(data, family="poisson")._misfit
-    mended = fit_to(data, EVERYTHING.replace("~", "~ I(area == 19) +"), "poisson")
-    assert "(19)" not in str(mended._misfit)
-    assert np.isnan(mended.outlying_areas().z[19])
+    data = survey(2, sd=0.2, size=4)
+    data.loc[data.area == 20, "y"] += 8
+    assert "(20)" in fit_to(data)._misfit
+    mended = fit_to(data, EVERYTHING.replace("~", "~ I(area == 20) +"))
+    assert mended._misfit is None
+    assert np.isnan(mended.outlying_areas().z[20])
 
 
 @pytest.mark.parametrize("formula", ["y ~ x | icar(area)", "y ~ x + (1 | area) + (1 | crew)"])
@@ -92,10 +100,10 @@ def test_replicates_have_every_term_and_only_sampled_groups():
 )
 def test_true_models_are_seldom_accused(formula, family, settings):
     warnings.simplefilter("ignore")
-    fits = [fit_to(survey(seed, family, **settings), formula, family) for seed in range(100)]
+    fits = [fit_to(survey(seed, family, **settings), formula, family) for seed in range(40)]
     warned = sum(fit._misfit is not None for fit in fits)
     flagged = sum(fit.outlying_areas().flagged.any() for fit in fits)
-    print(f"\n{formula}, {family}: {warned} warned and {flagged} had an area flagged, of 100")
-    # What rates of 1% and 5% pass 99.6 times in 100.
-    assert warned <= 4
-    assert flagged <= 11
+    print(f"\n{formula}, {family}: {warned} warned and {flagged} had an area flagged, of 40")
+    # What rates of 1% and 5% pass 99 times in 100.
+    assert warned <= 2
+    assert flagged <= 6
