@@ -104,4 +104,5 @@ def _detail(name: str, value: object) -> str:
     if isinstance(value, bool):
         value = "yes" if value else "no"
     shown = f"{value:.3g}" if isinstance(value, float) else value
-    return f"{name[:1].lower()}{name[1:]} {shown}" if name[1:2].islower() else f"{name} {shown}"
+    is_common = name[1:2].islower() and not name.startswith("Hamiltonian")
+    return f"{name[:1].lower() if is_common else name[:1]}{name[1:]} {shown}"

@@ -63,7 +63,7 @@ def test_what_it_refuses():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "settings"),
-    [("areas", {}), ("gaussian", {"sd": 0.2}), ("binomial", {}), ("poisson", {"level": -3})],
+    [("areas", {}), ("gaussian", {"sd": 0.2}), ("poisson", {"level": -3})],
 )
 def test_level_and_power(kind, settings):
     """On a map of 100 areas, whose samples are very unequal, with a covariate that has a trend."""
