@@ -23,7 +23,7 @@ from saeglm.kernels.sparse_chain import (
 )
 from saeglm.kernels.threads import run_tasks
 
-_NANOSECONDS_A_CALL = 2e8
+_NANOSECONDS_A_CALL = 4e8  # Ctrl-C gets through between calls, and each begins with a factor.
 # The parameters are moved until they have forgotten about this much, in each iteration.
 _FORGETTING = 0.6
 
