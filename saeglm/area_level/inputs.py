@@ -123,8 +123,8 @@ class Areas:
     def widest_variance(self) -> np.ndarray:
         """The larger of each area's own sampling variance and the smoothed one.
 
-        One extreme respondent can carry a small area's estimate far. That shows in its own variance,
-        and the model is then right to draw the area in.
+        One extreme respondent can carry a small area's estimate far. That shows in its own
+        variance, and the model is then right to draw the area in.
         """
         direct, se = self.reported.loc[self.sampled, ["direct", "direct_se"]].to_numpy(float).T
         with np.errstate(divide="ignore", invalid="ignore"):

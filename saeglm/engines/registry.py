@@ -199,7 +199,11 @@ def check_call(
 
     A misspelling of one of the caller's own `arguments` arrives as an option too.
     """
-    every, auto = methods(is_area_level), [] if is_area_level else ["auto"]
+    # Where engines share a name, the first speaks for them all.
+    every = list(
+        {m.name: methods(is_area_level, m.name)[0] for m in methods(is_area_level)}.values()
+    )
+    auto = [] if is_area_level else ["auto"]
     check_choice("method", name, [*auto, *(method.name for method in every)])
     method = methods(is_area_level, name)[0]
     allowed = _AUTO_OPTIONS if name == "auto" else method.options

@@ -96,7 +96,9 @@ def fit(
     details: dict[str, int | str] = {"Warm-up": warmed, "Thinning": thin}
     details["Parameter moves"] = f"{running.moves}, {running.acceptance[PARAMETERS]:.0%} accepted"
     if not problem.family.is_normal:
-        details["Hamiltonian steps"] = f"{running.steps}, {running.acceptance[NOISE]:.0%} accepted"
+        details["Steps of the effects"] = (
+            f"{running.steps}, {running.acceptance[NOISE]:.0%} accepted"
+        )
     if model.layout.leaves is not None:
         details["Integration"] = "last grouping, on a shifted grid"
     return PosteriorRecord("sparse", coef, theta, details=details, effect=sample.effect)
