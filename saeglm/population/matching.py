@@ -111,7 +111,8 @@ class Matcher:
 
 def fitted_places(layout: Layout) -> Places:
     """The groups of the rows in the fit. Those of a grouping that is not linked are all one."""
-    terms, codes = [], {}
+    terms = []
+    codes: dict[Any, Any] = {}
     for reach in layout.reaches:
         group = reach.survey_groups()[: reach.depth]
         identity = combine(np.zeros(group.shape, np.uint64), group)

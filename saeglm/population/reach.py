@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -156,7 +157,7 @@ def link(
 
 def check_linked(reaches: Sequence[Reach], linked: Linked) -> list[str]:
     """The names in `linked`, each of which is a grouping or a column of a top one."""
-    given = [] if linked is None else linked if isinstance(linked, list | tuple) else [linked]
+    given: Any = [] if linked is None else linked if isinstance(linked, list | tuple) else [linked]
     choices = [name for reach in reaches for name in (*reach.names, *reach.columns(1))]
     for name in given:
         check_choice("linked", name, list(dict.fromkeys(choices)))

@@ -269,7 +269,7 @@ class Simulator:
         if sd is None or self.curve.degree == 1:
             yield np.ones(len(rows), dtype=bool), effects, 1.0
             return
-        varies, largest = sd.any(axis=1)[rows], max(sd.max(), 1e-9)
+        varies, largest = (sd.max(axis=1) > 0)[rows], max(sd.max(), 1e-9)
         yield ~varies, effects, 1.0
         reach = 5.5 + min(largest, 3 if self.curve.bounds[1] == 1 else 10)
         step = max(min(1.0, 0.5 / largest), 2 * reach / _MOST_NODES)

@@ -42,7 +42,9 @@ def describe(problem: Problem, rows: np.ndarray | slice) -> dict[str, Any]:
     bars = []
     for term in problem.terms:
         own = [{"size": each.size, "model": "iid", "is_top": False} for each in term.groupings]
-        own[0]["is_top"], top, lower = True, [], []
+        own[0]["is_top"] = True
+        top: list[Any] = []
+        lower: list[Any] = []
         for number, (grouping, effect) in enumerate(zip(term.groupings, own, strict=True)):
             effect["has_gaps"] = _has_gaps(grouping)
             if grouping.covariate is not None:

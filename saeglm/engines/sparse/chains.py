@@ -85,8 +85,8 @@ class Chains:
             len(self._centre),
             len(self.posterior.model.origin),
         )
-        parts = (np.empty((*shape, width)) for width in (k, k, p))
-        return Sample(*parts, effect=np.empty((*shape, groups), np.float32))
+        s, point, coef = (np.empty((*shape, width)) for width in (k, k, p))
+        return Sample(s, point, coef, np.empty((*shape, groups), np.float32))
 
     def run(self, sample: Sample, first: int = 0, thin: int = 1, adapts: bool = False) -> None:
         """Fill `sample` from the draw `first` on, with every `thin`-th iteration."""
@@ -104,7 +104,8 @@ class Chains:
 
         def work(task: tuple[int, int, int]) -> None:
             number, begin, end = task
-            chain, kept = self._chains[number], Kept(*(x[number] for x in sample), *self._loadings)
+            chain = self._chains[number]
+            kept = Kept._make([*(x[number] for x in sample), *self._loadings])
             rooms = posterior.factored(), posterior.factored(), posterior.room()
             scratch = Scratch(
                 np.empty((3, len(chain.s))), np.zeros((3, len(chain.z))), posterior.work()
@@ -122,7 +123,7 @@ class Chains:
             run_tasks(work, [(number, begin, end) for number in range(len(self._chains))])
             self._bar.update(end - begin)
             begin = end
-        made, chances, tuning = sum(chain.tally for chain in self._chains).T
+        made, chances, tuning = np.sum([chain.tally for chain in self._chains], axis=0).T
         self.acceptance, self._tuning = np.array([chances, tuning]) / np.maximum(made, 1)
 
     def learn(self, iterations: int) -> float:
@@ -130,7 +131,9 @@ class Chains:
         self.run(sample := self.empty(iterations), adapts=True)
         posterior, k = self.posterior, len(self._centre)
         if not posterior.model.problem.family.is_normal:
-            sums = sum(chain.sums for chain in self._chains)[:, : len(posterior.model.rows)]
+            sums = np.sum([chain.sums for chain in self._chains], axis=0)[
+                :, : len(posterior.model.rows)
+            ]
             posterior.set_sites(*sums / (iterations * len(self._chains)))
         s = sample.s[:, iterations // 8 :]
         self._centre, count = s.mean(axis=(0, 1)), s[..., 0].size

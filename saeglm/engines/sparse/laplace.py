@@ -283,7 +283,7 @@ def _differences(
         return np.array([function(at + move) - function(at - move) for move in moves]) / (2 * step)
 
 
-def _with(place: np.ndarray, axis: int, value: float) -> np.ndarray:
+def _with(place: np.ndarray, axis: int | np.integer, value: float) -> np.ndarray:
     place = place.copy()
     place[axis] = value
     return place
