@@ -19,7 +19,6 @@ from saeglm.formula.expressions import Expression
 from saeglm.formula.outcome import Response, read_outcome
 from saeglm.formula.reading import read_exposure, read_expression, read_trials
 from saeglm.formula.times import Timeline
-from saeglm.tables.codes import CodeMatcher
 from saeglm.tables.columns import is_missing, require_columns
 
 # A population's row with no exposure has a mean of zero. A finite offset keeps NaN out of sums.
@@ -154,10 +153,6 @@ class Design:
         """The labels of one level's groups. Below the top, they carry their parents' codes."""
         keys = self.keys[level]
         return pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0])
-
-    def matcher(self, depth: int | None = None, other: str = "the population") -> CodeMatcher:
-        """A fresh matcher of another table's codes in the first `depth` groupings (default all)."""
-        return CodeMatcher(self.keys[(depth or len(self.groupings)) - 1], other=other)
 
     def encode(self, frame: pd.DataFrame, table: str = "the population") -> Rows:
         """Encode another table, or a chunk of one. Missing values and new levels are errors."""

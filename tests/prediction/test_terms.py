@@ -34,6 +34,10 @@ pytestmark = lenient
 THERE = ["ward", "educ", "sex:educ"]
 
 
+def slow(*names):
+    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
 def others(rows, **options):
     return Census(rows, includes_sample=None, **options)
 
@@ -98,6 +102,7 @@ def test_an_area_off_the_map_is_an_island():
         table("map", others(rows.assign(ward=rows.ward + 200)))
 
 
+@pytest.mark.slow
 def test_area_tables_serve_a_map_and_a_grouping_of_areas():
     fit, rows = fitted("map"), people().drop(columns="household")
     census = table("map", Census(rows, sampled="flag"))
@@ -130,6 +135,7 @@ def test_an_absent_grouping_is_integrated_over():
     assert_allclose(fit.fittedvalues, own.mean(axis=1), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_first_term_may_be_the_absent_one():
     fit, rows = fitted("interviewer first"), people().drop(columns="interviewer")
     found = table("interviewer first", Census(rows, sampled="flag"), linked=["ward"])
@@ -140,6 +146,7 @@ def test_the_first_term_may_be_the_absent_one():
     assert list(found.sampled) == list(known)
 
 
+@pytest.mark.slow
 def test_crossed_codes_match_as_areas_do():
     rows = people()
     expected = table("combined", others(rows))
@@ -158,6 +165,7 @@ def test_crossed_codes_match_as_areas_do():
         table("combined", others(dd.from_pandas(parts.reset_index(), npartitions=2)))
 
 
+@pytest.mark.slow
 def test_a_new_level_has_one_effect_wherever_it_occurs():
     fit, rows = fitted("combined"), people().query("ward not in @UNSAMPLED")
     rows = rows.drop_duplicates(["ward", "sex"])
@@ -192,6 +200,7 @@ def test_a_series_is_continued_jointly_both_ways():
     assert_allclose(underlying("series", last) - predictor(fit, last, []), own[:, 7], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_second_order_walk_keeps_its_slope():
     fit, rows = (
         fitted("rw2"),
@@ -202,6 +211,7 @@ def test_a_second_order_walk_keeps_its_slope():
     assert_standard_normal((np.diff(path, 2, axis=0) / step)[[0, 4, 5]])
 
 
+@pytest.mark.slow
 def test_predict_integrates_over_a_forecast():
     fit, rows = disease_map(), area_years().eval("year = year + 1")
     step = fit._design.problem.terms[1].structure.step_sd * parameter(fit, "sd(year)")
@@ -214,7 +224,7 @@ def test_predict_integrates_over_a_forecast():
         fit.predict(rows.drop(columns="year"), linked=["ward"])
 
 
-@pytest.mark.parametrize("name", ["rw1", "series"])
+@pytest.mark.parametrize("name", ["series", *slow("rw1")])
 def test_the_survey_is_placed_by_area_and_time(name):
     rows, outcome = people(), MODELS[name].split()[0]
     whole = table(name, Census(rows, sampled="flag"))
@@ -234,6 +244,7 @@ def test_the_survey_is_placed_by_area_and_time(name):
         table(name, rows.query("year == 2019 and household <= 3"))
 
 
+@pytest.mark.slow
 def test_a_table_of_area_years_gives_their_rates():
     fit, rows = disease_map(), area_years()
     past = rows.query("year < 2021")
@@ -246,6 +257,7 @@ def test_a_table_of_area_years_gives_their_rates():
     assert (found.se[found.sampled] > rate.std(axis=1)).all()
 
 
+@pytest.mark.slow
 def test_times_match_however_they_are_written():
     def dated(rows):
         return rows.assign(year=pd.to_datetime(rows.year.astype(str), format="%Y"))
@@ -275,6 +287,7 @@ def test_slopes_multiply_each_rows_own_covariate():
     assert_allclose(fit.fittedvalues, own.mean(axis=1), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_new_groups_slope_is_drawn_with_its_intercept():
     fit = fitted("linear slopes")
     rows = pd.MultiIndex.from_product([range(2, 40), [0.0, 1.0]], names=["ward", "age"]).to_frame(
@@ -292,6 +305,7 @@ def test_a_new_groups_slope_is_drawn_with_its_intercept():
 
 
 @pytest.mark.parametrize("name", ["linear slopes", "series", "combined"])
+@pytest.mark.slow
 def test_area_moments_are_exact_for_a_linear_model(name):
     rows = people()
     found = table(name, AreaMoments.from_census(fitted(name), rows))
@@ -299,6 +313,7 @@ def test_area_moments_are_exact_for_a_linear_model(name):
     assert_allclose(found[["estimate", "N", "n"]], expected[["estimate", "N", "n"]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_what_a_table_of_areas_cannot_serve_is_refused():
     rows = people()
     areas = rows.groupby("ward").agg(N=("y", "size"), age=("age", "mean")).assign(year=2019)
@@ -313,7 +328,7 @@ def test_what_a_table_of_areas_cannot_serve_is_refused():
         table("crossed", AreaMoments(mixed), linked=THERE)
 
 
-@pytest.mark.parametrize("name", ["map", "crossed", "rw1", "series", "slopes"])
+@pytest.mark.parametrize("name", ["series", "slopes", *slow("map", "crossed", "rw1")])
 def test_chunks_row_order_and_dask_change_nothing(name, monkeypatch):
     rows = people().query("household in (4, 5)")
     rows.loc[rows.household == 5, "educ"] += "x"
@@ -335,12 +350,13 @@ class ByPeople(Sum):
             np.add.at(tables[1], block.domain, block.count * block.sd**2)
 
 
-@pytest.mark.parametrize("name", ["series", "linear slopes"])
+@pytest.mark.parametrize("name", ["series", *slow("linear slopes")])
 def test_an_indicator_is_given_the_same_people(name):
     census = others(people()[::9])
     pd.testing.assert_frame_equal(table(name, census, target=ByPeople("mean")), table(name, census))
 
 
+@pytest.mark.slow
 def test_respondents_with_gaps_count_at_their_own_time():
     rows, sample = people(), survey()
     lost = sample.groupby("year").head(1).index
@@ -355,6 +371,7 @@ def test_respondents_with_gaps_count_at_their_own_time():
         assert_allclose(rest[["estimate", "N", "n"]], flagged[["estimate", "N", "n"]])
 
 
+@pytest.mark.slow
 def test_a_point_fit_integrates_over_new_slopes_and_times():
     fit = fit_to("score ~ age | (1 + age | ward) + ar1(year)", survey(), method="reml")
     rows = people().query("household == 5")
@@ -366,6 +383,7 @@ def test_a_point_fit_integrates_over_new_slopes_and_times():
     assert_allclose(found.estimate[1, 2021], own + fit.hyperparams["rho(year)"] ** 2 * time)
 
 
+@pytest.mark.slow
 def test_groups_within_the_areas_may_have_been_surveyed_in_full():
     rows = people().query("year == 2019").eval("home = 100 * ward + household")
     rows.loc[(rows.household == 4) & (rows.sex == "m"), "flag"] = False
