@@ -211,7 +211,7 @@ FITS: dict[str, dict[str, Any]] = {
     method: {"method": method}
     for method in (
         *("gibbs", "griddy", "metropolis", "eb", "eb-stochastic", "ml", "reml"),
-        *("moments", "prasad-rao", "hb"),
+        *("moments", "prasad-rao", "hb", "sparse"),
     )
 }
 
@@ -256,6 +256,7 @@ CHECKS = [
         # Posteriors
         ([*_TEXTBOOK, "hospitals", "few_wards", "stratum"], SAMPLERS, ["jags"]),
         (["guimmun"], ["default", "metropolis"], ["jags"]),
+        (["cbpp"], ["sparse"], ["jags"]),
         ([*_TEXTBOOK, "hospitals"], ["default"], ["inla"]),
         (["guimmun", "stratum"], ["default"], ["inla"], _LAPLACE_IS_LOW),
         (["guimmun", "stratum"], ["inna, as published"], ["jags"], _PUBLISHED_IS_BIASED),
