@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.structured import districts
+from benchmarks import structured
 from saeglm import Census, datasets, sae_glmm
 
 # The chains are kept short, and a fit that warns still counts, as a user's would.
@@ -35,20 +35,47 @@ def report(scores):
     return table
 
 
-def test_a_map_covers_sampled_and_unsampled_districts():
+def district_scores(*models):
     scores = []
     for seed in range(1, 21):
-        sample, people, pairs = districts(seed=seed)
+        sample, people, pairs = structured.districts(seed=seed)
         truth, census = people.groupby("district")["y"].mean(), Census(people, sampled="sampled")
         spatial = {"neighbours": pairs, "method": "sparse", "chains": 2, "draws": 300}
-        for areas, options in ("bym2(district)", spatial), ("district", {"draws": 600}):
+        for areas in models:
+            options = {"draws": 600} if areas == "district" else spatial
             fit = sae_glmm(f"y ~ age + sex | {areas}/household", sample, seed=seed, **options)
             scores.append(score(fit.estimate(census), truth, areas))
-    table = report(scores)
-    assert 0.93 <= table.loc[("bym2(district)", "sampled"), "coverage"] <= 0.97
-    # The true field is smoother than the model's, so intervals with no sample are on the long side.
-    assert table.loc[("bym2(district)", "unsampled"), "coverage"] >= 0.93
-    assert (table.loc["bym2(district)", "rmse"] < table.loc["district", "rmse"]).all()
+    return report(scores)
+
+
+@pytest.fixture(scope="module")
+def smooth():
+    return district_scores("bym2(district)", "district")
+
+
+def test_a_map_lowers_the_error_and_does_not_undercover(smooth):
+    assert (smooth.loc["bym2(district)", "rmse"] < smooth.loc["district", "rmse"]).all()
+    assert (smooth.loc["bym2(district)", "coverage"] >= 0.93).all()
+
+
+TOO_LONG = pytest.mark.xfail(strict=True, reason="The true field is smoother than the model's.")
+
+
+@pytest.mark.parametrize("areas", ["sampled", pytest.param("unsampled", marks=TOO_LONG)])
+def test_a_map_does_not_overcover(smooth, areas):
+    assert smooth.loc[("bym2(district)", areas), "coverage"] <= 0.97
+
+
+def test_a_map_covers_when_the_field_is_the_models(monkeypatch):
+    def intrinsic_field(pairs, areas, rng):
+        linked = np.zeros((areas, areas))
+        linked[pairs[:, 0], pairs[:, 1]] = linked[pairs[:, 1], pairs[:, 0]] = 1
+        values, vectors = np.linalg.eigh(np.diag(linked.sum(axis=1)) - linked)
+        field = vectors[:, 1:] @ (rng.normal(size=areas - 1) / np.sqrt(values[1:]))
+        return field / field.std()
+
+    monkeypatch.setattr(structured, "smooth_field", intrinsic_field)
+    assert district_scores("bym2(district)")["coverage"].between(0.93, 0.97).all()
 
 
 def test_post_stratification_of_a_real_population():
