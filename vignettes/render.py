@@ -30,6 +30,7 @@ _BLOCK = re.compile(
 def render(page: Path, folder: Path) -> str:
     """The page with fresh output. Its figures are saved under `folder`."""
     namespace = {"__name__": page.stem}
+    pyplot.close("all")  # A block's figure is known by being the only one open.
 
     def run(block: re.Match[str]) -> str:
         with (
