@@ -36,8 +36,7 @@ python -m benchmarks --quick               # a trial on tiny data, which leaves 
 
 The command installs nothing, and reports a missing peer as skipped. The R peers need `Rscript` \
 with jsonlite, lme4, glmmTMB, rjags and metafor. Results are kept by section in \
-`benchmarks/results.json`. The exit status is 1 if a contestant fails or answers disagree; a \
-missed target is only reported."""
+`benchmarks/results.json`. The exit status is 1 if a contestant fails or answers disagree."""
 
 
 def machine() -> str:
@@ -65,19 +64,23 @@ def is_met(row: Row) -> bool | None:
 
 
 def targets(rows: list[Row]) -> str:
-    """The table of measured figures beside their targets."""
+    """The table of measured figures beside their targets, for whoever runs the command."""
     cells = []
     for row in rows:
-        value, note = row["measured"], row.get("note")
-        measured = "not measured" if value is None else f"{figure(value)} {row.get('unit', '')}"
         target = ", ".join(
             f"{key.replace('_', ' ')} {figure(row[key])}"
             for key in ("at_least", "at_most")
             if key in row
         )
         verdict = {True: "yes", False: "**no**", None: ""}[is_met(row)]
-        cells.append([row["work"], measured + (f" ({note})" if note else ""), target, verdict])
+        cells.append([*_measured(row), target, verdict])
     return _table(["Work", "Measured", "Target", "Met"], cells)
+
+
+def _measured(row: Row) -> list[str]:
+    value, note = row["measured"], row.get("note")
+    measured = "not measured" if value is None else f"{figure(value)} {row.get('unit', '')}"
+    return [row["work"], measured + (f" ({note})" if note else "")]
 
 
 def write(results: dict[str, Section], page: Path) -> None:
@@ -85,9 +88,9 @@ def write(results: dict[str, Section], page: Path) -> None:
     rows = [row for section in results.values() for row in section["rows"]]
     sizes = {name: results[name] for name in HOUSEHOLD_SIZES if "size" in results.get(name, {})}
     parts = [_INTRODUCTION, *_hardware(results)]
-    parts += ["## Targets", targets([row for row in rows if not row.get("agreement")])]
-    if checks := [row for row in rows if row.get("agreement")]:
-        parts += ["## The answers agree", targets(checks)]
+    for title, is_check in ("## In brief", False), ("## The answers agree", True):
+        if cells := [_measured(row) for row in rows if bool(row.get("agreement")) == is_check]:
+            parts += [title, _table(["Work", "Measured"], cells)]
     if sizes:
         plot = page.with_name("benchmarks-scaling.png")
         _plot(sizes, plot)
