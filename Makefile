@@ -15,13 +15,22 @@ LOWEST_TESTS ?= tests/estimates tests/formula tests/io tests/plots tests/populat
 	$(patsubst %,tests/api/test_%.py,area_codes columns later_edits models value_labels) \
 	$(patsubst %,tests/prediction/readers/test_%.py,census cluster)
 
-.PHONY: demo test test-slow test-lowest test-current-r lint wheel-check
+# Comparisons with R, the vignettes, the papers and the short simulations: half of the tests' time.
+EVIDENCE = tests/r_compare tests/rbridge tests/studies tests/survey/test_against_r.py \
+	tests/engines/nested/calibration tests/engines/sparse/test_sampler.py \
+	tests/kernels/test_gibbs_steps.py tests/prediction/intervals/test_intervals.py \
+	tests/prediction/readers/test_cluster.py
+
+.PHONY: demo test test-evidence test-slow test-lowest test-current-r lint wheel-check
 
 demo: $(VENV)/.core  ## The main job, on bundled real data
 	$(BIN)/python vignettes/demo.py
 
-test: $(VENV)/.test  ## Live comparisons with R run too, where R and rpy2 are installed
-	$(BIN)/pytest $(PYTEST_OPTIONS)
+test: $(VENV)/.test  ## The tests to run after each change
+	$(BIN)/pytest $(PYTEST_OPTIONS) $(addprefix --ignore=,$(EVIDENCE))
+
+test-evidence: $(VENV)/.test  ## Live comparisons with R run too, where R and rpy2 are installed
+	$(BIN)/pytest $(PYTEST_OPTIONS) $(EVIDENCE)
 
 test-slow: $(VENV)/.test  ## The long simulations
 	$(BIN)/pytest -m slow

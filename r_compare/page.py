@@ -18,10 +18,10 @@ again and rewrites this page; with `--page-only` it uses the outputs in `r_compa
 fits use default options and the seed 1. The tolerances are those of \
 [`compare_with_r`](from-r.md#tolerances).
 
-`make test` holds the rows below to the stored output, without R wherever the data are shipped. \
-Where R is installed, as in CI, it also repeats lme4, glmmTMB, metafor and survey calls, and a \
-short JAGS run. `make test-current-r` repeats those calls with the current R and packages from \
-conda-forge. The longest calls, and the Gibbs samplers on the larger cases, are left to \
+`make test-evidence` holds the rows below to the stored output, without R wherever the data are \
+shipped. Where R is installed, as in CI, it also repeats lme4, glmmTMB, metafor and survey calls, \
+and a short JAGS run. `make test-current-r` repeats those calls with the current R and packages \
+from conda-forge. The longest calls, and the Gibbs samplers on the larger cases, are left to \
 `make test-slow`. **INLA and sae are not installed in CI: it checks their stored output, and not a \
 live call.**"""
 
