@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from saeglm.api.model import SAEGLMM, sae_glmm
     from saeglm.area_level.results import FayHerriotResults
     from saeglm.errors import SaeglmError, SaeglmWarning
+    from saeglm.estimates.sets import EstimateSet
     from saeglm.estimates.table import AreaEstimates
     from saeglm.io import read_table
     from saeglm.population.kinds import AreaMoments, AreaSizes, Census
@@ -33,10 +34,10 @@ if TYPE_CHECKING:
     from saeglm.survey.direct_estimates import direct
 
 __all__ = [
-    "SAEGLMM", "AreaEstimates", "AreaMoments", "AreaSizes", "Census", "FayHerriotResults",
-    "SAEGLMMResults", "SaeglmError", "SaeglmWarning", "SurveyDesign", "compare_fits",
-    "compare_with_direct", "compare_with_r", "datasets", "direct", "errors", "fay_herriot", "load",
-    "plots", "priors", "rbridge", "read_table", "sae_glmm", "studies",
+    "SAEGLMM", "AreaEstimates", "AreaMoments", "AreaSizes", "Census", "EstimateSet",
+    "FayHerriotResults", "SAEGLMMResults", "SaeglmError", "SaeglmWarning", "SurveyDesign",
+    "compare_fits", "compare_with_direct", "compare_with_r", "datasets", "direct", "errors",
+    "fay_herriot", "load", "plots", "priors", "rbridge", "read_table", "sae_glmm", "studies",
 ]  # fmt: skip
 
 # The module that holds each name. The public names that are not here are modules themselves.
@@ -45,6 +46,7 @@ _HOMES = {
     for home, names in {
         "api.area_model": ["fay_herriot"],
         "area_level.results": ["FayHerriotResults"],
+        "estimates.sets": ["EstimateSet"],
         "estimates.table": ["AreaEstimates"],
         "population.kinds": ["AreaMoments", "AreaSizes", "Census"],
         "errors": ["SaeglmError", "SaeglmWarning"],

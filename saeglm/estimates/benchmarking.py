@@ -15,6 +15,8 @@ from saeglm.errors import InputError, InputTypeError, listing, suggestion
 from saeglm.estimates.align import align, positions, take
 
 _FIGURES = ["estimate", "se", "lower", "upper"]
+# The indicators whose figure for a region follows from those of its areas.
+_ADDITIVE = ("mean", "total", "head_count", "poverty_gap", "poverty_severity")
 _LARGEST_SHIFT = 64.0
 _BISECTIONS = 70
 
@@ -179,6 +181,12 @@ def regions(
 
     `errors` are the standard errors of `controls`, if those are estimates.
     """
+    if target not in _ADDITIVE:
+        raise InputError(
+            f"A region's {target} is not an average of its areas', so these estimates cannot be "
+            f"benchmarked. Those that can are {listing(_ADDITIVE)}. For a region's own {target}, "
+            "call estimate with a coarser by=."
+        )
     if (unknown := table["estimate"].isna()).any():
         raise InputError(
             f"There is no estimate for {listing(table.index[unknown])}, so the areas cannot be "

@@ -109,27 +109,27 @@ class NotedFrame(pd.DataFrame):
         return f"{self.to_html()}<p>{escape(self.attrs['note'])}</p>"
 
 
-def text(table: pd.DataFrame, caption: str) -> str:
+def text(table: pd.DataFrame, caption: str, formatters: dict[str, Any]) -> str:
     """The table for a terminal, with every column."""
     rows = {name: pd.get_option(f"display.{name}") for name in ("max_rows", "min_rows")}
-    return f"{table.to_string(formatters=_formats(table), **rows)}\n{caption}"
+    return f"{table.to_string(formatters=formatters, **rows)}\n{caption}"
 
 
-def html(table: pd.DataFrame, caption: str) -> str:
+def html(table: pd.DataFrame, caption: str, formatters: dict[str, Any]) -> str:
     """The table for a notebook."""
-    body = table.to_html(max_rows=pd.get_option("display.max_rows"), formatters=_formats(table))
+    body = table.to_html(max_rows=pd.get_option("display.max_rows"), formatters=formatters)
     return f"{body}<p>{'<br>'.join(map(escape, caption.splitlines()))}</p>"
 
 
-def _formats(table: pd.DataFrame) -> dict[str, Any]:
+def formats(table: pd.DataFrame) -> dict[str, Any]:
     """Figures on the estimate's scale share the decimals that give a typical se three digits."""
     sizes = [table[name].abs().to_numpy(dtype=float) for name in ("se", "estimate")]
     sizes = [size[np.isfinite(size) & (size > 0)] for size in sizes]
     typical = next((float(np.median(size)) for size in sizes if len(size)), 1.0)
     decimals = max(0, 2 - math.floor(math.log10(typical)))
     figure = f"{{:.{decimals}f}}" if decimals <= 8 and typical < 1e12 else "{:.4e}"
-    formats = dict.fromkeys(_FIGURES, figure) | {"cv": "{:.3f}", "N": "{:.0f}"}
-    return {name: formats.get(name, "{:.4g}").format for name in table.select_dtypes(float)}
+    known = dict.fromkeys(_FIGURES, figure) | {"cv": "{:.3f}", "N": "{:.0f}"}
+    return {name: known.get(name, "{:.4g}").format for name in table.select_dtypes(float)}
 
 
 def _defuse(label: object) -> object:

@@ -19,7 +19,18 @@ from saeglm.estimates import benchmarking, export
 from saeglm.estimates.align import align, recode
 
 _ORDER = ("estimate", "se", "lower", "upper", "median", "cv", "n", "N", "sampled")
-_SHOWN = ("Describes", "Predictor", "Linked", "Failed refits", "Benchmarked", "Misfit")
+_SHOWN = ("Describes", "Line", "Predictor", "Linked", "Failed refits", "Benchmarked", "Misfit")
+_PLURALS = {
+    "mean": "Means",
+    "total": "Totals",
+    "head_count": "Poverty rates",
+    "poverty_gap": "Poverty gaps",
+    "poverty_severity": "Squared poverty gaps",
+    "median": "Medians",
+    "gini": "Gini coefficients",
+    "quintile_share": "Quintile share ratios",
+    "theil": "Theil indices",
+}
 _STAND_IN_DRAWS = 2000
 
 
@@ -35,7 +46,8 @@ class AreaEstimates:
     draws : (areas, draws) array, optional
     details : mapping, optional
         How the estimates were made: a label for each fact.
-    target : {"mean", "total"}
+    target : str
+        What is estimated: ``"mean"``, ``"total"`` or the key of another indicator.
     alpha : float
         The intervals' level is ``1 - alpha``.
     bounds : tuple of float
@@ -66,7 +78,7 @@ class AreaEstimates:
 
     @property
     def target(self) -> str:
-        """``"mean"`` or ``"total"``."""
+        """``"mean"``, ``"total"`` or the key of another indicator."""
         return self._target
 
     @property
@@ -162,7 +174,8 @@ class AreaEstimates:
 
         A region's proportions all move by one amount on the logit scale, and so stay between 0
         and 1. Other estimates are multiplied by one factor, or shifted if their signs differ.
-        Intervals and draws move with them. An area known without error stays as it is.
+        Intervals and draws move with them. An area known without error stays as it is. Quantiles
+        and measures of inequality do not add up over areas, and are refused.
 
         Parameters
         ----------
@@ -218,7 +231,9 @@ class AreaEstimates:
         and "unreliable" beyond. A label that a spreadsheet would run as a formula gets a leading
         apostrophe. `options` go to ``DataFrame.to_csv``.
         """
-        return export.write_csv(self._published(cv_thresholds), path, options)
+        return export.write_csv(
+            export.published(table_for_files(self), cv_thresholds), path, options
+        )
 
     def to_excel(
         self,
@@ -227,26 +242,32 @@ class AreaEstimates:
         cv_thresholds: Sequence[float] = export.CV_THRESHOLDS,
     ) -> None:
         """Write a workbook: the table, flagged as by `to_csv`, and a sheet on how it was made."""
-        table = self._published(cv_thresholds)
-        facts = self._details | {"Target": self._target, "Interval level": 1 - self._alpha}
-        export.write_excel(table, facts, cv_thresholds, path)
+        table = export.published(table_for_files(self), cv_thresholds)
+        export.write_excel(table, facts_of(self), cv_thresholds, path)
 
     def __len__(self) -> int:
         return len(self._table)
 
     def __repr__(self) -> str:
-        return export.text(self._table, self._caption())
+        return export.text(self._table, self._caption(), export.formats(self._table))
 
     def _repr_html_(self) -> str:
-        return export.html(self._table, self._caption())
+        return export.html(self._table, self._caption(), export.formats(self._table))
 
     def _regions(self, controls: Any, by: Any, weights: Any) -> benchmarking.Regions:
         errors = None
         if isinstance(controls, AreaEstimates):
             if controls.target != self._target:
                 raise InputError(
-                    f"The controls are {controls.target}s and the estimates are {self._target}s. "
-                    f"Estimate the controls with target={self._target!r}."
+                    f"The controls are {_plural(controls.target).lower()} and the estimates are "
+                    f"{_plural(self._target).lower()}. Estimate the controls with "
+                    f"target={self._target!r}."
+                )
+            lines = controls.details.get("Line"), self._details.get("Line")
+            if None not in lines and lines[0] != lines[1]:
+                raise InputError(
+                    f"The controls have the poverty line {lines[0]} and the estimates {lines[1]}. "
+                    "Estimate both with the same line."
                 )
             controls, errors = controls._table["estimate"], controls._table["se"]
             if errors.isna().any():
@@ -259,22 +280,13 @@ class AreaEstimates:
                 controls = controls.item()
         return benchmarking.regions(self._table, self._target, controls, by, weights, errors)
 
-    def _published(self, cv_thresholds: Sequence[float]) -> pd.DataFrame:
-        """The table for a file, which must say in itself if it is not about whole areas."""
-        whom = {"describes": self._details["Describes"]} if "Describes" in self._details else {}
-        return export.published(self._table.assign(**whom), cv_thresholds)
-
     def _caption(self) -> str:
         details = self._details
         kind = f" ({details['Interval']})" if "Interval" in details else ""
         rows = "1 row" if len(self) == 1 else f"{len(self):,} rows"
         level = f"{100 * (1 - self._alpha):g}% intervals{kind}"
-        facts = [
-            f"{name}: {str(details[name]).removesuffix('.')}."
-            for name in _SHOWN
-            if details.get(name)
-        ]
-        return "\n".join([f"{self._target.capitalize()}s with {level}, {rows}.", *facts])
+        remarks = [f"{name}: {text}" for name, text in remarks_on(self).items()]
+        return "\n".join([f"{_plural(self._target)} with {level}, {rows}.", *remarks])
 
     @cached_property
     def _joint(self) -> np.ndarray:
@@ -293,6 +305,32 @@ class AreaEstimates:
 def are_proportions(estimates: AreaEstimates) -> bool:
     """Whether they are means of an outcome that is 0 or 1."""
     return estimates._bounds == (0, 1)
+
+
+def table_for_files(estimates: AreaEstimates) -> pd.DataFrame:
+    """The table for a file, which must say in itself if it is not about whole areas."""
+    whom = estimates.details.get("Describes")
+    return estimates._table if whom is None else estimates._table.assign(describes=whom)
+
+
+def facts_of(estimates: AreaEstimates) -> dict[str, object]:
+    """All that a workbook says of how they were made."""
+    return {**estimates.details, "Target": estimates.target, "Interval level": 1 - estimates.alpha}
+
+
+def remarks_on(estimates: AreaEstimates) -> dict[str, str]:
+    """The details that are printed below the table, as sentences."""
+    details = estimates.details
+    return {
+        name: f"{str(details[name]).removesuffix('.')}." for name in _SHOWN if details.get(name)
+    }
+
+
+def _plural(key: str) -> str:
+    kind, _, percent = key.partition("_")
+    if kind == "quantile" and percent.isdigit():
+        return f"{percent}% quantiles"
+    return _PLURALS.get(key, f"Estimates of {key}")
 
 
 def sorted_quantile(ordered: np.ndarray, level: float) -> np.ndarray:
