@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 from saeglm._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from saeglm import datasets, errors, plots, priors, rbridge, studies
+    from saeglm import datasets, errors, indicators, plots, priors, rbridge, studies
     from saeglm.api.area_model import fay_herriot
     from saeglm.api.loading import load
     from saeglm.api.model import SAEGLMM, sae_glmm
@@ -37,7 +37,8 @@ __all__ = [
     "SAEGLMM", "AreaEstimates", "AreaMoments", "AreaSizes", "Census", "EstimateSet",
     "FayHerriotResults", "SAEGLMMResults", "SaeglmError", "SaeglmWarning", "SurveyDesign",
     "compare_fits", "compare_with_direct", "compare_with_r", "datasets", "direct", "errors",
-    "fay_herriot", "load", "plots", "priors", "rbridge", "read_table", "sae_glmm", "studies",
+    "fay_herriot", "indicators", "load", "plots", "priors", "rbridge", "read_table", "sae_glmm",
+    "studies",
 ]  # fmt: skip
 
 # The module that holds each name. The public names that are not here are modules themselves.

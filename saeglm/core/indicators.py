@@ -10,7 +10,7 @@ Shapes use K for domains, D for draws and m for a population's distinct rows.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
@@ -118,7 +118,7 @@ class Sum:
     """The outcome's total, or its mean."""
 
     key: str
-    needs: Literal["moments"] = "moments"
+    needs: Literal["moments"] = field(default="moments", init=False, repr=False)
     tables = 2
 
     def scale(self, size: np.ndarray) -> np.ndarray:

@@ -1,0 +1,219 @@
+"""The indicators of poverty and inequality: what each one is, apart from how it is estimated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from saeglm.core.indicators import INDICATORS, Indicator, Sum
+from saeglm.errors import InputError, InputTypeError, check_choice, listing
+
+
+def _check_number(what: str, value: Any, wanted: str, low: float, high: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputTypeError(f"{what} must be {wanted}, not {value!r}.")
+    if not low < float(value) < high:
+        raise InputError(f"{what} must be {wanted}, not {listing([value])}.")
+
+
+@dataclass(frozen=True)
+class Mean(Sum):
+    """The outcome's mean, as ``target="mean"`` gives it."""
+
+    key: str = field(default="mean", init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Total(Sum):
+    """The outcome's total, as ``target="total"`` gives it."""
+
+    key: str = field(default="total", init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Relative:
+    """A poverty line at this `share` of the whole population's median."""
+
+    share: float = 0.6
+
+    def __post_init__(self) -> None:
+        _check_number("Relative's share", self.share, "a share of the median, such as 0.6", 0, 10)
+
+
+class Measure:
+    """A figure that depends on more of an area's outcomes than their sum."""
+
+    name: str | None
+    label: ClassVar[str]
+    bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    is_inequality: ClassVar[bool] = False
+
+    @property
+    def key(self) -> str:
+        """Its name in a table: `name`, if that was given."""
+        return self.name or self.label
+
+
+@dataclass(frozen=True)
+class Poverty(Measure):
+    """The mean of ``(1 - y / line) ** power`` for the poor, and of zero for the others.
+
+    These are the measures of Foster, Greer and Thorbecke (1984). The poor have ``y < line``.
+    """
+
+    line: float | str | Relative
+    name: str | None = field(default=None, kw_only=True)
+    power: ClassVar[int]
+    bounds = (0.0, 1.0)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.line, str | Relative):
+            kind = "a positive" if self.power else "a finite"
+            wanted = f"{kind} number, a column's name or Relative(0.6)"
+            _check_number("The poverty line", self.line, wanted, 0 if self.power else -math.inf)
+
+    def score(self, y: np.ndarray, line: np.ndarray | float) -> np.ndarray:
+        """Each person's part in the mean."""
+        if not self.power:
+            return (y < line).astype(float)
+        return np.maximum(1 - y / line, 0) ** self.power
+
+
+class HeadCount(Poverty):
+    """The share of people whose outcome is below the `line`.
+
+    Parameters
+    ----------
+    line : float, str or Relative
+        A number in the outcome's units, the name of a column of lines, or a share of the median.
+    name : str, optional
+        The key of its table, by default "head_count". It tells two lines apart in one list.
+    """
+
+    label, power = "head_count", 0
+
+
+class PovertyGap(Poverty):
+    """The mean shortfall from the `line`, as a share of it. See `HeadCount` for the arguments."""
+
+    label, power = "poverty_gap", 1
+
+
+class PovertySeverity(Poverty):
+    """The mean square of the shares that `PovertyGap` averages."""
+
+    label, power = "poverty_severity", 2
+
+
+@dataclass(frozen=True)
+class Quantile(Measure):
+    """The outcome that a share `level` of people lie below: "quantile_10", say, or "median"."""
+
+    level: float
+    name: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        _check_number("A quantile's level", self.level, "between 0 and 1, such as 0.1", 0, 1)
+
+    @property
+    def key(self) -> str:
+        return self.name or ("median" if self.level == 0.5 else f"quantile_{100 * self.level:g}")
+
+
+@dataclass(frozen=True)
+class Inequality(Measure):
+    """A measure of spread that does not depend on the outcome's units."""
+
+    name: str | None = field(default=None, kw_only=True)
+    is_inequality = True
+
+
+class Gini(Inequality):
+    """The Gini coefficient, from 0 to 1: half the mean absolute difference, over the mean."""
+
+    label, bounds = "gini", (0.0, 1.0)
+
+
+class QuintileShare(Inequality):
+    """The total of the outcomes above the 80% quantile, over that of those up to the 20% one."""
+
+    label, bounds = "quintile_share", (0.0, math.inf)
+
+
+class Theil(Inequality):
+    """Theil's T index: the mean of ``r * log(r)``, where r is an outcome over the mean."""
+
+    label, bounds = "theil", (0.0, math.inf)
+
+
+@dataclass(frozen=True)
+class Custom(Measure):
+    """Any figure that can be computed from an area's outcomes.
+
+    Parameters
+    ----------
+    function : callable
+        Takes two arrays, an area's outcomes and their weights, and returns a number.
+    name : str
+        The key of its table.
+    """
+
+    function: Callable[[np.ndarray, np.ndarray], float]
+    name: str
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) or not isinstance(self.name, str) or not self.name:
+            raise InputTypeError(
+                "Custom takes a function of an area's outcomes and weights, and then a name: "
+                'Custom(lambda y, w: w[y > 5000].sum() / w.sum(), "rich").'
+            )
+
+
+Target = Indicator | Measure
+
+_NAMED: dict[str, Target] = {
+    **INDICATORS,
+    **{each.key: each for each in (Quantile(0.5), Gini(), QuintileShare(), Theil())},
+}
+
+
+def standard(line: float | str | Relative) -> list[Target]:
+    """The mean, head count, gap, Gini, quintile share, and 10, 25, 50, 75 and 90% quantiles."""
+    quantiles = map(Quantile, (0.1, 0.25, 0.5, 0.75, 0.9))
+    return [Mean(), HeadCount(line), PovertyGap(line), Gini(), QuintileShare(), *quantiles]
+
+
+def is_list(target: object) -> bool:
+    """Whether ``target=`` asks for a set of tables."""
+    return isinstance(target, list | tuple)
+
+
+def resolve_targets(target: Any) -> list[Target]:
+    """The indicators that ``target=`` is, names or lists."""
+    targets = [_resolved(each) for each in (target if is_list(target) else [target])]
+    if not targets:
+        raise InputError("target= is an empty list. Give at least one indicator.")
+    keys = [each.key for each in targets]
+    if repeated := [key for key in dict.fromkeys(keys) if keys.count(key) > 1]:
+        raise InputError(
+            f"target= has more than one {listing(repeated)}. Give each a name of its own, as in "
+            'HeadCount(400, name="extreme").'
+        )
+    return targets
+
+
+def _resolved(target: Any) -> Target:
+    if isinstance(target, type):
+        raise InputTypeError(f"target= needs {target.__name__}(...), with its brackets.")
+    if isinstance(target, Indicator | Measure):
+        return target
+    for kind in HeadCount, PovertyGap, PovertySeverity:
+        if isinstance(target, str) and target == kind.label:
+            raise InputError(f"target={target!r} needs a line: indicators.{kind.__name__}(line).")
+    check_choice("target", target, _NAMED)
+    return _NAMED[target]
