@@ -118,7 +118,8 @@ class AreaRows:
     def observed(self, sample: Placement) -> Observed:
         """The outcomes of the respondents who are in an area of the table."""
         found = self.area >= 0
-        return Observed(sample.identity[found], self.kept.y[found], np.ones(found.sum()))
+        y = self.kept.y[found]
+        return Observed(sample.identity[found], y, np.ones(len(y)), np.empty((len(y), 0)))
 
     def sample(self, domains: Domains, domain: np.ndarray) -> Placement:
         """The domains of the respondents."""

@@ -17,22 +17,23 @@ PREDICTED, OBSERVED, FLAGGED = range(3)
 
 
 class Observed(NamedTuple):
-    """Outcomes that count as they are: each one's domain, and how many people share it."""
+    """Outcomes that count as they are, with their domains, sharers and (n, t) `Layout.traits`."""
 
     domain: np.ndarray = np.empty(0, dtype=np.uint64)
     y: np.ndarray = np.empty(0)
     members: np.ndarray = np.empty(0)
+    traits: np.ndarray = np.empty((0, 0))
 
     def at(self, identity: np.ndarray) -> Observed:
         """With the domains' identities replaced by their positions in `identity`, and in order."""
         position = pd.Index(identity).get_indexer(pd.Index(self.domain))
         order = position.argsort(kind="stable")
-        return Observed(position[order], self.y[order], self.members[order])
+        return Observed(position[order], *(values[order] for values in self[1:]))
 
     def within(self, block: slice) -> Observed:
         """Those at a run of positions, which are then counted from its start."""
         rows = slice(*self.domain.searchsorted([block.start, block.stop]))
-        return Observed(self.domain[rows] - block.start, self.y[rows], self.members[rows])
+        return Observed(self.domain[rows] - block.start, *(values[rows] for values in self[1:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +155,7 @@ def cell_identity(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The identity of each row's cell, and those of its two parts: its run and its covariates."""
     marks = [mark for term in places.terms for mark in term.marks()]
+    marks += [] if places.traits is None else list(places.traits.copy().view(np.uint64))
     run = reduce(combine, [*marks, domain.astype(np.uint64)])
     # One generic combination of the columns tells unlike rows apart.
     content = x @ np.cos(np.arange(1, x.shape[1] + 1))

@@ -18,7 +18,7 @@ from saeglm.formula.design import Design
 from saeglm.formula.nesting import lie_within
 from saeglm.population.reach import Linked, Reach, identify, link, require_areas, whole_reaches
 from saeglm.tables.codes import hash_codes
-from saeglm.tables.columns import factorize, require_columns
+from saeglm.tables.columns import factorize, numeric_column, require_columns
 from saeglm.tables.keys import column_names
 from saeglm.tables.spellings import spell
 
@@ -65,6 +65,8 @@ class Places:
         In the areas' term, which is the model's number `lead`, those of the other terms.
     codes : dict of (n,) int
         There too, for each of `Layout.codes`: the number of the row's code or -1, or a time's step.
+    traits : (t, n) float or None
+        There too, the values of `Layout.traits`. Rows that differ in them are never merged.
     """
 
     group: np.ndarray
@@ -75,6 +77,7 @@ class Places:
     others: tuple[Places, ...] = ()
     lead: int = 0
     codes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    traits: np.ndarray | None = None
 
     @classmethod
     def of_terms(
@@ -129,6 +132,7 @@ class Places:
             tuple(term.take(rows) for term in self.others),
             self.lead,
             {name: numbers[rows] for name, numbers in self.codes.items()},
+            traits=None if self.traits is None else self.traits[:, rows],
         )
 
 
@@ -142,11 +146,14 @@ class Layout:
         One for each term. The top groups of the first that is linked are the areas.
     keys : tuple of str
         The columns that label a domain: those asked for, and the parents of any grouping.
+    traits : tuple of str
+        Numeric columns that the indicators need of each row, such as its poverty line.
     """
 
     design: Design
     reaches: tuple[Reach, ...]
     keys: tuple[str, ...] = ()
+    traits: tuple[str, ...] = ()
 
     @classmethod
     def of_survey(cls, design: Design) -> Layout:
@@ -274,6 +281,11 @@ class Layout:
             for own, r in zip(places.terms, self.reaches, strict=True)
         ]
         return Places.of_terms(terms, places.lead, places.codes)
+
+    def read_traits(self, frame: pd.DataFrame) -> np.ndarray:
+        """(t, n): the rows' `traits`."""
+        columns = [numeric_column(frame[name]) for name in self.traits]
+        return np.array(columns, float).reshape(len(columns), len(frame))
 
     def strata(self, places: Places) -> np.ndarray:
         """The identity of each row's area at its time. New areas all count as one."""

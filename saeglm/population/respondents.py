@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -182,12 +182,18 @@ def contribution(
     amount = members * people.trials * people.exposure
     figures = {OBSERVED: amount * ~unknown, PREDICTED: amount * unknown}
     domains, domain = Domains.of_rows(placed.identity, placed.keys, figures)
-    observed = Observed(placed.identity[~unknown], people.y[~unknown], members[~unknown])
+    if absent := [name for name in layout.traits if name not in people.frame.columns]:
+        raise InputError(
+            f"The survey has no column {absent[0]!r}, and its observed outcomes must be compared "
+            "with that line. Add it to the survey and fit again (or save the fit with keep=)."
+        )
+    traits = layout.read_traits(people.frame)
+    observed = Observed(*(a[~unknown] for a in (placed.identity, people.y, members, traits.T)))
     if not unknown.any():
         return domains, None, observed
     rest = people.take(np.flatnonzero(unknown))
     x, offset, slopes = _covariates(layout.design, rest)
-    places = layout.with_slopes(rest.places, slopes)
+    places = replace(layout.with_slopes(rest.places, slopes), traits=traits[:, unknown])
     multiplier = multipliers(np.ones(len(x)), members[unknown], rest.trials)
     return domains, make_cells(x, offset, multiplier, places, domain[unknown]), observed
 

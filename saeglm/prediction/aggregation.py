@@ -95,7 +95,7 @@ class Aggregator:
         sums = self._population.sums(simulator)
         assert sums.domains is not None
         if not hasattr(self, "rows"):
-            self.rows = _sorted_rows(sums.domains)
+            self.rows = sorted_rows(sums.domains)
         order = sums.domains.find(self.rows.identity)
         figures, used = sums.domains.figures[order], slice(simulator.count)
         # Each table is let go as soon as it is copied, to keep the peak of memory low.
@@ -140,14 +140,15 @@ class _Block:
     people: Observed
 
     def observed(self, value: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        domain, y, members = self.people
+        domain, y, members, _ = self.people
         return np.bincount(domain, members * value(y), len(self.keys))[:, None]
 
     def draw(self, mean: np.ndarray, variance: np.ndarray, noise: str | None = None) -> np.ndarray:
         return draw_totals(noise or self.noise, mean, variance, self.predicted, self.keys)
 
 
-def _sorted_rows(domains: Domains) -> Rows:
+def sorted_rows(domains: Domains) -> Rows:
+    """The domains that have anyone in them, in the order of their keys."""
     size = domains.figures[:, PREDICTED] + domains.figures[:, OBSERVED]
     ranks = domains.keys.copy()
     for name, labels in domains.keys.items():

@@ -19,6 +19,7 @@ from saeglm.kernels import census, census_logit
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.links import GAUSSIAN
 from saeglm.kernels.threads import row_blocks, run_tasks
+from saeglm.population.bins import Binning, Gathered
 from saeglm.population.cells import Cells, Domains
 from saeglm.population.linking import Places, combine, distinct
 from saeglm.prediction.related_effects import Part, Related, known_part, related_of
@@ -41,16 +42,19 @@ class Sums:
     tables : list of (K, padded draws) float
     size : (K, padded draws) float or None
         The size of what is predicted, where that differs between draws.
+    gathered : Gathered
+        The rows themselves, in bins, if the simulator has a `binning`.
     """
 
     def __init__(self, simulator: Simulator) -> None:
         self.domains: Domains | None = None
         self.tables = [np.zeros((0, simulator.width)) for _ in range(simulator.indicator.tables)]
         self.size: np.ndarray | None = None
+        self.gathered = Gathered()
 
     def __sizeof__(self) -> int:
         """Dask goes by this when it spills results, and when it chooses which to move."""
-        return sum(table.nbytes for table in self.tables)
+        return sum(table.nbytes for table in self.tables) + self.gathered.nbytes
 
     def include(self, domains: Domains) -> np.ndarray:
         """Add the figures of `domains`, make room for the new ones, and give the rows of all."""
@@ -68,13 +72,16 @@ class Sums:
         """Add the sums of another part of the population."""
         if other.domains is not None:
             rows = self.include(other.domains)
+            self.gathered.add(other.gathered.parts)
             for table, part in zip(self.tables, other.tables, strict=True):
                 table[rows] += part
 
     def add_cells(self, domains: Domains, cells: Cells | None, simulator: Simulator) -> None:
         """Include `domains`, and let the indicator add their `cells`."""
         rows = self.include(domains)
-        if cells is not None:
+        if cells is not None and simulator.binning:
+            self.gathered.add([simulator.binning.bins(cells, domains.identity)])
+        elif cells is not None:
             simulator.indicator.add(self.tables, _Predictor(simulator, cells, rows))
 
 
@@ -96,6 +103,8 @@ class Simulator:
         Whether new groups' effects are integrated over, as hidden ones are, and not drawn.
     key : int
         Decides the effects of the new groups.
+    binning : Binning or None
+        With one, the pass only gathers the rows.
     """
 
     curve: Curve
@@ -107,6 +116,7 @@ class Simulator:
     integrate: bool
     key: int = 0
     indicator: Indicator = INDICATORS["total"]
+    binning: Binning | None = None
 
     @classmethod
     def of(
@@ -207,6 +217,10 @@ class Simulator:
                         continue
                     for piece in pieces:
                         run_tasks(partial(run, effects, level, share, piece), starts)
+
+    def people(self, cells: Cells) -> Iterator[People]:
+        """The linear predictors of the `cells`, under their own numbers for the domains."""
+        return _Predictor(self, cells, np.arange(cells.domain.max() + 1)).people()
 
     def batches(
         self, places: Places

@@ -50,10 +50,12 @@ class CensusPopulation:
         progress: bool | None,
         files: ExitStack,
         repeats: bool,
+        traits: tuple[str, ...] = (),
     ) -> None:
         self._census, self._source, self._progress = census, Source(census.data), progress
         header = self._source.header
         layout = resolve_layout(design, header, by, linked, proven=census.sampled is not None)
+        layout = replace(layout, traits=traits)
         self.layout, self.size = layout, census.size
         has_trials = all(name in header.columns for name in design.trials_columns)
         self.group_sizes = layout.group_sizes(None if has_trials else design.problem.trials)
@@ -66,7 +68,7 @@ class CensusPopulation:
 
         options = census.sampled, census.count, census.size, census.groups
         named = [name for name in options if isinstance(name, str)]
-        columns = [*layout.columns, *layout.keys, *design.population_columns, *named]
+        columns = [*layout.columns, *layout.keys, *design.population_columns, *named, *traits]
         columns = list(dict.fromkeys([*columns, *(design.trials_columns if has_trials else ())]))
         require_columns(header, columns, "the population")
         hidden = None if census.groups is None else HiddenGroups.of(layout)

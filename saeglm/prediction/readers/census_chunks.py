@@ -78,6 +78,8 @@ class Reader:
         if self.is_summed:
             multiplier[2] /= bulk[rows]
         places = layout.with_slopes(places.take(rows), encoded.slopes)
+        if layout.traits:
+            places = replace(places, traits=layout.read_traits(frame.iloc[rows]))
         parts = encoded.x, encoded.offset, multiplier, places, domain[rows]
         if self.hidden is None:
             return _pieces(domains, [make_cells(*parts)]), tally

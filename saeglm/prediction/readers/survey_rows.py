@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,11 +31,13 @@ class SurveyPopulation:
     size: str | None = None
     observed, has_people = Observed(), True
 
-    def __init__(self, design: Design, by: object, linked: Linked) -> None:
-        self.layout = Layout.of_survey(design).by(by)
+    def __init__(
+        self, design: Design, by: object, linked: Linked, traits: tuple[str, ...] = ()
+    ) -> None:
+        self.layout = replace(Layout.of_survey(design).by(by), traits=traits)
         check_linked(self.layout.reaches, linked)
         problem, keys = design.problem, self.layout.keys
-        require_columns(design.data, keys, "the survey")
+        require_columns(design.data, [*keys, *traits], "the survey")
         self.group_sizes = np.ones(len(problem.groupings))
         self.predictor = "no population, the model's mean of the sampled people"
         kept = respondents.fitted(self.layout)
@@ -50,7 +53,8 @@ class SurveyPopulation:
             self.predictor += ", weighted"
             scale = self._domains.figures[:, PREDICTED] / np.bincount(domain, weight * amount)
             multiplier[0] *= weight * scale[domain]
-        self._cells = make_cells(problem.x, problem.offset, multiplier, kept.places, domain)
+        places = replace(kept.places, traits=self.layout.read_traits(kept.frame))
+        self._cells = make_cells(problem.x, problem.offset, multiplier, places, domain)
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
