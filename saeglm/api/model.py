@@ -27,6 +27,7 @@ from saeglm.survey.r_design import unwrap_r
 
 _MODEL_ARGUMENTS = (
     "family",
+    "transform",
     "trials",
     "offset",
     "exposure",
@@ -43,6 +44,7 @@ def sae_glmm(
     *,
     family: Any = "binomial",
     method: str = "auto",
+    transform: str | tuple[str, float] | None = None,
     trials: str | None = None,
     offset: str | None = None,
     exposure: str | None = None,
@@ -71,6 +73,9 @@ def sae_glmm(
         "auto" gives the exact posterior by the best means there is, which is "inna" for one nested
         chain and otherwise "sparse". The others are "gibbs", "griddy", "metropolis", "eb",
         "eb-stochastic", "ml" and "reml".
+    transform : {"ordered", "box-cox", "log-shift", "dual", "log"}, optional
+        The scale on which a Gaussian outcome is modelled. For incomes use "ordered", their normal
+        scores. A parameter is estimated, unless a pair such as ``("box-cox", 0.5)`` fixes it.
     trials, offset, exposure : str, optional
         Columns of binomial trials, of an offset on the scale of the link, and of Poisson exposure.
     survey_weights : str or dict, optional
@@ -111,6 +116,7 @@ def sae_glmm(
         formula,
         data,
         family=family,
+        transform=transform,
         trials=trials,
         offset=offset,
         exposure=exposure,
@@ -139,6 +145,7 @@ class SAEGLMM:
         data: Any,
         *,
         family: Any = "binomial",
+        transform: str | tuple[str, float] | None = None,
         trials: str | None = None,
         offset: str | None = None,
         exposure: str | None = None,
@@ -158,6 +165,7 @@ class SAEGLMM:
             formula,
             source.data if is_survey else as_frame(source, formula=formula),
             family=family,
+            transform=transform,
             trials=trials,
             offset=offset,
             exposure=exposure,

@@ -133,13 +133,13 @@ class Parameter:
 
     key: str
     prior: VariancePrior | None = None
-    kind: Literal["sd", "spatial_share", "rho", "cor"] = "sd"
+    kind: Literal["sd", "spatial_share", "rho", "cor", "lambda", "shift"] = "sd"
     unit: float = 1.0
 
     @property
     def name(self) -> str:
         """Its label in the results."""
-        return f"{self.kind}({self.key})"
+        return f"{self.kind}({self.key})" if self.key else self.kind
 
     @property
     def bounds(self) -> tuple[float, float]:

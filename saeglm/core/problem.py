@@ -55,6 +55,15 @@ class Problem:
         return [grouping for term in self.terms for grouping in term.groupings]
 
     @property
+    def last_groupings(self) -> list[tuple[int, Grouping]]:
+        """By term's number, its chain's last grouping and its slopes, which carry all effects."""
+        found = []
+        for number, term in enumerate(self.terms):
+            depth = sum(not grouping.covariate for grouping in term.groupings)
+            found += [(number, grouping) for grouping in term.groupings[depth - 1 :]]
+        return found
+
+    @property
     def parameters(self) -> list[Parameter]:
         """What a vector `theta` holds: the parameters of each term, and then the family's."""
         return [*(each for term in self.terms for each in term.parameters), *self.family.parameters]

@@ -116,7 +116,7 @@ TRANSFORMS = {
     for transform in (
         Transform(None, np.asarray, np.ones_like, np.asarray, "finite"),
         Transform("log", np.log, np.reciprocal, np.exp, "positive", curve=_LOGNORMAL),
-        Transform("sqrt", np.sqrt, _root_slope, np.square, "not negative", curve=_SQUARE),
+        Transform("sqrt", np.sqrt, _root_slope, np.square, "not negative", (0, np.inf), _SQUARE),
         Transform("logit", special.logit, _logit_slope, special.expit, "strictly between 0 and 1"),
         Transform(
             "arcsine", _arcsine, _arcsine_slope, _squared_sine, "between 0 and 1", (0, np.pi / 2)

@@ -23,9 +23,10 @@ from saeglm.formula.parser import ParsedFormula, parse_formula
 from saeglm.formula.reading import read_exposure, read_expression, read_trials
 from saeglm.formula.sampled_term import choose_sampled_term, with_parents
 from saeglm.formula.selection import usable_rows
+from saeglm.formula.transforming import check_scale, read_transform, transformed
 from saeglm.formula.uses import check_uses, warn_of_flags
 from saeglm.formula.weights import read_weights, split_weights, weight_columns
-from saeglm.tables.columns import column_name, require_columns, text_names
+from saeglm.tables.columns import column_name, numeric_column, require_columns, text_names
 
 _WIDEST_OFFSET = 100
 _Weights = str | Mapping[str, str] | None
@@ -40,6 +41,7 @@ def build_design(
     offset: str | None = None,
     exposure: str | None = None,
     survey_weights: _Weights = None,
+    transform: Any = None,
     missing: str = "drop",
     neighbours: Any = None,
     context: Mapping[str, Any] | None = None,
@@ -57,6 +59,8 @@ def build_design(
     named = [column_name(key, name) for key, name in options.items() if name is not None]
     family, parsed = resolve_family(family), parse_formula(formula)
     _check_options(formula, parsed, family, trials, exposure, missing)
+    if transform is not None:
+        options["transform"] = transform = read_transform(transform, family)
     weighting = weight_columns(survey_weights, parsed.summands)
     require_columns(data, [*parsed.group_columns, *named, *weighting])
 
@@ -95,6 +99,9 @@ def build_design(
     if weighting:
         of_stages = survey_weights.values() if isinstance(survey_weights, Mapping) else weighting
         final_weight = np.prod([weights[name] for name in of_stages], axis=0)
+    outcomes = numeric_column(kept[outcome.columns[0]]) if response.is_transformed else y
+    if transform is not None:
+        response, y = transformed(transform, response, y, final_weight)
     if final_weight is not None and len(effects.chains) > 1:
         if sampled_term is None:
             units = [each[keep] for each in clusters]
@@ -119,6 +126,7 @@ def build_design(
         terms = (*terms[:at], effects.chains[at].term(order, group_weight), *terms[at + 1 :])
     problem = Problem(family, y[order], sizes[order], shift[order], row_weight, x, basis, terms)
     check_levels(problem)
+    check_scale(response, problem)
 
     options |= {"survey_weights": survey_weights, "missing": missing}
     if effects.neighbours is not None:
@@ -127,6 +135,7 @@ def build_design(
         formula=formula,
         problem=problem,
         response=response,
+        outcomes=outcomes[order],
         encoder=encoder,
         data=kept,
         dropped=data[~keep].copy(),

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from saeglm.core.curves import Curve
 from saeglm.core.priors import VariancePrior
 from saeglm.core.problem import Problem
+from saeglm.engines.transform_path import Path
 from saeglm.errors import InputTypeError
 from saeglm.formula.checks import check_proper, check_unseparated
 from saeglm.formula.encoding import Encoder
@@ -19,7 +20,7 @@ from saeglm.formula.expressions import Expression
 from saeglm.formula.outcome import Response, read_outcome
 from saeglm.formula.reading import read_exposure, read_expression, read_trials
 from saeglm.formula.times import Timeline
-from saeglm.tables.columns import is_missing, require_columns
+from saeglm.tables.columns import is_missing, numeric_column, require_columns
 
 # A population's row with no exposure has a mean of zero. A finite offset keeps NaN out of sums.
 _LOG_OF_NOTHING = -600.0
@@ -54,6 +55,8 @@ class Design:
 
     Attributes
     ----------
+    outcomes : (n,) float
+        The problem's `y` before any transform.
     data, dropped : DataFrame
         The rows in the fit and those left out, with all their columns, in the user's order.
     kept : (n,) int
@@ -75,11 +78,14 @@ class Design:
         For each column of times in a series, its grid of steps.
     presumes_drawn : bool
         Whether the top groups keep unequal weights, with no design to say that they were drawn.
+    path : Path or None
+        How the fit changes with the transform's parameter, once that has been estimated.
     """
 
     formula: str
     problem: Problem
     response: Response
+    outcomes: np.ndarray
     encoder: Encoder
     data: pd.DataFrame
     dropped: pd.DataFrame
@@ -96,6 +102,7 @@ class Design:
     timelines: dict[str, Timeline] = field(default_factory=dict)
     _slopes: tuple[tuple[str, Encoder], ...] = ()
     presumes_drawn: bool = False
+    path: Path | None = None
 
     @property
     def coef_names(self) -> tuple[str, ...]:
@@ -111,6 +118,19 @@ class Design:
     def curve(self) -> Curve:
         """The way from a linear predictor to the outcome on its own scale, plus any shift."""
         return self.response.undone.curve or self.problem.family.curve
+
+    @property
+    def has_curve(self) -> bool:
+        """Whether `curve` holds. If not, the way back has no closed form, or differs by draw."""
+        transform = self.response.undone
+        return transform.name is None or not (transform.curve is None or self.response.tunable)
+
+    def along(self, path: Path) -> Self:
+        """The design at the best value of its transform's parameter."""
+        transform = path.tunable.at(path.estimate)
+        problem = replace(self.problem, y=transform.forward(self.outcomes))
+        response = replace(self.response, transform=transform)
+        return replace(self, problem=problem, response=response, path=path)
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
@@ -177,7 +197,9 @@ class Design:
         return np.ones(len(frame)) if trials is None else trials
 
     def read_outcomes(self, frame: pd.DataFrame) -> np.ndarray:
-        """The outcomes of rows left out of the fit, as in `Problem.y`; NaN where unknown."""
+        """The outcomes of rows left out of the fit, as in `outcomes`; NaN where unknown."""
+        if self.response.is_transformed and self.response.outcome in self._outcome.columns:
+            return numeric_column(frame[self.response.outcome], allow_missing=True)
         needed = list(dict.fromkeys([*self._outcome.columns, *self.trials_columns]))
         known = ~np.any([is_missing(frame[name]) for name in needed], axis=0)
         y, family = np.full(len(frame), np.nan), self.problem.family

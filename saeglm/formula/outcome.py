@@ -13,6 +13,7 @@ from pandas.api import types
 
 from saeglm.core.families import Family
 from saeglm.core.transforms import TRANSFORMS, Transform
+from saeglm.core.tunable import Tunable
 from saeglm.errors import DataWarning, InputError, ModelError, listing, warn
 from saeglm.formula.parser import call_argument, plain_name
 from saeglm.formula.uses import warn_of_flags
@@ -39,12 +40,20 @@ class Response:
         For a binary outcome, the value that counts as a success.
     transform : Transform or None
         None if there is a transform that cannot be undone.
+    tunable : Tunable or None
+        The transform's kind, if its parameter is to be estimated.
     """
 
     name: str
     outcome: str
     success: str | None
     transform: Transform | None = TRANSFORMS[None]
+    tunable: Tunable | None = None
+
+    @property
+    def is_transformed(self) -> bool:
+        """Whether the model has a scale of its own, from which there is a way back."""
+        return self.transform is not None and self.transform.name is not None
 
     @property
     def undone(self) -> Transform:
@@ -52,8 +61,8 @@ class Response:
         if self.transform is None:
             raise InputError(
                 f"Estimates are on the outcome's own scale, and the response {self.name!r} cannot "
-                "be transformed back. Use np.log(y), np.log(y + constant) or np.sqrt(y), or store "
-                "the transformed values in a column to estimate their mean."
+                "be transformed back. Use np.log(y), np.log(y + constant), np.sqrt(y) or "
+                "transform=, or store the transformed values in a column to estimate their mean."
             )
         return self.transform
 

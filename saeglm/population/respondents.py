@@ -68,8 +68,7 @@ def fitted(layout: Layout) -> Respondents:
     design, problem = layout.design, layout.design.problem
     frame = design.data.iloc[design.order]
     exposure = np.ones(len(frame)) if design.exposure is None else design.exposure
-    y = design.response.undone.back(problem.y)
-    return Respondents(frame, fitted_places(layout), problem.trials, exposure, y)
+    return Respondents(frame, fitted_places(layout), problem.trials, exposure, design.outcomes)
 
 
 def are_strays(layout: Layout) -> np.ndarray:
@@ -97,7 +96,7 @@ def left_out(layout: Layout, incomplete_only: bool) -> Respondents:
     if design.exposure is not None:
         exposure = numeric_column(frame[design.options["exposure"]], allow_missing=True)
         exposure = np.nan_to_num(exposure, nan=design.exposure.mean())
-    y = design.response.undone.back(design.read_outcomes(frame))
+    y = design.read_outcomes(frame)
     return Respondents(frame.assign(**codes), places, trials, exposure, y)
 
 

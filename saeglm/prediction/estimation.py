@@ -206,7 +206,7 @@ def _survey_columns(
         below = layout.survey_groups[max(layout.key_depth, 1) :]
         sampling = Sampling.simple(weight, below[0] if len(below) else None)
     size = problem.trials if design.exposure is None else design.exposure
-    y = design.response.undone.back(problem.y)
+    y = design.outcomes
     direct = domain_estimates(sampling, members * y, members * size, domain, count)
     scale = _units(indicator, rows)
     # A sample that happens not to vary, such as one of all zeros, cannot measure its own error.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,9 @@ def compare_with_r(
         return _compare_direct(fit)
 
     if isinstance(fit, SAEGLMMResults):
+        fit, held = _plans.on_model_scale(fit)
         plan = _plans.unit_level_plan(fit, package)
+        plan = replace(plan, notes=(*held, *plan.notes))
         model = _inputs.unit_level_model(plan.fit)
     else:
         plan = _plans.area_level_plan(fit, package)

@@ -28,6 +28,21 @@ class Plan:
     notes: tuple[str, ...] = ()
 
 
+def on_model_scale(fit: SAEGLMMResults) -> tuple[SAEGLMMResults, tuple[str, ...]]:
+    """The fit as one of the transformed outcome, which is all that R is told of, and a note."""
+    design = fit_of(fit).design
+    if "transform" not in design.options:
+        return fit, ()
+    options = {name: value for name, value in design.options.items() if name != "transform"}
+    response = replace(design.response, tunable=None)
+    design = replace(design, options=options, response=response, path=None)
+    note = (
+        f"R was given the values of {response.name}. The transform itself is held as fitted, and "
+        "is not checked. A log-likelihood here has no Jacobian."
+    )
+    return SAEGLMMResults(fit.model, fit_of(fit)._replace(design=design)), (note,)
+
+
 def unit_level_plan(fit: SAEGLMMResults, package: str) -> Plan:
     """The comparison of a `sae_glmm` fit with lme4, glmmTMB, JAGS or INLA."""
     if package in ("lme4", "glmmTMB"):

@@ -190,7 +190,8 @@ class Results(ABC):
     @property
     def scale(self) -> float:
         """The residual variance of a Gaussian model; 1 in the others."""
-        return float(self._design.problem.split(self._parameters.squares)[1].prod())
+        problem = self._design.problem
+        return float(problem.split(self._parameters.squares[: len(problem.parameters)])[1].prod())
 
     @property
     def tvalues(self) -> pd.Series:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from saeglm.engines.records import Draws
 from saeglm.engines.registry import record_draws
+from saeglm.engines.transform_path import log_jacobian
 from saeglm.errors import ApproximationWarning, warn
 from saeglm.estimates.table import AreaEstimates
 from saeglm.formula.design import Design, HasDesign
@@ -57,8 +58,24 @@ class SAEGLMMResults(Results, HasDesign):
         return effect_tables(self._design.problem, self._effect_moments, self._design.index)
 
     @property
+    def llf(self) -> float:
+        """The log-likelihood with all its constants; the restricted one for "reml".
+
+        Under ``transform=`` it includes the Jacobian, so that transforms can be compared. Ranks
+        have none, and under "ordered" it is that of the normal scores.
+        """
+        llf, design = super().llf, self._design
+        if design.options.get("transform", "ordered") == "ordered":
+            return llf
+        own = design.response.undone, design.outcomes, self.method
+        return llf + log_jacobian(design.problem, *own)
+
+    @property
     def fittedvalues(self) -> pd.Series:
-        """Each fitted row's mean, with its groups' effects: per trial, and times any exposure."""
+        """Each fitted row's mean, with its groups' effects: per trial, and times any exposure.
+
+        A transformed outcome's is on the model's scale.
+        """
         return self._fittedvalues.copy()
 
     @property

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from saeglm.core.priors import Parameter
-from saeglm.engines.records import PointRecord
+from saeglm.core.problem import Problem
+from saeglm.core.tunable import PARAMETERS
+from saeglm.engines.records import PointRecord, Record
+from saeglm.engines.sparse.sampler import StoredDraws
+from saeglm.engines.transform_path import Path
 from saeglm.results.request import Fit
 
 
@@ -45,6 +49,9 @@ class Parameters:
         """A record's parameters, with exact moments where a grid gives them."""
         record, basis = fit.record, fit.design.problem.basis
         names = fit.design.encoder.names, fit.design.problem.parameters
+        if path := getattr(fit.design, "path", None):
+            names = names[0], [*names[1], PARAMETERS[path.tunable.name]]
+            record = _with_transform(fit.design.problem, record, path)
         coef, theta = record.coef @ basis.T, record.theta
         if isinstance(record, PointRecord):
             return cls(*names, coef, basis @ record.coef_cov @ basis.T, theta, theta**2)
@@ -82,3 +89,14 @@ class Parameters:
     def by_coef(self, values: np.ndarray) -> pd.Series:
         """A labelled copy of one value a coefficient."""
         return pd.Series(values, index=list(self.coef_names), dtype=float, copy=True)
+
+
+def _with_transform(problem: Problem, record: Record, path: Path) -> Record:
+    """The record with the transform's parameter at the end of `theta`, and its draws moved."""
+    if isinstance(record, PointRecord):
+        return replace(record, theta=np.append(record.theta, path.estimate))
+    coef, theta = (part.reshape(-1, part.shape[-1]) for part in (record.coef, record.theta))
+    moved, way = path.moved(problem, StoredDraws(problem, coef, theta, np.empty(0)))
+    theta = np.column_stack([moved.theta, way.value]).reshape(*record.coef.shape[:2], -1)
+    ess = None if record.ess is None else np.append(record.ess, len(coef))
+    return replace(record, coef=moved.coef.reshape(record.coef.shape), theta=theta, ess=ess)

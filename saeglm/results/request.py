@@ -11,6 +11,8 @@ import numpy as np
 from saeglm.core.priors import Priors
 from saeglm.engines.records import Record
 from saeglm.engines.registry import choose_method
+from saeglm.engines.transform_path import trace
+from saeglm.formula.design import Design
 from saeglm.formula.prior_setup import Specification, resolve_priors
 from saeglm.kernels.blas import single_threaded_blas
 from saeglm.survey.linearisation import Sampling
@@ -56,5 +58,9 @@ def run(design: Specification, request: Request, progress: bool | None = None) -
     """Choose the engine, and run it."""
     method = choose_method(request.method, design.problem)
     priors = request.priors(design)
+    if isinstance(design, Design) and (tunable := design.response.tunable):
+        design = design.along(
+            trace(design.problem, tunable, design.outcomes, method.name, request.seed)
+        )
     record = method.fit(design.problem, priors, request.seed, progress, **request.options)
     return Fit(design, replace(request, method=method.name), priors, record)

@@ -65,20 +65,21 @@ def unexplained_variation(
 def biased_mean(design: Design, record: Record, rows: FittedRows) -> str | None:
     """What to say of a transform whose way back misses the survey's mean, or None."""
     response = design.response
-    if response.transform is None or response.transform.name is None:
+    # The way back from normal scores is made to match the survey.
+    if not response.is_transformed or response.undone.name == "ordered":
         return None
     if not design.problem.is_nested:
         drawn = drawn_predictor(design.problem, record)
         rows = replace(rows, offset=drawn, groups=[], variances=np.empty(0))
-    observed, expected, error, p_value = mean_test(rows, response.transform.back)
+    observed, expected, error, p_value = mean_test(rows, response.undone.back)
     if p_value >= _MEAN_LEVEL or abs(observed - expected) < _LEAST_GAP * error:
         return None
     return (
         f"The model does not give back the survey's mean of {response.outcome}: for the survey's "
         f"own rows it gives {expected:,.5g}, and they have {observed:,.5g}. The residuals of "
         f"{response.name} are not normal with one variance, so the estimates are likely to be too "
-        f"{'low' if expected < observed else 'high'}. Model {response.outcome} without the "
-        "transform, which needs no way back."
+        f"{'low' if expected < observed else 'high'}. Model {response.outcome} itself with "
+        'transform="ordered", which takes the way back from the survey.'
     )
 
 

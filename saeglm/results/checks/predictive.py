@@ -43,7 +43,7 @@ def predictive_check(
     order = _canonical_order(problem, draws.coef.mean(axis=0), [weight, *partitions.values()])
     partitions = {label: cell[order] for label, cell in partitions.items()}
     survey = _Survey(problem.family, problem.trials[order], size[order], weight[order], partitions)
-    last = _last_groupings(problem)
+    last = problem.last_groupings
     chosen, effects = _effects(last, draws)
     x, y, offset = problem.x[order], problem.y[order], problem.offset[order]
     leaves = [(g.rows[order], np.broadcast_to(g.values, order.shape)[order]) for _, g in last]
@@ -169,15 +169,6 @@ def _canonical_order(problem: Problem, coef: np.ndarray, keys: list[np.ndarray])
     eta = problem.x @ coef + problem.offset
     rounded = np.round(eta / (np.abs(eta).max() or 1), 9)
     return np.lexsort([*keys, problem.trials, rounded, *(g.rows for g in problem.groupings[::-1])])
-
-
-def _last_groupings(problem: Problem) -> list[tuple[int, Grouping]]:
-    """Each chain's last grouping and its slopes, which carry all the effects, by term's number."""
-    found = []
-    for number, term in enumerate(problem.terms):
-        depth = sum(not grouping.covariate for grouping in term.groupings)
-        found += [(number, grouping) for grouping in term.groupings[depth - 1 :]]
-    return found
 
 
 def _effects(last: list[tuple[int, Grouping]], draws: Draws) -> tuple[np.ndarray, list[np.ndarray]]:

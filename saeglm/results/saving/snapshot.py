@@ -16,6 +16,7 @@ import pandas as pd
 from saeglm.core.problem import Problem
 from saeglm.engines.nested.likelihood import MOST_NODES
 from saeglm.engines.records import PointRecord, Record
+from saeglm.engines.transform_path import Path
 from saeglm.formula.build import build_design
 from saeglm.formula.design import Design
 from saeglm.formula.group_weights import with_weight_powers
@@ -43,6 +44,7 @@ def take(fit: Fit, keep: list[str]) -> dict[str, Any]:
         "sampling": None if sampling is None else asdict(sampling.take(in_users_order)),
         "request": vars(request),
         "record": record,
+        "path": design.path and vars(design.path) | {"tunable": None},
         "basis": design.problem.basis,
         "fingerprint": _fingerprint(design),
     }
@@ -56,6 +58,8 @@ def restore(state: Mapping[str, Any], context: Mapping[str, Any]) -> Fit:
         formula, data, family=state["family"], context=context, **state["options"]
     )
     design = with_weight_powers(design, state.get("weight_powers"))
+    if design.response.tunable:
+        design = design.along(_path(design, state["path"], state["basis"]))
     check_fingerprint(formula, _fingerprint(design), state["fingerprint"])
     design = replace(design, presumes_drawn=bool(state.get("presumes_drawn")))
     sampling = state["sampling"] and Sampling(**state["sampling"]).take(design.order)
@@ -87,6 +91,15 @@ def _fingerprint(design: Design) -> pd.DataFrame:
         },
         index=names,
     )
+
+
+def _path(design: Design, fields: Mapping[str, Any], basis: np.ndarray) -> Path:
+    problem, path = design.problem, Path(**{**fields, "tunable": design.response.tunable})
+    if path.effect.shape != (len(path.height), sum(term.size for term in problem.terms)):
+        raise ValueError("the stored transform does not have the model's shape")
+    if np.array_equal(basis, problem.basis):
+        return path
+    return replace(path, coef=path.coef @ np.linalg.solve(problem.basis, basis).T)
 
 
 def _rebased(record: Record, old: np.ndarray, new: np.ndarray) -> Record:

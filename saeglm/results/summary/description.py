@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from saeglm.core.priors import Priors
+from saeglm.core.tunable import PARAMETERS
 from saeglm.engines.records import PointRecord, Record
 from saeglm.engines.registry import choose_method
 from saeglm.formula.design import Design
@@ -36,6 +37,8 @@ def describe(fit: Fit) -> Description:
     facts = {"Formula": design.formula, "Family": f"{family.name}, {family.link} link"}
     if design.response.success is not None:
         facts["Success"] = f"{design.response.name} is {design.response.success}"
+    if "transform" in options:
+        facts["Transform"] = _transform(design)
     for name in ("trials", "exposure", "offset", "survey_weights"):
         if options.get(name):
             facts[name.replace("_", " ").capitalize()] = _by_key(options[name])
@@ -48,6 +51,18 @@ def describe(fit: Fit) -> Description:
     facts["Observations"] = f"{len(design.problem.y):,}{dropped}"
     kind = "Nested generalized" if design.problem.is_nested else "Generalized"
     return Description(f"{kind} linear mixed model", facts, _notes(fit))
+
+
+def _transform(design: Design) -> str:
+    asked = design.options["transform"]
+    if asked == "ordered":
+        return "ordered (the figures below are those of the outcome's normal scores)"
+    if design.path is not None:
+        best = f"{PARAMETERS[asked].name}, {design.path.estimate:.5g}"
+        return f"{asked}, on the scale of its best {best}"
+    if isinstance(asked, str):
+        return asked
+    return f"{asked[0]}, with {PARAMETERS[asked[0]].name} fixed at {asked[1]:g}"
 
 
 def _method_title(design: Design, record: Record) -> str:
@@ -64,7 +79,10 @@ def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
     variances = dict(zip(names, priors.variances, strict=False))
     shared = len(set(priors.variances)) == 1
     on_variances = f"variances {priors.variances[0]}" if shared else _by_key(variances)
-    if bounded := [each.name for each in design.problem.parameters if each.kind != "sd"]:
+    bounded = [each.name for each in design.problem.parameters if each.kind != "sd"]
+    if design.path is not None:
+        bounded.append(PARAMETERS[design.path.tunable.name].name)
+    if bounded:
         on_variances += f"; {', '.join(bounded)} uniform"
     if isinstance(coef_prior, Mapping) and coef_prior:
         return f"{on_variances}; {_by_key(coef_prior)}; any other coefficients flat"
