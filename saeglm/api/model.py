@@ -33,6 +33,7 @@ _MODEL_ARGUMENTS = (
     "exposure",
     "survey_weights",
     "neighbours",
+    "scale_by",
     "missing",
 )
 _FIT_ARGUMENTS = ("method", "prior", "coef_prior", "seed", "progress")
@@ -50,6 +51,7 @@ def sae_glmm(
     exposure: str | None = None,
     survey_weights: str | Mapping[str, str] | None = None,
     neighbours: Any = None,
+    scale_by: str | None = None,
     prior: Any = None,
     coef_prior: Any = None,
     missing: str = "drop",
@@ -83,6 +85,9 @@ def sae_glmm(
     neighbours : data frame, GeoDataFrame, dict, libpysal W or Graph, or path, optional
         The map of a spatial term: pairs of codes (a third column is a weight), shapes, each area's
         list of neighbours, or a square frame labelled with the codes.
+    scale_by : str, optional
+        In a Gaussian model, a grouping whose groups each have a residual variance of their own.
+        They are drawn about a common one, the more closely the larger ``scale_df`` is.
     prior : variance prior or dict of them by grouping, optional
         From `saeglm.priors`. The default is `Shrinkage`, or `FlatSD` in a Gaussian model.
     coef_prior : Normal or dict of them by coefficient, optional
@@ -122,6 +127,7 @@ def sae_glmm(
         exposure=exposure,
         survey_weights=survey_weights,
         neighbours=neighbours,
+        scale_by=scale_by,
         missing=missing,
     )
     return model._fit(request, progress)
@@ -151,6 +157,7 @@ class SAEGLMM:
         exposure: str | None = None,
         survey_weights: str | Mapping[str, str] | None = None,
         neighbours: Any = None,
+        scale_by: str | None = None,
         missing: str = "drop",
         **unknown: Any,
     ) -> SAEGLMM:
@@ -171,6 +178,7 @@ class SAEGLMM:
             exposure=exposure,
             survey_weights=survey_weights,
             neighbours=neighbours,
+            scale_by=scale_by,
             missing=missing,
             context=caller_context(),
             clusters=() if drawn is None else list(drawn.cluster),

@@ -17,6 +17,7 @@ RANGES = {
     "spatial_share": (0.0, 1.0),
     "rho": (-1.0, 1.0),
     "cor": (-1.0, 1.0),
+    "scale_df": (3.0, 1000.0),
 }
 
 
@@ -121,6 +122,8 @@ class Normal:
 class Parameter:
     """A parameter of a term or of a family. All kinds but the sd have a uniform prior.
 
+    That of ``scale_df`` is uniform in its logarithm.
+
     Attributes
     ----------
     key : str
@@ -133,7 +136,7 @@ class Parameter:
 
     key: str
     prior: VariancePrior | None = None
-    kind: Literal["sd", "spatial_share", "rho", "cor", "lambda", "shift"] = "sd"
+    kind: Literal["sd", "spatial_share", "rho", "cor", "lambda", "shift", "scale_df"] = "sd"
     unit: float = 1.0
 
     @property

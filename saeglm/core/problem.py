@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from saeglm.core.families import Family
+from saeglm.core.families.gaussian import Gaussian, GroupVariance
 from saeglm.core.priors import Parameter
 from saeglm.core.terms.base import Grouping, Term
 from saeglm.core.terms.nested import Nested, Tree
@@ -90,6 +91,16 @@ class Problem:
         """The same problem without its survey weights."""
         terms = tuple(term.reweighted(np.ones(term.size)) for term in self.terms)
         return replace(self, weight=np.ones_like(self.weight), terms=terms)
+
+    def unscaled(self) -> Self:
+        """The same problem with one residual variance."""
+        return self if self.scale_groups is None else replace(self, family=Gaussian("identity"))
+
+    @property
+    def scale_groups(self) -> Grouping | None:
+        """The grouping whose groups have residual variances of their own, if there is one."""
+        family = self.family
+        return self.groupings[family.grouping] if isinstance(family, GroupVariance) else None
 
     @property
     def is_nested(self) -> bool:

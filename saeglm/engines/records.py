@@ -17,6 +17,8 @@ from scipy import special
 Details = Mapping[str, bool | int | float | str]
 # What did not settle, if anything. Markov chains are judged later, from their draws.
 Failure = Literal["search", "quadrature", "weights", "grid"] | None
+# In place of a term's number, this asks `Draws.effects` for the `relative_sd` of a record.
+RELATIVE_SD = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +105,8 @@ class PosteriorRecord:
         The posterior itself, where it is known more exactly than the draws tell it.
     effect : (chains, draws, G) float32 or None
         Each group's own effect. None if the method draws them on demand.
+    relative_sd : (chains, draws, groups) float32 or None
+        With ``scale_by=``, each of those groups' residual sd over the common one.
     """
 
     method: str
@@ -115,6 +119,7 @@ class PosteriorRecord:
     details: Details = field(default_factory=dict)
     grid: Grid | None = None
     effect: np.ndarray | None = None
+    relative_sd: np.ndarray | None = None
 
 
 Record = PointRecord | PosteriorRecord

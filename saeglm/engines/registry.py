@@ -42,6 +42,8 @@ class Method:
         For the intervals of a fit that is not Bayesian.
     remedy : str
         What to do if it does not converge.
+    fits_scales : bool
+        Whether it can give each group a residual variance of its own.
     """
 
     name: str
@@ -53,6 +55,7 @@ class Method:
     draws: Callable[[Problem, Record, int], Draws] = fit_draws.record_draws
     uncertainty: Callable[[Problem, PointRecord], Uncertainty] = NestedUncertainty
     remedy: str = "Simplify the model, or fit with the default method."
+    fits_scales: bool = False
 
     @property
     def options(self) -> list[str]:
@@ -132,7 +135,7 @@ METHODS = [
         inna.fit,
         remedy="Fit again with more draws, or with method='gibbs'.",
     ),
-    _sparse("sparse", fit=sampler.fit),
+    _sparse("sparse", fit=sampler.fit, fits_scales=True),
     _bayesian(
         "gibbs",
         "Gibbs sampler with adaptive rejection Metropolis steps",
@@ -180,6 +183,13 @@ def methods(is_area_level: bool = False, name: str | None = None) -> list[Method
 def choose_method(name: str, problem: Problem) -> Method:
     """The first method that answers to `name` and can fit `problem`."""
     candidates = methods(isinstance(problem.family, KnownVariance), name)
+    if problem.scale_groups:
+        candidates = [method for method in candidates if method.fits_scales]
+        if not candidates:
+            raise InputError(
+                f"method={name!r} fits one residual variance, and scale_by= asks for one in each "
+                "group. Use the default method, or leave out scale_by=."
+            )
     for method in candidates:
         if method.objection(problem) is None:
             return method

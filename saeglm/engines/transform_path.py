@@ -18,12 +18,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from saeglm.core.families.gaussian import Gaussian
 from saeglm.core.problem import Problem
 from saeglm.core.transforms import Transform
 from saeglm.core.tunable import Tunable
 from saeglm.core.way_back import Tuned, span_of
-from saeglm.engines.records import Draws, PointRecord
+from saeglm.engines.records import RELATIVE_SD, Draws, PointRecord
 from saeglm.engines.registry import choose_method, derived_seed
 from saeglm.engines.sparse.sampler import StoredDraws
 
@@ -114,8 +113,10 @@ class Moved:
     weights: np.ndarray
 
     def effects(self, term: int, groups: np.ndarray) -> np.ndarray:
-        own = self.draws.effects(term, groups) * self.ratio
-        return own if term < 0 else own + self.fits.effects(term, groups) @ self.weights.T
+        own = self.draws.effects(term, groups)
+        if term == RELATIVE_SD:
+            return own
+        return own * self.ratio + self.fits.effects(term, groups) @ self.weights.T
 
 
 def log_jacobian(problem: Problem, transform: Transform, y: np.ndarray, method: str) -> float:
@@ -128,7 +129,7 @@ def log_jacobian(problem: Problem, transform: Transform, y: np.ndarray, method: 
 def trace(problem: Problem, tunable: Tunable, y: np.ndarray, method: str, seed: int) -> Path:
     """Profile the likelihood of the outcomes `y`: the restricted one, unless `method` is "ml"."""
     method, anchor = "ml" if method == "ml" else "reml", np.median(y)
-    problem = replace(problem, family=Gaussian("identity"))
+    problem = problem.unscaled()
     engine, freedom = choose_method(method, problem).fit, _freedom(problem, method)
     records: list[PointRecord] = []
 

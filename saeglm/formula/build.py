@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saeglm.core.families import Family, resolve_family
+from saeglm.core.families.gaussian import GroupVariance
 from saeglm.core.problem import Problem
-from saeglm.errors import InputError, check_choice
+from saeglm.errors import InputError, check_choice, listing
 from saeglm.formula.basis import orthonormalise
 from saeglm.formula.checks import check_levels
 from saeglm.formula.design import Design
@@ -42,6 +44,7 @@ def build_design(
     exposure: str | None = None,
     survey_weights: _Weights = None,
     transform: Any = None,
+    scale_by: str | None = None,
     missing: str = "drop",
     neighbours: Any = None,
     context: Mapping[str, Any] | None = None,
@@ -127,6 +130,8 @@ def build_design(
     problem = Problem(family, y[order], sizes[order], shift[order], row_weight, x, basis, terms)
     check_levels(problem)
     check_scale(response, problem)
+    if scale_by is not None:
+        problem, options["scale_by"] = _with_scales(problem, scale_by), scale_by
 
     options |= {"survey_weights": survey_weights, "missing": missing}
     if effects.neighbours is not None:
@@ -179,6 +184,22 @@ def _check_options(
             f"exposure= belongs to the Poisson family, not the {family.name}. Use trials= for "
             "binomial counts, or offset= for a known shift of the linear predictor."
         )
+
+
+def _with_scales(problem: Problem, scale_by: object) -> Problem:
+    """The problem in which each group of `scale_by` has a residual variance of its own."""
+    if not problem.family.is_normal:
+        raise InputError(
+            f"scale_by= gives groups their own residual variances, and the {problem.family.name} "
+            "family has none. Leave it out, or use family='gaussian'."
+        )
+    names = {each.name: at for at, each in enumerate(problem.groupings) if not each.covariate}
+    if not isinstance(scale_by, str) or scale_by not in names:
+        raise InputError(
+            f"scale_by={scale_by!r} must name one of the formula's groupings: {listing(names)}. "
+            "To use another column, add it to the formula as a grouping."
+        )
+    return replace(problem, family=GroupVariance("identity", names[scale_by]))
 
 
 def _check_offset(offset: np.ndarray, family: Family) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -106,6 +106,24 @@ class Cells:
     run_rows: np.ndarray
     places: Places
     domain: np.ndarray
+
+    def take(self, runs: np.ndarray) -> Cells:
+        """Some of the runs, in rising order."""
+        start, stop = self.run_rows[runs].T
+        ends = (lengths := stop - start).cumsum()
+        rows = np.arange(ends[-1]) + (stop - ends).repeat(lengths)
+        pattern, pattern_row = distinct(self.pattern[rows])
+        return replace(
+            self,
+            x=self.x[rows],
+            offset=self.offset[rows],
+            pattern=pattern,
+            pattern_row=pattern_row,
+            multiplier=self.multiplier[rows],
+            run_rows=np.column_stack([ends - lengths, ends]),
+            places=self.places.take(runs),
+            domain=self.domain[runs],
+        )
 
     def one_by_one(self, block: slice) -> tuple[Cells, np.ndarray]:
         """Some rows, each as one unit in a run and a domain of its own; and their true domains."""

@@ -29,6 +29,7 @@ from saeglm.prediction.readers.census import CensusPopulation
 from saeglm.prediction.readers.moments import MomentsPopulation
 from saeglm.prediction.readers.sizes import SizesPopulation
 from saeglm.prediction.readers.survey_rows import SurveyPopulation
+from saeglm.prediction.residual_scales import require_scale_groups
 from saeglm.survey.linearisation import Sampling, domain_estimates
 from saeglm.tables.columns import numeric_column
 
@@ -66,6 +67,7 @@ def estimate(
     with ExitStack() as stack:
         repeats = isinstance(record, PointRecord)
         source = open_population(design, population, by, linked, progress, stack, repeats)
+        require_scale_groups(source.layout)
         predict = Aggregator(source, indicator, derived_seed(own_seed, 1))
         if isinstance(record, PointRecord):
             summary = point.point_intervals(

@@ -23,6 +23,7 @@ from saeglm.formula.design import Design
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.replicates import tally
 from saeglm.kernels.threads import run_tasks
+from saeglm.prediction.residual_scales import group_sds
 
 _BINS, _KNOTS, _ROWS_AT_ONCE = 1024, 129, 8192
 # The map at the estimates averages this many simulated rows, or all these draws.
@@ -74,7 +75,8 @@ class Retransformer:
         problem, count, (low, high) = self.design.problem, len(draws.coef), self._span
         padded = np.arange(count + -count % WIDTH).clip(max=count - 1)
         histograms = np.zeros((len(padded), _BINS))
-        sds, sd_row = problem.residual_sd(draws.theta)[None], np.zeros(len(problem.y), int)
+        sds, scaled = group_sds(problem, draws), problem.scale_groups
+        sd_row = scaled.rows if scaled else np.zeros(len(problem.y), int)
         for start in range(0, len(problem.y), _ROWS_AT_ONCE):
             rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(problem.y)))
             # Each part has a table by draw, each row's place in it, and what multiplies that.

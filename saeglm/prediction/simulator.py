@@ -23,6 +23,7 @@ from saeglm.population.bins import Binning, Gathered
 from saeglm.population.cells import Cells, Domains
 from saeglm.population.linking import Places, combine, distinct
 from saeglm.prediction.related_effects import Part, Related, known_part, related_of
+from saeglm.prediction.residual_scales import Scales
 
 MOST_CELLS = 200_000_000
 
@@ -105,6 +106,8 @@ class Simulator:
         Decides the effects of the new groups.
     binning : Binning or None
         With one, the pass only gathers the rows.
+    scales : Scales or None
+        If groups have residual sds of their own, which are multiples of `residual`.
     """
 
     curve: Curve
@@ -117,6 +120,7 @@ class Simulator:
     key: int = 0
     indicator: Indicator = INDICATORS["total"]
     binning: Binning | None = None
+    scales: Scales | None = None
 
     @classmethod
     def of(
@@ -129,9 +133,8 @@ class Simulator:
             is_lower = [at > 0 and not each.covariate for at, each in enumerate(term.groupings)]
             unseen.append(term.unseen(theta) * (is_lower if related[-1] else 1))
         residual = problem.residual_sd(draws.theta) * problem.family.is_normal
-        return cls(
-            curve, draws, np.hstack(unseen), tuple(related), residual, group_sizes, integrate
-        )
+        parts = np.hstack(unseen), tuple(related), residual, group_sizes, integrate
+        return cls(curve, draws, *parts, scales=Scales.of(problem, draws))
 
     @property
     def count(self) -> int:
@@ -159,6 +162,11 @@ class Simulator:
         Tables narrower than the draws take the sum over the draws, spread across their columns.
         Each run must then have a domain of its own.
         """
+        if self.scales:  # The kernels take one residual sd.
+            for runs, sd in self.scales.groups(cells.places, self.draws, self.key):
+                own = replace(self, residual=self.residual * sd, scales=None)
+                own.add(cells.take(runs), rows, mean, variance)
+            return
         # Each run's hidden groupings, as the bits of one number.
         places = cells.places
         new, bits = self.keyed(places.new), 1 << np.arange(len(places.hidden))

@@ -18,6 +18,8 @@ from saeglm.core.terms.temporal import Autoregression, RandomWalk, Temporal
 
 def objection(problem: Problem, package: str) -> str | None:
     """Why a package cannot fit the model, as the rest of a sentence that names it."""
+    if problem.scale_groups:
+        return "is given one residual variance, and scale_by= asks for one in each group"
     for term in problem.terms:
         if (structure := _structure(term)) is None:
             continue

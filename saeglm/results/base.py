@@ -176,7 +176,8 @@ class Results(ABC):
         """The variances (not standard deviations) by grouping: estimates, or posterior means."""
         names = self._parameters.variance_names
         variances = pd.Series(self._parameters.variances, index=names, copy=True)
-        return variances.drop([each.key for each in self._design.problem.family.parameters])
+        own = self._design.problem.family.parameters
+        return variances.drop([each.key for each in own if each.kind == "sd"])
 
     @property
     def hyperparams(self) -> pd.Series:
@@ -189,9 +190,11 @@ class Results(ABC):
 
     @property
     def scale(self) -> float:
-        """The residual variance of a Gaussian model; 1 in the others."""
+        """The residual variance of a Gaussian model, or its groups' common one; 1 in others."""
         problem = self._design.problem
-        return float(problem.split(self._parameters.squares[: len(problem.parameters)])[1].prod())
+        return float(
+            problem.split(self._parameters.squares[: len(problem.parameters)])[1][:1].prod()
+        )
 
     @property
     def tvalues(self) -> pd.Series:

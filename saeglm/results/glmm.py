@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.engines.records import Draws
+from saeglm.core.families.gaussian import GroupVariance
+from saeglm.engines.records import Draws, Record
 from saeglm.engines.registry import record_draws
 from saeglm.engines.transform_path import log_jacobian
 from saeglm.errors import ApproximationWarning, warn
@@ -21,11 +22,12 @@ from saeglm.population.check import check_population
 from saeglm.population.reach import Linked
 from saeglm.prediction.estimation import estimate
 from saeglm.prediction.readers.survey_rows import predict_rows
-from saeglm.results.base import Results
+from saeglm.prediction.residual_scales import group_sds
+from saeglm.results.base import Results, UndefinedError
 from saeglm.results.checks import misfit
 from saeglm.results.checks.area_evidence import area_evidence
 from saeglm.results.checks.area_shifts import shifted_areas
-from saeglm.results.checks.fitted_rows import FittedRows
+from saeglm.results.checks.fitted_rows import FittedRows, given_scales
 from saeglm.results.checks.outliers import Outliers, find_outliers
 from saeglm.results.checks.predictive import predictive_check
 from saeglm.results.effects import effect_moments, effect_tables
@@ -69,6 +71,15 @@ class SAEGLMMResults(Results, HasDesign):
             return llf
         own = design.response.undone, design.outcomes, self.method
         return llf + log_jacobian(design.problem, *own)
+
+    @property
+    def residual_sd(self) -> pd.DataFrame:
+        """With ``scale_by=``, each group's residual sd: its posterior mean `estimate`, and `se`."""
+        if not isinstance(family := self._design.problem.family, GroupVariance):
+            raise UndefinedError("Only a fit with scale_by= has a residual sd for each group.")
+        sds = group_sds(self._design.problem, self._draws())
+        columns = {"estimate": sds.mean(axis=1), "se": sds.std(axis=1, ddof=1)}
+        return pd.DataFrame(columns, self._design.index(family.grouping).copy())
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -242,7 +253,7 @@ class SAEGLMMResults(Results, HasDesign):
 
     @property
     def _rows(self) -> FittedRows:
-        return FittedRows.of(self._design, self._record)
+        return FittedRows.of(*self._known)
 
     def _predict(self, data: Any, linked: Linked) -> pd.Series:
         return predict_rows(
@@ -259,6 +270,10 @@ class SAEGLMMResults(Results, HasDesign):
         return pd.Series(self._effect_moments[0, sampled], self._sampled_areas)
 
     @cached_property
+    def _known(self) -> tuple[Design, Record]:
+        return given_scales(self._design, self._record)
+
+    @cached_property
     def _effect_moments(self) -> np.ndarray:
         return effect_moments(self._design.problem, self._record, self._request.seed)
 
@@ -267,17 +282,18 @@ class SAEGLMMResults(Results, HasDesign):
     def _outliers(self) -> Outliers:
         if self._design.problem.is_nested:
             return find_outliers(area_evidence(self._rows))
-        return shifted_areas(self._design.problem, self._record, self._rows)
+        design, record = self._known
+        return shifted_areas(design.problem, record, self._rows)
 
     @cached_property
     @single_threaded_blas
     def _misfit(self) -> str | None:
         """How the survey contradicts the model and what to do, or None."""
-        design, rows = self._design, self._rows
+        (design, record), rows = self._known, self._rows
         # Rows that vary too much also make their areas look far out, so they are mended first.
         return (
             misfit.overdispersion(design, rows)
-            or misfit.biased_mean(design, self._record, rows)
+            or misfit.biased_mean(design, record, rows)
             or misfit.far_areas(self._outliers, self._sampled_areas)
         )
 

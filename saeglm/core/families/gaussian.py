@@ -38,10 +38,21 @@ class Gaussian(Family):
 
 @dataclass(frozen=True, eq=False)
 class KnownVariance(Gaussian):
-    """The family of the Fay-Herriot model: a row is an area, with its `sampling_variance`."""
+    """Each row has a given variance, as in the Fay-Herriot model, where it is an area."""
 
     sampling_variance: np.ndarray
     parameters: ClassVar[tuple[Parameter, ...]] = ()
 
     def unit(self, theta: np.ndarray) -> np.ndarray:
         return np.sqrt(self.sampling_variance)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupVariance(Gaussian):
+    """Each group of the problem's `grouping` has a residual variance of its own.
+
+    Those are scaled inverse chi-squared about the square of `unit`, and a record holds their draws.
+    """
+
+    grouping: int
+    parameters: ClassVar = (*Gaussian.parameters, Parameter("", kind="scale_df"))

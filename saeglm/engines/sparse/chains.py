@@ -8,6 +8,7 @@ import numpy as np
 
 from saeglm.engines.sparse.posterior import Posterior
 from saeglm.kernels.lanes import WIDTH
+from saeglm.kernels.latent import System
 from saeglm.kernels.sparse_chain import (
     FARTHEST,
     MOST_STEPS,
@@ -29,12 +30,13 @@ _FORGETTING = 0.6
 
 
 class Sample(NamedTuple):
-    """Draws, with the axes (chain, draw, ...). See `Kept`."""
+    """Draws, with the axes (chain, draw, ...). See `Kept`, and for `noise`, `ScaledChains`."""
 
     s: np.ndarray
     point: np.ndarray
     coef: np.ndarray
     effect: np.ndarray
+    noise: np.ndarray
 
 
 class Chains:
@@ -45,6 +47,8 @@ class Chains:
     acceptance : (2,) float
         Of each kind of move, in the last run.
     """
+
+    _noise_width = 0
 
     def __init__(
         self, posterior: Posterior, count: int, rng: np.random.Generator, bar: Any
@@ -85,46 +89,47 @@ class Chains:
             len(self._centre),
             len(self.posterior.model.origin),
         )
-        s, point, coef = (np.empty((*shape, width)) for width in (k, k, p))
-        return Sample(s, point, coef, np.empty((*shape, groups), np.float32))
+        s, point, coef, noise = (np.empty((*shape, n)) for n in (k, k, p, self._noise_width))
+        return Sample(s, point, coef, np.empty((*shape, groups), np.float32), noise)
 
     def run(self, sample: Sample, first: int = 0, thin: int = 1, adapts: bool = False) -> None:
         """Fill `sample` from the draw `first` on, with every `thin`-th iteration."""
-        posterior, last = self.posterior, sample.s.shape[1] * thin
+        begin, last = first * thin, sample.s.shape[1] * thin
         plan = Plan(self._centre, np.linalg.cholesky(self._covariance), self.moves, adapts, thin)
-        shared = (
-            posterior.model.pattern,
-            posterior.sites,
-            posterior.rows,
-            posterior.leaves,
-            posterior.coordinates,
-            plan,
-        )
         seeds = self._rng.integers(2**64, size=len(self._chains), dtype=np.uint64)
-
-        def work(task: tuple[int, int, int]) -> None:
-            number, begin, end = task
-            chain = self._chains[number]
-            kept = Kept._make([*(x[number] for x in sample), *self._loadings])
-            rooms = posterior.factored(), posterior.factored(), posterior.room()
-            scratch = Scratch(
-                np.empty((3, len(chain.s))), np.zeros((3, len(chain.z))), posterior.work()
-            )
-            advance(*shared, chain, kept, *rooms, scratch, seeds[number], begin, end)
-
         for chain in self._chains:
             chain.tally[:], chain.sums[:] = 0, 0
-        factor, gradient = posterior.nanoseconds()
-        begin = first * thin
         self._bar.total = max(self._bar.total, self._bar.n + last - begin)
         while begin < last:
-            cost = self.moves * (factor + gradient) + (self.steps + 2) * gradient
-            end = min(begin + max(1, int(_NANOSECONDS_A_CALL / cost)), last)
-            run_tasks(work, [(number, begin, end) for number in range(len(self._chains))])
+            end = min(begin + max(1, int(_NANOSECONDS_A_CALL / self._nanoseconds())), last)
+            self._sweep(plan, sample, seeds, range(begin, end))
             self._bar.update(end - begin)
             begin = end
         made, chances, tuning = np.sum([chain.tally for chain in self._chains], axis=0).T
         self.acceptance, self._tuning = np.array([chances, tuning]) / np.maximum(made, 1)
+
+    def _nanoseconds(self) -> float:
+        """Roughly what an iteration of one chain takes."""
+        factor, gradient = self.posterior.nanoseconds()
+        return self.moves * (factor + gradient) + (self.steps + 2) * gradient
+
+    def _sweep(self, plan: Plan, sample: Sample, seeds: np.ndarray, span: range) -> None:
+        """Take every chain through the iterations in `span`."""
+        sites, chains = self.posterior.sites, range(len(seeds))
+        run_tasks(lambda n: self._advance(n, sites, plan, sample, seeds[n], span), chains)
+
+    def _advance(
+        self, number: int, sites: System, plan: Plan, sample: Sample, seed: np.uint64, span: range
+    ) -> None:
+        posterior, chain = self.posterior, self._chains[number]
+        shared = posterior.model.pattern, sites, posterior.rows, posterior.leaves
+        kept = Kept._make([*(x[number] for x in sample[:-1]), *self._loadings])
+        rooms = posterior.factored(), posterior.factored(), posterior.room()
+        scratch = Scratch(
+            np.empty((3, len(chain.s))), np.zeros((3, len(chain.z))), posterior.work()
+        )
+        own = chain, kept, *rooms, scratch, seed, span.start, span.stop
+        advance(*shared, posterior.coordinates, plan, *own)
 
     def learn(self, iterations: int) -> float:
         """Run, and fit the sites and the proposal to the draws. Returns their effective number."""

@@ -10,12 +10,13 @@ import numpy as np
 from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
-from saeglm.engines.records import Draws, PosteriorRecord, Record
+from saeglm.engines.records import RELATIVE_SD, Draws, PosteriorRecord, Record
 from saeglm.engines.schedule import Schedule, check_count, check_room
 from saeglm.engines.sparse.chains import Chains, Sample
 from saeglm.engines.sparse.layout import smallest_groups, weighted_terms
 from saeglm.engines.sparse.mixing import shortfall
 from saeglm.engines.sparse.posterior import Posterior
+from saeglm.engines.sparse.scaled import ScaledChains
 from saeglm.kernels.blas import single_threaded_blas
 from saeglm.kernels.sparse_chain import NOISE, PARAMETERS
 
@@ -75,6 +76,8 @@ def fit(
     schedule = Schedule(count, 0 if warmup is None else warmup, chains, 1)
     count, chains, groups = schedule.draws, schedule.chains, sum(t.size for t in problem.terms)
     numbers = groups // 2 + 3 * (problem.x.shape[1] + len(problem.parameters))
+    if problem.scale_groups:
+        numbers += 2 * problem.scale_groups.size
     check_room(count * chains, numbers, f"Each holds {groups:,} effects. Lower draws= or chains=.")
 
     with progress_bar(count + schedule.warmup, "Sampling", progress) as bar:
@@ -84,7 +87,8 @@ def fit(
         model, thin = running.posterior.model, 1
         running.run(sample := running.empty(count, groups))
         while True:
-            coef, theta = sample.coef + model.origin, model.reported(sample.point)
+            coef = sample.coef + model.origin
+            theta = np.concatenate([model.reported(sample.point), sample.noise[..., :2]], axis=-1)
             if draws is not None:
                 break
             lack = shortfall(np.concatenate([coef @ problem.basis.T, theta], axis=-1))
@@ -101,7 +105,11 @@ def fit(
         )
     if model.layout.leaves is not None:
         details["Integration"] = "last grouping, on a shifted grid"
-    return PosteriorRecord("sparse", coef, theta, details=details, effect=sample.effect)
+    noise = sample.noise
+    sds = (noise[..., 2:] / noise[..., :1]).astype(np.float32) if noise.size else None
+    return PosteriorRecord(
+        "sparse", coef, theta, details=details, effect=sample.effect, relative_sd=sds
+    )
 
 
 def fit_areas(
@@ -118,8 +126,8 @@ def stored_draws(problem: Problem, record: Record, seed: int) -> Draws:
     """See `Method.draws`. The effects were drawn with the fit, so `seed` is idle."""
     assert isinstance(record, PosteriorRecord)
     assert record.effect is not None
-    parts = record.coef, record.theta, record.effect
-    return StoredDraws(problem, *(part.reshape(-1, part.shape[-1]) for part in parts))
+    parts = record.coef, record.theta, record.effect, record.relative_sd
+    return StoredDraws(problem, *(x.reshape(-1, x.shape[-1]) for x in parts if x is not None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +138,11 @@ class StoredDraws:
     coef: np.ndarray
     theta: np.ndarray
     effect: np.ndarray
+    relative_sd: np.ndarray | None = None
 
     def effects(self, term: int, groups: np.ndarray) -> np.ndarray:
+        if term == RELATIVE_SD and self.relative_sd is not None:
+            return self.relative_sd[:, groups].T.astype(float)
         own, effect = self.problem.terms[term], self.problem.by_term(self.effect.T)[term]
         total = np.zeros((len(groups), len(self.coef)))
         for level in range(len(own.groupings)):
@@ -155,7 +166,10 @@ def _warm_up(
     may_integrate = (
         term is not None and len(problem.y) < _FEW_ROWS * problem.terms[term].blocks[-1].size
     )
-    running = Chains(Posterior(problem, priors, integrates), chains, rng, bar)
+    if problem.scale_groups:
+        running: Chains = ScaledChains(problem, priors, chains, rng, bar)
+    else:
+        running = Chains(Posterior(problem, priors, integrates), chains, rng, bar)
     budget = max(_MOST_WARMUP // chains, 300) if warmup is None else warmup
     settling, length, used = min(_SETTLING, budget), max(_FIRST_STAGE // chains, 8), 0
     enough = 40 + 15 * len(problem.parameters)

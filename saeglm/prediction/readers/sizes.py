@@ -193,6 +193,10 @@ def _resolve(
     require_columns(frame, whole.area.columns(1), "the population")
     if sloped := [reach.term.label for reach in whole.reaches if reach.slopes]:
         raise InputError(f"AreaSizes cannot serve the slopes of {sloped[0]}. {_OTHERS}")
+    if "scale_by" in design.options:
+        raise InputError(
+            f"AreaSizes cannot serve scale_by=, as its copies share one variance. {_OTHERS}"
+        )
     reaches = identify(design, frame)
     depth = reaches[0].depth
     for reach in reaches[1:]:

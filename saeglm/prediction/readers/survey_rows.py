@@ -91,6 +91,7 @@ def predict_rows(
 
     draws, sizes = record_draws(problem, record, fit_seed), np.ones(len(problem.groupings))
     simulator = Simulator.of(problem, problem.family.curve, draws, sizes, integrate=True)
+    simulator = replace(simulator, scales=None)  # No residual sd moves a mean on this scale.
     means, order = np.empty(len(frame)), np.argsort(places.top, kind="stable")
     for start in range(0, len(order), _ROWS_AT_ONCE):
         rows = order[start : start + _ROWS_AT_ONCE]

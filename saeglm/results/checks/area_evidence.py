@@ -51,7 +51,7 @@ def _tamed(rows: FittedRows) -> list[FittedRows]:
     residual = pd.Series(rows.y - rows.fixed)
     apart = (residual - residual.groupby(rows.groups[0]).transform("median")).to_numpy()
     sd = np.sqrt(rows.residual_sd**2 + rows.variances[1:].sum())
-    if 2 * special.ndtr(-np.abs(apart).max() / sd) * len(apart) > _WILD:
+    if 2 * special.ndtr(-np.abs(apart / sd).max()) * len(apart) > _WILD:
         return []
     return [replace(rows, y=rows.y - apart + apart.clip(-_TAME * sd, _TAME * sd))]
 

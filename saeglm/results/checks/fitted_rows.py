@@ -6,16 +6,19 @@ method. Shapes use n for rows, p for coefficients and L for the groupings of tha
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from saeglm.core.families import Family
+from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.problem import Problem
 from saeglm.engines.records import Record
+from saeglm.engines.registry import record_draws
 from saeglm.formula.design import Design
+from saeglm.prediction.residual_scales import group_sds
 from saeglm.results.effects import effect_moments
 
 
@@ -85,9 +88,9 @@ class FittedRows:
         )
 
     @property
-    def residual_sd(self) -> float:
-        """One in a family that has none."""
-        return float(self.family.unit(self.theta))
+    def residual_sd(self) -> np.ndarray:
+        """One number, or one for each row. It is 1 in a family that has none."""
+        return self.family.unit(self.theta)
 
     def working(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's expected information about its linear predictor `eta`, and its score."""
@@ -99,6 +102,17 @@ class FittedRows:
     def is_at_edge(self, group: np.ndarray) -> np.ndarray:
         """By group, whether it has no events, or only successes: then no effect fits it best."""
         return self.family.edge(np.bincount(group, self.y), np.bincount(group, self.trials)) != 0
+
+
+def given_scales(design: Design, record: Record) -> tuple[Design, Record]:
+    """The fit with any groups' own residual variances taken as known, at their posterior means."""
+    problem = design.problem
+    if problem.scale_groups is None:
+        return design, record
+    variance = np.mean(group_sds(problem, record_draws(problem, record, 0)) ** 2, axis=1)
+    known = KnownVariance("identity", variance[problem.scale_groups.rows])
+    theta = np.concatenate(problem.split(record.theta)[0], axis=-1)
+    return replace(design, problem=replace(problem, family=known)), replace(record, theta=theta)
 
 
 def central(record: Record) -> tuple[np.ndarray, np.ndarray]:

@@ -23,12 +23,15 @@ from saeglm.results.checks.dispersion import dispersion_test
 from saeglm.results.checks.fitted_rows import FittedRows
 from saeglm.results.checks.outliers import Outliers
 from saeglm.results.checks.retransformation import mean_test
+from saeglm.results.checks.variances import variance_test
 
 _ROW_LEVEL, _MEAN_LEVEL, _AREA_LEVEL = 0.001, 0.005, 0.003
 # With this much more variance than the model allows, a 95% interval covers 92%.
 _LEAST_DISPERSION = 1.25
 # A bias of half a standard error does the same, and one of a whole standard error leaves 83%.
 _LEAST_GAP, _LEAST_PULL = 0.5, 1.0
+# Asked of inequality alone. Residual sds that vary by less than this share move no index far.
+_VARIANCE_LEVEL, _LEAST_SPREAD = 0.005, 0.03
 
 
 def overdispersion(design: Design, rows: FittedRows) -> str | None:
@@ -80,6 +83,22 @@ def biased_mean(design: Design, record: Record, rows: FittedRows) -> str | None:
         f"{response.name} are not normal with one variance, so the estimates are likely to be too "
         f"{'low' if expected < observed else 'high'}. Model {response.outcome} itself with "
         'transform="ordered", which takes the way back from the survey.'
+    )
+
+
+def unequal_variances(design: Design, record: Record, rows: FittedRows) -> str | None:
+    """What to say, to one who estimates inequality, of areas that differ in spread; or None."""
+    if not rows.family.is_normal or "scale_by" in design.options:
+        return None
+    residual = rows.y - drawn_predictor(design.problem, record)
+    spread, p_value = variance_test(residual, rows.groups[0])
+    if p_value >= _VARIANCE_LEVEL or spread < _LEAST_SPREAD:
+        return None
+    name = design.groupings[0]
+    return (
+        f"The residual sd differs between the groups of {name!r}, typically by {spread:.0%}, but "
+        "the model gives them all the same one. So their estimates of inequality are too alike, "
+        f"and the intervals too short. Fit again with scale_by={name!r}, by the default method."
     )
 
 

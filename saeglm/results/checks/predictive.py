@@ -7,7 +7,7 @@ draws.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +15,13 @@ import pandas as pd
 from scipy import special
 
 from saeglm.core.families import Family
+from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.problem import Problem
 from saeglm.core.terms.base import Grouping
 from saeglm.engines.records import Draws
 from saeglm.errors import InputError, listing
 from saeglm.formula.design import Design
+from saeglm.prediction.residual_scales import group_sds
 from saeglm.results.checks.dispersion import row_weights
 from saeglm.results.checks.outliers import Outliers
 from saeglm.results.effects import group_blocks
@@ -52,12 +54,15 @@ def predictive_check(
     observed: list[dict[tuple[str, str], float]] = []
     replicated: list[dict[tuple[str, str], float]] = []
     thetas = problem.split(draws.theta[chosen])[1]
-    for coef, theta, *own in zip(draws.coef[chosen], thetas, *effects, strict=True):
+    families = _families(problem, draws, chosen, order)
+    for family, coef, theta, *own in zip(
+        families, draws.coef[chosen], thetas, *effects, strict=True
+    ):
         eta = x @ coef + offset + sum(e[at] * v for e, (at, v) in zip(own, leaves, strict=True))
-        mean = problem.family.mean(eta)
-        variance = problem.family.variance(mean, theta)
+        mean = family.mean(eta)
+        variance = family.variance(mean, theta)
         moments = survey.moments(mean, variance)
-        replicate = problem.family.simulate(rng, eta, survey.trials, theta)
+        replicate = family.simulate(rng, eta, survey.trials, theta)
         for found, outcomes in (observed, y), (replicated, replicate):
             by_row = survey.row_statistics(outcomes, mean, variance)
             found.append(by_row | survey.statistics(outcomes, moments))
@@ -132,6 +137,16 @@ class _Survey:
             "minimum": y.min(),
             "maximum": y.max(),
         }
+
+
+def _families(
+    problem: Problem, draws: Draws, chosen: np.ndarray, order: np.ndarray
+) -> Iterator[Family]:
+    """The distribution of the outcomes, in `order`, in each of the `chosen` draws."""
+    if problem.scale_groups is None:
+        return iter([problem.family] * len(chosen))
+    rows, sds = problem.scale_groups.rows[order], group_sds(problem, draws).T[chosen]
+    return (KnownVariance("identity", sd[rows] ** 2) for sd in sds)
 
 
 def _partitions(design: Design, by: str | Sequence[str] | None) -> dict[str, np.ndarray]:

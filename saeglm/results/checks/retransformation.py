@@ -45,16 +45,18 @@ def mean_test(
         return values - x @ (inverse @ ((weight * values) @ x))
 
     residual = unexplained(rows.y - rows.offset)
-    sd = np.sqrt(weight @ residual**2)
-    terms = invert((rows.y - residual)[:, None] + sd * _NODES) @ _PROJECTION
+    own = rows.variances.sum() + rows.residual_sd**2 * np.ones(len(x))
+    own /= weight @ own
+    sd = np.sqrt(weight @ residual**2 * own)
+    terms = invert((rows.y - residual)[:, None] + sd[:, None] * _NODES) @ _PROJECTION
     observed, expected = float(weight @ invert(rows.y)), float(weight @ terms[:, 0])
     terms[:, 0] = 0
     error = np.sqrt(weight**2 @ np.einsum("ij,ij->i", terms, terms))
     # Matching the regression and the variance has removed these parts of the gap.
     terms[:, 1] = unexplained(terms[:, 1])
-    terms[:, 2] -= weight @ terms[:, 2]
+    terms[:, 2] -= own * (weight @ terms[:, 2])
 
-    shared = np.cumsum([0, *rows.variances, rows.residual_sd**2])
+    shared = np.cumsum([0, *rows.variances, np.mean(rows.residual_sd**2)])
     powers = (shared / shared[-1])[:, None] ** _DEGREES
     sums = [*(group_sums(group, weight, terms) for group in rows.groups), weight[:, None] * terms]
     added = np.diff(powers, axis=0)

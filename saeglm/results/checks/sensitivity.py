@@ -18,7 +18,8 @@ _MOVES = ["mean_shift", "max_shift", "max_change", "se_ratio"]
 def usual_priors(problem: Problem, own: Priors) -> list[Any]:
     """The common choices, less the fit's `own`."""
     is_normal = problem.family.is_normal
-    current = own.variances[: len(own.variances) - len(problem.family.parameters)]
+    count = sum(each.kind == "sd" for term in problem.terms for each in term.parameters)
+    current = own.variances[:count]
     unit = float(f"{np.std(problem.y - problem.offset):.2g}") if is_normal else 1.0
     usual: list[Any] = [] if is_normal else [Shrinkage()]
     usual += [FlatSD(), FlatVariance(), HalfStudentT(3, unit)]

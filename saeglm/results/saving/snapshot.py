@@ -123,6 +123,8 @@ def check_shapes(problem: Problem, record: Record) -> None:
         shapes["nodes"] = (len(problem.groupings),)
     elif record.effect is not None or record.method == "sparse" or not problem.is_nested:
         shapes["effect"] = (*lead, *groups)
+    if problem.scale_groups:
+        shapes["relative_sd"] = (*lead, problem.scale_groups.size)
     for name, shape in shapes.items():
         values = getattr(record, name)
         if np.shape(values) != shape or 0 in lead or values.dtype.kind not in "fi":

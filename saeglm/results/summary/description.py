@@ -39,7 +39,7 @@ def describe(fit: Fit) -> Description:
         facts["Success"] = f"{design.response.name} is {design.response.success}"
     if "transform" in options:
         facts["Transform"] = _transform(design)
-    for name in ("trials", "exposure", "offset", "survey_weights"):
+    for name in ("trials", "exposure", "offset", "survey_weights", "scale_by"):
         if options.get(name):
             facts[name.replace("_", " ").capitalize()] = _by_key(options[name])
     facts["Method"] = f"{request.method} ({_method_title(design, record)})"
@@ -80,6 +80,7 @@ def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
     shared = len(set(priors.variances)) == 1
     on_variances = f"variances {priors.variances[0]}" if shared else _by_key(variances)
     bounded = [each.name for each in design.problem.parameters if each.kind != "sd"]
+    bounded = [name.replace("scale_df", "log(scale_df)") for name in bounded]
     if design.path is not None:
         bounded.append(PARAMETERS[design.path.tunable.name].name)
     if bounded:
