@@ -15,8 +15,6 @@ from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
 
-from saeglm.errors import check_choice
-
 
 @dataclass(frozen=True, eq=False)
 class DomainDraws:
@@ -137,11 +135,3 @@ class Sum:
 
 
 INDICATORS = {key: Sum(key) for key in ("mean", "total")}
-
-
-def resolve_indicator(target: object) -> Indicator:
-    """The indicator that ``target=`` is or names."""
-    if isinstance(target, Indicator):
-        return target
-    check_choice("target", target, INDICATORS)
-    return INDICATORS[str(target)]

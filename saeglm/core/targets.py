@@ -52,6 +52,7 @@ class Measure:
     label: ClassVar[str]
     bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     is_inequality: ClassVar[bool] = False
+    requires: ClassVar[str] = ""  # What it takes to have a value.
 
     @property
     def key(self) -> str:
@@ -76,6 +77,13 @@ class Poverty(Measure):
             kind = "a positive" if self.power else "a finite"
             wanted = f"{kind} number, a column's name or Relative(0.6)"
             _check_number("The poverty line", self.line, wanted, 0 if self.power else -math.inf)
+
+    @property
+    def line_text(self) -> str:
+        """The line, in words."""
+        if isinstance(self.line, Relative):
+            return f"{100 * self.line.share:g}% of the median"
+        return f"the column {self.line!r}" if isinstance(self.line, str) else f"{self.line:.10g}"
 
     def score(self, y: np.ndarray, line: np.ndarray | float) -> np.ndarray:
         """Each person's part in the mean."""
@@ -137,18 +145,21 @@ class Gini(Inequality):
     """The Gini coefficient, from 0 to 1: half the mean absolute difference, over the mean."""
 
     label, bounds = "gini", (0.0, 1.0)
+    requires = "It needs a positive total."
 
 
 class QuintileShare(Inequality):
     """The total of the outcomes above the 80% quantile, over that of those up to the 20% one."""
 
     label, bounds = "quintile_share", (0.0, math.inf)
+    requires = "It needs the poorest fifth to have a positive total. Gini() does not."
 
 
 class Theil(Inequality):
     """Theil's T index: the mean of ``r * log(r)``, where r is an outcome over the mean."""
 
     label, bounds = "theil", (0.0, math.inf)
+    requires = 'It needs no outcome to be negative. Use Gini(), or transform="ordered".'
 
 
 @dataclass(frozen=True)
@@ -165,6 +176,7 @@ class Custom(Measure):
 
     function: Callable[[np.ndarray, np.ndarray], float]
     name: str
+    requires = "Its function must return a finite number."
 
     def __post_init__(self) -> None:
         if not callable(self.function) or not isinstance(self.name, str) or not self.name:

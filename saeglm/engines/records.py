@@ -8,7 +8,7 @@ be stored as they are.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
 import numpy as np
@@ -120,6 +120,13 @@ class PosteriorRecord:
     grid: Grid | None = None
     effect: np.ndarray | None = None
     relative_sd: np.ndarray | None = None
+
+    def thinned(self, count: int) -> PosteriorRecord:
+        """With `count` of its draws, evenly spaced, as one chain."""
+        shape = self.coef.shape[:2]
+        kept = np.unravel_index(np.arange(count) * np.prod(shape) // count, shape)
+        own = {name: getattr(self, name) for name in ("coef", "theta", "effect", "relative_sd")}
+        return replace(self, **{k: v[kept][None] for k, v in own.items() if v is not None})
 
 
 Record = PointRecord | PosteriorRecord

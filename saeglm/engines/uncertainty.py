@@ -45,6 +45,9 @@ class Uncertainty(Protocol):
     def skewed(self, count: int, seed: int) -> Draws | None:
         """The effects' posterior at the estimates, if they take its mean and not its mode."""
 
+    def averaged(self, count: int, seed: int) -> Draws:
+        """A normal model's draws over which the empirical best predictor averages."""
+
     def steps(self, column: np.ndarray, step: float, seed: int) -> Draws:
         """Draw d stands `step` from the estimates, along ``column[d]`` of that root.
 

@@ -40,6 +40,16 @@ class DomainSummary:
     draws: np.ndarray
     details: Details = field(default_factory=dict)
 
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """All but the details."""
+        return self.estimate, self.se, self.lower, self.upper, self.median, self.draws
+
+    def split(self, parts: int) -> list[DomainSummary]:
+        """Equal runs of the rows."""
+        pieces = zip(*(np.split(values, parts) for values in self.arrays), strict=True)
+        return [DomainSummary(*piece, details=self.details) for piece in pieces]  # type: ignore[misc]
+
 
 def summarise(estimate: np.ndarray, draws: np.ndarray, alpha: float) -> DomainSummary:
     """The standard deviation, median and equal-tailed interval of each row of `draws`."""

@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeglm.core.indicators import Indicator, Sum, resolve_indicator
+from saeglm.core.indicators import DomainDraws, Indicator, Sum
+from saeglm.core.targets import Poverty, Target, is_list, resolve_targets
 from saeglm.engines.records import PointRecord, Record
 from saeglm.engines.registry import derived_seed, record_draws
-from saeglm.errors import ApproximationWarning, InputError, check_alpha, warn
+from saeglm.engines.schedule import check_count
+from saeglm.errors import ApproximationWarning, DataWarning, InputError, check_alpha, warn
+from saeglm.estimates.sets import EstimateSet
 from saeglm.estimates.table import AreaEstimates
 from saeglm.formula.design import Design
 from saeglm.kernels.blas import single_threaded_blas
@@ -25,6 +28,8 @@ from saeglm.prediction.aggregation import Aggregator, Population, Rows
 from saeglm.prediction.domain_draws import DomainSummary, summarise
 from saeglm.prediction.heavy_tails import is_unstable, quantile_error
 from saeglm.prediction.intervals import point
+from saeglm.prediction.outcomes.demands import binned_targets, bounds_of, is_smooth, line_columns
+from saeglm.prediction.outcomes.predictor import OutcomePredictor
 from saeglm.prediction.readers.census import CensusPopulation
 from saeglm.prediction.readers.moments import MomentsPopulation
 from saeglm.prediction.readers.sizes import SizesPopulation
@@ -33,6 +38,7 @@ from saeglm.prediction.residual_scales import require_scale_groups
 from saeglm.survey.linearisation import Sampling, domain_estimates
 from saeglm.tables.columns import numeric_column
 
+_FEWEST_DRAWS = 20
 _SAMPLE_ONLY = {"Describes": "the sampled people only, not the areas' populations"}
 
 
@@ -44,7 +50,8 @@ def estimate(
     *,
     by: object = None,
     linked: Linked = None,
-    target: str | Indicator = "mean",
+    target: Any = "mean",
+    draws: int | None = None,
     alpha: float = 0.05,
     interval: str | None = None,
     replicates: int | None = None,
@@ -53,78 +60,111 @@ def estimate(
     progress: bool | None = None,
     sampling: Sampling | None = None,
     misfit: str | None = None,
-) -> AreaEstimates:
+) -> AreaEstimates | EstimateSet:
     """Estimates by domain. The results' `estimate` method documents the arguments.
 
     `sampling` describes the fitted rows, in the problem's order, for the direct estimates.
     `misfit` is what the checks of the model found, for the details.
     """
-    indicator = resolve_indicator(target)
+    targets, problem = resolve_targets(target), design.problem
     check_alpha(alpha)
-    _check_options(record, interval, replicates, seed)
-    curve, problem, shift = design.curve, design.problem, design.response.undone.shift
+    _check_options(record, interval, replicates, seed, draws)
+    binned = binned_targets(targets, design, population)
+    plain = [each for each in targets if isinstance(each, Indicator) and each not in binned]
     own_seed = fit_seed if seed is None else int(seed)
-    with ExitStack() as stack:
-        repeats = isinstance(record, PointRecord)
-        source = open_population(design, population, by, linked, progress, stack, repeats)
-        require_scale_groups(source.layout)
-        predict = Aggregator(source, indicator, derived_seed(own_seed, 1))
+
+    def summarised(predict: Any, own: list[Any]) -> list[DomainSummary]:
         if isinstance(record, PointRecord):
-            summary = point.point_intervals(
+            whole = point.point_intervals(
                 *(problem, record, predict),
                 interval=interval,
                 replicates=replicates,
                 alpha=alpha,
                 seed=derived_seed(own_seed, 2),
                 progress=progress,
+                count=draws and draws + draws % 2,
+                is_curved=own is binned or design.response.undone.name is not None,
             )
-        else:
-            draws = predict(record_draws(problem, record, own_seed))
-            summary = summarise(draws.expected, draws.outcome, alpha)
-            if curve.has_heavy_tail and isinstance(indicator, Sum):
-                units = _units(indicator, predict.rows)[:, None]
-                positive = draws.mean + shift * units if shift else draws.mean
-                summary = _steadied(summary, is_unstable(positive), predict.rows.index)
+            return whole.split(len(own))
+        posterior = record_draws(problem, record.thinned(draws) if draws else record, own_seed)
+        found = predict.each(posterior) if own is binned else [predict(posterior)]
+        return [
+            _posterior(design, each, values, predict.rows, alpha)
+            for each, values in zip(own, found, strict=True)
+        ]
 
-    if interval != "naive" and alpha / 2 * (summary.draws.shape[1] + 1) < 1:
+    with ExitStack() as stack:
+        passes = len(plain) * (1 + isinstance(record, PointRecord)) + bool(binned)
+        traits = line_columns(targets)
+        if not all(map(is_smooth, binned)) and isinstance(population, Census) and population.size:
+            traits.append(population.size)
+        source = open_population(
+            design, population, by, linked, progress, stack, passes > 1, tuple(traits)
+        )
+        require_scale_groups(source.layout)
+        summaries = {}
+        for each in plain:
+            predict = Aggregator(source, each, derived_seed(own_seed, 1))
+            summaries[each.key], rows = summarised(predict, [each])[0], predict.rows
+        if binned:
+            together = OutcomePredictor(source, binned, record, derived_seed(own_seed, 1))
+            found, rows = summarised(together, binned), together.rows
+            for each, summary, undefined in zip(binned, found, together.undefined, strict=True):
+                summaries[each.key] = _blanked(each, summary, undefined, rows.index)
+
+    count = summaries[targets[0].key].draws.shape[1]
+    if interval != "naive" and alpha / 2 * (count + 1) < 1:
         warn(
             f"alpha={alpha:g} needs at least {math.ceil(2 / alpha) - 1:,} draws, and there are "
-            f"{summary.draws.shape[1]:,}. The intervals span all of them, and are too short. Raise "
-            "alpha, or fit a Bayesian method with more draws=.",
+            f"{count:,}. The intervals span all of them, and are too short. Raise alpha, or "
+            + ("draws=." if draws else "fit a Bayesian method with more draws=."),
             ApproximationWarning,
         )
 
-    rows, layout = predict.rows, source.layout
-    columns = {
-        name: getattr(summary, name) for name in ("estimate", "se", "lower", "upper", "median")
-    }
-    columns |= {"N": _tidy(rows.size)} | _survey_columns(source, rows, indicator, sampling)
-    deepest = [reach.names[reach.link - 1] for reach in layout.reaches if reach.link]
+    deepest = [reach.names[reach.link - 1] for reach in source.layout.reaches if reach.link]
     details = {
         "Model": design.formula,
         "Family": f"{problem.family.name} ({problem.family.link})",
         "Method": record.method if getattr(record, "exact", True) else "inna, as published",
         "Interval": "posterior",
-        **summary.details,
+        **summaries[targets[0].key].details,
         "Predictor": source.predictor,
         **(_SAMPLE_ONLY if population is None else {"Linked": ", ".join(deepest)}),
         "Seed": fit_seed,
         **({} if seed is None else {"Seed of the estimates": own_seed}),
         **({"Misfit": misfit} if misfit else {}),
     }
-    bounds = -np.inf, np.inf
-    if isinstance(indicator, Sum):
-        is_open = indicator.key == "total" and rows.varies
-        bounds = curve.bounds[0] - shift, np.inf if is_open else curve.bounds[1]
-        # Limits from a normal approximation may have left the range.
-        limits = [bound * _units(indicator, rows) for bound in bounds]
-        columns |= {name: columns[name].clip(*limits) for name in ("lower", "upper")}
-    table = pd.DataFrame(columns, index=rows.index)
+    tables = {
+        each.key: _table(source, rows, each, summaries[each.key], sampling, details, alpha)
+        for each in targets
+    }
+    return EstimateSet(tables) if is_list(target) else tables[targets[0].key]
+
+
+def _table(
+    source: Population,
+    rows: Rows,
+    target: Target,
+    summary: DomainSummary,
+    sampling: Sampling | None,
+    details: dict[str, Any],
+    alpha: float,
+) -> AreaEstimates:
+    columns = {
+        name: getattr(summary, name) for name in ("estimate", "se", "lower", "upper", "median")
+    }
+    columns |= {"N": _tidy(rows.size)} | _survey_columns(source, rows, target, sampling)
+    bounds = bounds_of(target, source.layout.design)
+    if target.key == "total" and rows.varies:
+        bounds = bounds[0], np.inf
+    # Limits from a normal approximation may have left the range.
+    limits = [bound * _units(target, rows) for bound in bounds]
+    columns |= {name: columns[name].clip(*limits) for name in ("lower", "upper")}
     return AreaEstimates(
-        table,
+        pd.DataFrame(columns, index=rows.index),
         draws=summary.draws,
-        details=details,
-        target=indicator.key,
+        details=details | ({"Line": target.line_text} if isinstance(target, Poverty) else {}),
+        target=target.key,
         alpha=alpha,
         bounds=bounds,
     )
@@ -138,19 +178,28 @@ def open_population(
     progress: bool | None,
     files: ExitStack,
     repeats: bool,
+    traits: tuple[str, ...] = (),
 ) -> Population:
     """The reader for each kind of population."""
     if population is None:
-        return SurveyPopulation(design, by, linked)
+        return SurveyPopulation(design, by, linked, traits)
     if isinstance(population, AreaMoments):
         return MomentsPopulation(design, population, by, linked)
     if isinstance(population, AreaSizes):
         return SizesPopulation(design, population, by, linked)
     census = population if isinstance(population, Census) else Census(population)
-    return CensusPopulation(design, census, by, linked, progress, files, repeats)
+    return CensusPopulation(design, census, by, linked, progress, files, repeats, traits)
 
 
-def _check_options(record: Record, interval: object, replicates: object, seed: object) -> None:
+def _check_options(
+    record: Record, interval: object, replicates: object, seed: object, draws: Any
+) -> None:
+    if draws is not None:
+        check_count("draws", draws, _FEWEST_DRAWS)
+        if not isinstance(record, PointRecord) and draws > (most := record.theta[..., 0].size):
+            raise InputError(
+                f"draws={draws:,} is more than the fit's {most:,}. Fit with more draws=."
+            )
     if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
         raise InputError(f"seed={seed!r} must be a whole number that is not negative, or None.")
     if not isinstance(record, PointRecord) and (interval is not None or replicates is not None):
@@ -160,8 +209,17 @@ def _check_options(record: Record, interval: object, replicates: object, seed: o
         )
 
 
-def _steadied(summary: DomainSummary, unstable: np.ndarray, index: pd.Index) -> DomainSummary:
-    """Put the median and a quantile-based error where the mean and sd cannot be trusted."""
+def _posterior(
+    design: Design, target: Target, draws: DomainDraws, rows: Rows, alpha: float
+) -> DomainSummary:
+    """With the median and a quantile-based error where the mean and sd cannot be trusted."""
+    summary, index = summarise(draws.expected, draws.outcome, alpha), rows.index
+    if not isinstance(target, Sum) or (design.has_curve and not design.curve.has_heavy_tail):
+        return summary
+    floor = bounds_of(target, design)[0] * _units(target, rows)[:, None]
+    if not np.isfinite(floor).all():
+        return summary
+    unstable = is_unstable(draws.mean - floor if floor.any() else draws.mean)
     if not unstable.any():
         return summary
     warn(
@@ -176,8 +234,23 @@ def _steadied(summary: DomainSummary, unstable: np.ndarray, index: pd.Index) -> 
     return replace(summary, estimate=np.where(unstable, summary.median, summary.estimate), se=se)
 
 
+def _blanked(
+    target: Target, summary: DomainSummary, undefined: np.ndarray, index: pd.Index
+) -> DomainSummary:
+    """Leave no figures where the target had no value in some draw, and say why."""
+    if undefined.any():
+        warn(
+            f"{target.key!r} is left missing at {name_rows(index[undefined].to_frame(index=False))}"
+            f", where it has no value in some draws. {getattr(target, 'requires', '')}",
+            DataWarning,
+        )
+        for values in summary.arrays:
+            values[undefined] = np.nan
+    return summary
+
+
 def _survey_columns(
-    source: Population, rows: Rows, indicator: Indicator, sampling: Sampling | None
+    source: Population, rows: Rows, indicator: Target, sampling: Sampling | None
 ) -> dict[str, Any]:
     """n, sampled, and where the survey gives them, the direct estimates."""
     layout, count = source.layout, len(rows.size)
@@ -216,9 +289,10 @@ def _survey_columns(
     return columns | {"direct": scale * direct.estimate, "direct_se": scale * se}
 
 
-def _units(indicator: Sum, rows: Rows) -> np.ndarray:
-    """(K,): what turns each domain's mean into the indicator."""
-    return rows.size / indicator.scale(rows.size[:, None])[:, 0]
+def _units(target: Target, rows: Rows) -> np.ndarray:
+    """(K,): what turns each domain's mean into a total; ones for any other target."""
+    scale = target.scale(rows.size[:, None])[:, 0] if isinstance(target, Sum) else rows.size
+    return rows.size / scale
 
 
 def _tidy(size: np.ndarray) -> np.ndarray:

@@ -38,9 +38,10 @@ def draw_totals(
     for row in np.flatnonzero(noisy):
         rng = np.random.default_rng(keys[row])
         moments = rng, mean[row], variance[row]
-        totals[row] = (
-            _successes(*moments, size[row]) if noise == "successes" else _UNBOUNDED[noise](*moments)
-        )
+        if noise in _UNBOUNDED:
+            totals[row] = _UNBOUNDED[noise](*moments)
+        else:  # Each unit adds a success or none, or else "shares": anything from 0 to 1.
+            totals[row] = _successes(*moments, size[row], noise == "successes")
     return totals
 
 
@@ -79,9 +80,9 @@ def _few_successes(
 
 
 def _successes(
-    rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray, size: np.ndarray
+    rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray, size: np.ndarray, counts: bool
 ) -> np.ndarray:
-    is_whole = (size == np.rint(size)).all()
+    is_whole = counts and (size == np.rint(size)).all()
     rare = np.minimum(mean, size - mean).clip(0)
     if variance.min() >= _WIDE_VARIANCE and (rare**2 >= _WIDE_DISTANCE**2 * variance).all():
         total = mean + np.sqrt(variance) * rng.standard_normal(len(mean))

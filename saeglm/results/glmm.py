@@ -15,7 +15,6 @@ from saeglm.engines.records import Draws, Record
 from saeglm.engines.registry import record_draws
 from saeglm.engines.transform_path import log_jacobian
 from saeglm.errors import ApproximationWarning, warn
-from saeglm.estimates.table import AreaEstimates
 from saeglm.formula.design import Design, HasDesign
 from saeglm.kernels.blas import single_threaded_blas
 from saeglm.population.check import check_population
@@ -117,13 +116,14 @@ class SAEGLMMResults(Results, HasDesign):
         *,
         by: str | Sequence[str] | None = None,
         linked: Linked = None,
-        target: str = "mean",
+        target: Any = "mean",
+        draws: int | None = None,
         alpha: float = 0.05,
         interval: str | None = None,
         replicates: int | None = None,
         seed: int | None = None,
         progress: bool | None = None,
-    ) -> AreaEstimates:
+    ) -> Any:
         """Estimate every area of a population, sampled or not.
 
         Parameters
@@ -136,7 +136,10 @@ class SAEGLMMResults(Results, HasDesign):
         linked : str or list of str, optional
             The deepest grouping whose codes mean the same in the population as in the survey. If
             the population lacks a term, such as the interviewer, list one for each term it has.
-        target : {"mean", "total"}
+        target : {"mean", "total"}, indicator or list of them
+            See `saeglm.indicators`. A list takes one pass over the population.
+        draws : int, optional
+            Use this many draws, for speed. By default all of a Bayesian fit's, or else 2,000.
         alpha : float
             0.05 gives 95% intervals.
         interval : {"calibrated", "bootstrap", "integrated", "naive"}, optional
@@ -147,6 +150,10 @@ class SAEGLMMResults(Results, HasDesign):
         seed : int, optional
             By default it is derived from the fit's.
         progress : bool, optional
+
+        Returns
+        -------
+        AreaEstimates, or an EstimateSet of them if `target` is a list
 
         Warns
         -----
@@ -159,6 +166,7 @@ class SAEGLMMResults(Results, HasDesign):
             by=by,
             linked=linked,
             target=target,
+            draws=draws,
             alpha=alpha,
             interval=interval,
             replicates=replicates,
@@ -241,7 +249,7 @@ class SAEGLMMResults(Results, HasDesign):
         description = describe(self._fit)
         return replace(description, notes=[*description.notes, *filter(None, [self._misfit])])
 
-    def _estimate(self, population: Any, **options: Any) -> AreaEstimates:
+    def _estimate(self, population: Any, **options: Any) -> Any:
         own = {"fit_seed": self._request.seed, "sampling": self._fit.sampling}
         return estimate(self._design, self._record, population, **own, **options)
 

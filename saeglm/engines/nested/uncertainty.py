@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class NestedUncertainty:
 
     def skewed(self, count: int, seed: int) -> Draws | None:
         return self._exact(np.tile(self.record.coef, (count, 1)), seed)
+
+    def averaged(self, count: int, seed: int) -> Draws:
+        normal = normal_draws(self.problem, self.record, count, seed)
+        return replace(normal, coef=np.tile(self.record.coef, (count, 1)))
 
     def steps(self, column: np.ndarray, step: float, seed: int) -> Draws:
         return step_draws(self.problem, self.record, column, step, seed)

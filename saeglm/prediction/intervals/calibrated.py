@@ -35,16 +35,16 @@ def calibrate(
     reach = _REACH * np.sqrt((errors**2).mean(axis=0))
     moves = np.vstack([np.diag(reach), -np.diag(reach)])
     shares = np.hstack([errors / reach, -errors / reach]).clip(min=0)
+    count = min(_PROBE_DRAWS, posterior.mean.shape[1])
     probes = [
-        predict(refits.posterior(sd[None], _PROBE_DRAWS, seed))
-        for sd in refits.centre * np.exp(moves)
+        predict(refits.posterior(sd[None], count, seed)) for sd in refits.centre * np.exp(moves)
     ]
 
     def work(rows: slice) -> None:
         passes = [posterior, *probes]
         centre, scale = _shapes(
-            np.array([each.mean[rows, :_PROBE_DRAWS] for each in passes]),
-            np.array([each.variance[rows, :_PROBE_DRAWS] for each in passes]),
+            np.array([each.mean[rows, :count] for each in passes]),
+            np.array([each.variance[rows, :count] for each in passes]),
         )
         shift = shares @ ((centre[1:] - centre[0]) / scale[0])
         stretch = np.exp(shares @ np.log(scale[1:] / scale[0]))

@@ -35,8 +35,14 @@ def point_intervals(
     alpha: float,
     seed: int,
     progress: bool | None,
+    count: int | None = None,
+    is_curved: bool = False,
 ) -> DomainSummary:
-    """The method's own estimate of each domain, with the chosen kind of interval about it."""
+    """The method's own estimate of each domain, with the chosen kind of interval about it.
+
+    `count` is the number of draws. If a normal model's target `is_curved` in the effects, it is
+    averaged over them (Molina and Rao, 2010), since its value at their modes would be biased.
+    """
     fit = choose_method(record.method, problem).uncertainty(problem, record)
     interval = fit.intervals[0] if interval is None else interval
     check_choice("interval", interval, INTERVALS)
@@ -55,24 +61,26 @@ def point_intervals(
             )
         if interval in ("naive", "integrated"):
             raise InputError(f'interval="{interval}" makes no refits, so it takes no replicates=.')
-    point = plug_in(fit, predict, _DRAWS)
-    skewed = fit.skewed(_DRAWS, seed)
-    estimate = (point if skewed is None else predict(skewed, integrate=True)).expected
+    count = count or _DRAWS
+    spread = fit.averaged(count, seed) if is_curved else fit.skewed(count, seed)
+    if spread is None or interval == "naive":
+        point = plug_in(fit, predict, _DRAWS)
+    estimate = (point if spread is None else predict(spread, integrate=True)).expected
 
     if interval == "naive":
         se = np.sqrt(naive_variance(fit, predict, point, _DRAWS, seed))
         half = ndtri(1 - alpha / 2) * se
-        draws, details = predict(fit.naive(_DRAWS, seed)).outcome, {"Interval": interval}
+        draws, details = predict(fit.naive(count, seed)).outcome, {"Interval": interval}
         return DomainSummary(
             estimate, se, estimate - half, estimate + half, estimate, draws, details
         )
 
     values = fit.plausible(replicates or _REPLICATES, seed, progress)
     if interval == "calibrated":
-        posterior = predict(values.posterior(values.centre[None], _DRAWS, seed))
+        posterior = predict(values.posterior(values.centre[None], count, seed))
         calibrate(posterior, values, predict, alpha, seed)
     else:
-        count = max(_DRAWS, 2 * len(values.theta))
+        count = max(count, 2 * len(values.theta))
         posterior = predict(values.posterior(values.theta, count, seed))
     summary = summarise(estimate, posterior.outcome, alpha)
     # The draws rest on other variances than the estimate does, so they differ in centre.

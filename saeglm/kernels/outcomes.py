@@ -1,0 +1,352 @@
+"""From bins of the linear predictor to indicators of an outcome that is normal on some scale.
+
+A person's value on the model's scale is z, and the outcome is y. Shapes use n for bins, R for runs,
+D for draws, Q for indicators and K for domains.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from saeglm.kernels.elementary import exp, log, log1p
+from saeglm.kernels.jit import helper, inline, kernel
+from saeglm.kernels.lanes import WIDTH, load, spread, sqrt, store, total
+from saeglm.kernels.random import mix, normal, normals, uniform
+
+# The way back is tabulated at even steps over six sd each way, and at growing ones beyond.
+_INNER, _OUTER, _GROWTH, _REACH = 768, 256, 64.0, 6.0
+
+# Expectations are worked out at nodes a quarter of an sd apart, a tile of 16 at a time. Each is a
+# sum over points an eighth of an sd apart, weighted by the density and by Hermite polynomials.
+_TILE, _TILES, _POINTS = 16, 64, 128
+_SCORES = (np.arange(_POINTS) - (_POINTS - 1) / 2) / 8
+_RULES = np.array([_SCORES**0, _SCORES, (_SCORES**2 - 1) / 2**0.5]) * np.exp(-(_SCORES**2) / 2)
+_RULES /= _RULES[0].sum()
+MEAN = -1  # In place of the power of a poverty measure.
+
+# A bin of more than `MOST_PEOPLE` is simulated as random weights on `CROWD_NODES` values.
+MOST_PEOPLE, CROWD_NODES = 1024, 512
+_CROWD_STEP = 11 / CROWD_NODES
+_CROWD_SCORES = np.arange(CROWD_NODES) * _CROWD_STEP - 5.5
+
+QUANTILE, GINI, QUINTILE_SHARE, THEIL = range(4)
+
+
+class Back(NamedTuple):
+    """Each draw's outcomes, (D, knots), at ``knots(centre, sd)``."""
+
+    values: np.ndarray
+    centre: float
+    sd: float
+
+
+class Block(NamedTuple):
+    """Some bins, with their draws.
+
+    Attributes
+    ----------
+    x : (n, p + 1) float
+    variance, people, squares : (n,) float
+        See `population.bins`.
+    starts : (R + 1,) int
+        The first bin of each run.
+    effect, sd : (R, D) float
+        `sd` is a person's, with the effects of the groupings that the population hides.
+    part : (R,) int
+        The run's row of `hidden` and `sharers`.
+    hidden, sharers : (parts, D) float
+        The variance of those effects, and how many rows of a domain share them.
+    coef : (D, p + 1) float
+    """
+
+    x: np.ndarray
+    variance: np.ndarray
+    people: np.ndarray
+    squares: np.ndarray
+    starts: np.ndarray
+    effect: np.ndarray
+    sd: np.ndarray
+    part: np.ndarray
+    hidden: np.ndarray
+    sharers: np.ndarray
+    coef: np.ndarray
+
+
+def knots(centre: float, sd: float) -> np.ndarray:
+    """The values of z at which a `Back` is tabulated."""
+    outer = _INNER * np.exp(np.arange(1, _OUTER + 1) / _GROWTH)
+    steps = np.concatenate([-outer[::-1], np.arange(-_INNER, _INNER + 1), outer])
+    return centre + steps * (_REACH * sd / _INNER)
+
+
+@inline
+def _outcome(values: np.ndarray, draw: int, steps: float) -> float:
+    """The y of a z that is this many `steps` from the centre."""
+    if not abs(steps) <= _INNER:
+        beyond = _GROWTH * math.log(abs(steps) / _INNER)
+        steps = math.copysign(_INNER + (beyond if beyond < _OUTER else _OUTER - 1e-9), steps)
+    steps += _INNER + _OUTER
+    knot = np.uint64(steps)
+    low = values[draw, knot]
+    return low + (steps - knot) * (values[draw, knot + np.uint64(1)] - low)
+
+
+@inline
+def _fixed(x: np.ndarray, row: int, coef: np.ndarray, draw: int) -> float:
+    eta = 0.0
+    for column in range(x.shape[1]):
+        eta += x[row, column] * coef[draw, column]
+    return eta
+
+
+@kernel
+def add_expectations(
+    block: Block,
+    back: Back,
+    order: np.ndarray,
+    domain: np.ndarray,
+    power: np.ndarray,
+    which: np.ndarray,
+    lines: np.ndarray,
+    cuts: np.ndarray,
+    first: int,
+    last: int,
+    sums: np.ndarray,
+) -> None:
+    """Add the mean and variance of up to `WIDTH` totals to `sums`, (2, Q, K, D), in some draws.
+
+    Run r has the line ``lines[which[r, q], draw]``, which is `cuts` on the model's scale. Runs are
+    taken in `order`, and share their nodes for as long as their sd and lines stay the same.
+    """
+    nodes, held = np.zeros((_TILES, _TILE + 2, 2, WIDTH)), np.empty(_TILES, np.int64)
+    work, found = np.empty((2, _POINTS + 2 * _TILE + 2)), np.empty((2, WIDTH))
+    for draw in range(first, last):
+        mean, variance, before = spread(0.0), spread(0.0), -1
+        for at, run in enumerate(order):
+            sd, part = block.sd[run, draw], block.part[run]
+            is_same = before >= 0 and sd == block.sd[before, draw] and part == block.part[before]
+            for q in range(len(power)):
+                is_same = is_same and which[run, q] == which[before, q]
+            if not is_same:
+                held[:] = 2**62
+            # The nodes shift from draw to draw, so that the rule's error at a kink averages out.
+            before, shift, rate = run, draw * 0.6180339887 % 1.0, 4 / sd
+            effect = block.effect[run, draw]
+            for row in range(block.starts[run], block.starts[run + 1]):
+                place = (effect + _fixed(block.x, row, block.coef, draw)) * rate - shift
+                node = math.floor(place + 0.5)
+                tile, slot, own = node >> 4, node >> 4 & _TILES - 1, node & _TILE - 1
+                if held[slot] != tile:
+                    held[slot] = tile
+                    shared = block.hidden[part, draw] / sd**2, block.sharers[part, draw] - 1
+                    start, line = (tile * _TILE - 1 + shift) / rate, (which[run], lines, cuts)
+                    _fill(nodes[slot], start, sd, shared, back, draw, power, line, work)
+                # Three nodes take the bin's people, with their mean and variance.
+                gap = place - node
+                second = gap * gap + block.variance[row] * rate * rate
+                low, middle, high = (second - gap) / 2, 1 - second, (second + gap) / 2
+                mean += block.people[row] * _mixed(nodes, slot, own, 0, low, middle, high)
+                variance += block.squares[row] * _mixed(nodes, slot, own, 1, low, middle, high)
+            if at + 1 == len(order) or domain[order[at + 1]] != domain[run]:
+                store(found, 0, mean)
+                store(found, 1, variance)
+                mean, variance = spread(0.0), spread(0.0)
+                for q in range(len(power)):
+                    sums[0, q, domain[run], draw] += found[0, q]
+                    sums[1, q, domain[run], draw] += found[1, q]
+
+
+@inline
+def _mixed(
+    nodes: np.ndarray, slot: int, own: int, moment: int, low: float, middle: float, high: float
+) -> float:
+    ends = low * load(nodes, (slot, own, moment)) + high * load(nodes, (slot, own + 2, moment))
+    return ends + middle * load(nodes, (slot, own + 1, moment))
+
+
+@helper
+def _fill(
+    nodes: np.ndarray,
+    start: float,
+    sd: float,
+    shared: tuple[float, float],
+    back: Back,
+    draw: int,
+    power: np.ndarray,
+    line: tuple[np.ndarray, np.ndarray, np.ndarray],
+    work: np.ndarray,
+) -> None:
+    """A person's mean score, and its part in the variance of a total, at the nodes from `start`.
+
+    `shared` is the correlation of z within a hidden group, and the number of its other rows. The
+    scores' covariance is then a series in that correlation (Mehler's formula).
+    """
+    (which, lines, cuts), (rho, others), rate = line, shared, _INNER / (_REACH * back.sd)
+    for point in range(work.shape[1] if power.any() else 0):
+        z = start + sd * (_SCORES[0] + point / 8)
+        work[0, point] = _outcome(back.values, draw, (z - back.centre) * rate)
+    for q in range(len(power)):
+        inverse = 1 / lines[which[q], draw]
+        for point in range(work.shape[1] if power[q] else 0):
+            y = work[0, point]
+            gap = max(1 - y * inverse, 0.0)
+            work[1, point] = y if power[q] == MEAN else gap if power[q] == 1 else gap * gap
+        for node in range(len(nodes)):
+            if power[q]:
+                mean, variance, first, second = _integrals(work, 2 * node)
+            else:
+                score = min(max((cuts[which[q], draw] - start) / sd - node / 4, -30.0), 30.0)
+                mean = 0.5 * math.erfc(-score / math.sqrt(2))
+                variance, first = mean * (1 - mean), exp(-score * score) / (2 * math.pi)
+                second = first * score * score / 2
+            covariance = rho * (first + rho * (second + rho * (variance - first - second)))
+            nodes[node, 0, q], nodes[node, 1, q] = mean, variance + others * covariance
+
+
+@inline
+def _integrals(work: np.ndarray, start: int) -> tuple[float, float, float, float]:
+    """A score's mean and variance, and the squares of its first two Hermite coefficients."""
+    plain, square, first, second = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+    middle = work[1, start + _POINTS // 2]
+    for point in range(0, _POINTS, WIDTH):
+        score = load(work, (1, start + point)) - middle
+        weighted = score * load(_RULES, (0, point))
+        plain += weighted
+        square += score * weighted
+        first += score * load(_RULES, (1, point))
+        second += score * load(_RULES, (2, point))
+    mean = total(plain)
+    return middle + mean, total(square) - mean * mean, total(first) ** 2, total(second) ** 2
+
+
+@kernel
+def simulate(
+    block: Block,
+    back: Back,
+    runs: np.ndarray,
+    units: np.ndarray,
+    key: np.uint64,
+    first: int,
+    count: int,
+    y: np.ndarray,
+    weight: np.ndarray,
+) -> None:
+    """Draw one domain's outcomes and weights in `count` columns, for the draws from `first`.
+
+    `units` is the number of rows in each bin. Each has a column, or else the bin has `CROWD_NODES`.
+    """
+    rate = _INNER / (_REACH * back.sd)
+    noise, common = np.empty(count + WIDTH), np.zeros(count + WIDTH)
+    for own in range(len(y)):
+        draw, at = first + own, 0
+        stream = mix(key, draw)
+        for column in range(0, count, WIDTH):
+            store(noise, column, normals(mix(stream, 0), column))
+        for column in range(0, count if block.hidden[:, draw].any() else 0, WIDTH):
+            store(common, column, normals(mix(stream, 1), column))
+        for run in runs:
+            hidden, sharers = (
+                block.hidden[block.part[run], draw],
+                block.sharers[block.part[run], draw],
+            )
+            groups, lift = max(1, round(count / max(sharers, 1.0))), math.sqrt(hidden) * rate
+            for row in range(block.starts[run], block.starts[run + 1]):
+                eta = block.effect[run, draw] + _fixed(block.x, row, block.coef, draw)
+                eta, variance = (eta - back.centre) * rate, block.sd[run, draw] ** 2
+                variance, rows = variance + block.variance[row], units[row]
+                if rows > MOST_PEOPLE:
+                    sd, crowd = math.sqrt(variance) * rate, mix(stream, 2 + at)
+                    eta += lift * math.sqrt(max(sharers - 1, 0.0) / rows) * normal(crowd, 0)
+                    shift, stop = _CROWD_STEP * uniform(crowd, 1), at + CROWD_NODES
+                    scale = block.people[row] / _crowd(noise, at, shift, rows)
+                    for node in range(CROWD_NODES):
+                        steps = eta + sd * (_CROWD_SCORES[node] + shift)
+                        y[own, at + node] = _outcome(back.values, draw, steps)
+                        weight[own, at + node] = scale * noise[at + node]
+                else:
+                    sd, each = math.sqrt(variance - hidden) * rate, block.people[row] / rows
+                    # Dealt out in turn, so that a hidden group has people from many bins.
+                    group, stop = at % groups if hidden else 0, at + rows
+                    for unit in range(np.uint64(at), np.uint64(stop)):
+                        steps = eta + sd * noise[unit] + lift * common[np.uint64(group)]
+                        y[own, unit], weight[own, unit] = _outcome(back.values, draw, steps), each
+                        group = group + 1 if group + 1 < groups else 0
+                at = stop
+
+
+@helper
+def _crowd(noise: np.ndarray, at: int, shift: float, rows: int) -> float:
+    """Turn normal `noise` into numbers at the nodes, with a Poisson's two moments; sum them."""
+    found = spread(0.0)
+    for node in range(0, CROWD_NODES, WIDTH):
+        score = load(_CROWD_SCORES, node) + shift
+        expected = rows * _CROWD_STEP / math.sqrt(2 * math.pi) * exp(-0.5 * score * score)
+        variance = log1p(1.0 / expected)
+        number = expected * exp(sqrt(variance) * load(noise, at + node) - 0.5 * variance)
+        store(noise, at + node, number)
+        found += number
+    return total(found)
+
+
+@kernel
+def label(bits: np.ndarray, mask: np.uint64, labelled: np.ndarray) -> None:
+    """Copy floats, with each one's column in place of its last bits, those under `mask`."""
+    for row in range(len(bits)):
+        for column in range(bits.shape[1]):
+            labelled[row, column] = bits[row, column] & ~mask | np.uint64(column)
+
+
+@kernel
+def measure(
+    ranked: np.ndarray,
+    mask: np.uint64,
+    y: np.ndarray,
+    weight: np.ndarray,
+    kind: np.ndarray,
+    level: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """Fill `found`, (Q, draws). Under `mask`, `ranked` has each row's columns in the order of y.
+
+    The definitions are those of `core.measures`. What is undefined is NaN.
+    """
+    count = y.shape[1]
+    ordered, people, income = np.empty(count), np.empty(count), np.empty(count)
+    for row in range(len(y)):
+        size, whole, area, entropy = 0.0, 0.0, 0.0, 0.0
+        for rank in range(count):
+            unit = ranked[row, rank] & mask
+            value, each = y[row, unit], weight[row, unit]
+            size, whole = size + each, whole + each * value
+            area += each * value * (2 * size - each)
+            ordered[rank], people[rank], income[rank] = value, size, whole
+        for q in range(len(kind)):
+            result = np.nan
+            if kind[q] == QUANTILE:
+                result = _quantile(ordered, people, level[q])
+            elif kind[q] == GINI and whole > 0:
+                result = area / (size * whole) - 1
+            elif kind[q] == QUINTILE_SHARE:
+                low = np.searchsorted(ordered, _quantile(ordered, people, 0.2), "right")
+                high = np.searchsorted(ordered, _quantile(ordered, people, 0.8), "right")
+                if income[low - 1] > 0:
+                    result = (whole - income[high - 1]) / income[low - 1]
+            elif kind[q] == THEIL and whole > 0 and ordered[0] >= 0:
+                for unit in range(count):
+                    entropy += weight[row, unit] * y[row, unit] * log(y[row, unit] + 1e-300)
+                result, entropy = entropy / whole - math.log(whole / size), 0.0
+            found[q, row] = result
+
+
+@helper
+def _quantile(ordered: np.ndarray, people: np.ndarray, level: float) -> float:
+    wanted, low, high = level * people[-1], 0, len(people) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if people[middle] < wanted * (1 - 1e-12) else (low, middle)
+    if low + 1 < len(people) and people[low] <= wanted * (1 + 1e-12):
+        return (ordered[low] + ordered[low + 1]) / 2
+    return ordered[low]

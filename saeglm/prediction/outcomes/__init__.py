@@ -1,0 +1,1 @@
+"""Indicators of a normal outcome's whole distribution, from a population's bins."""

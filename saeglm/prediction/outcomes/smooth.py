@@ -1,0 +1,105 @@
+"""Means and poverty measures: sums over people of a smooth function of the predictor. Private.
+
+No outcome is simulated, so the cost is that of the bins and not of the people.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from saeglm.errors import InputError
+from saeglm.kernels import outcomes
+from saeglm.kernels.lanes import WIDTH
+from saeglm.kernels.threads import run_tasks
+from saeglm.population.bins import PEOPLE, Bins
+from saeglm.population.cells import Observed
+from saeglm.prediction.outcomes.blocks import BLOCK_CELLS, Drawn
+
+_DRAWS_PER_TASK, _MOST_SEARCHES = 128, 40
+
+
+class Score(NamedTuple):
+    """A poverty measure's power, or `outcomes.MEAN`; and its line.
+
+    The line is a row of the population's traits, or else (D,) values. `cut` is those on the
+    model's scale, if it is known.
+    """
+
+    power: int
+    line: int | np.ndarray
+    cut: np.ndarray | None = None
+
+
+def expectations(
+    drawn: Drawn, parts: Sequence[Bins], scores: Sequence[Score], domains: np.ndarray | None
+) -> np.ndarray:
+    """(2, Q, K, D): the mean and variance of each score's total, in the `domains` or in all."""
+    count = drawn.simulator.count
+    sums = np.zeros((2, len(scores), 1 if domains is None else len(domains), count))
+    step = max(1, BLOCK_CELLS // count)
+    for bins in (p.of_runs(at, at + step) for p in parts for at in range(0, len(p.domain), step)):
+        block, domain = drawn.block([bins]), np.zeros(len(bins.domain), np.int64)
+        if domains is not None:
+            domain = pd.Index(domains).get_indexer(pd.Index(bins.domain))
+        for start in range(0, len(scores), WIDTH):
+            some = scores[start : start + WIDTH]
+            which, lines, cuts = _lines(drawn, bins, some)
+            own = sums if len(some) == len(scores) else np.zeros((2, len(some), *sums.shape[2:]))
+            order = np.lexsort((domain, *which.T, block.sd[:, 0]))
+            power = np.array([score.power for score in some])
+            inputs = block, drawn.back, order, domain, power, which, lines, cuts
+            run_tasks(partial(_add, inputs, own), range(0, count, _DRAWS_PER_TASK))
+            if own is not sums:
+                sums[:, start : start + WIDTH] += own
+    return sums
+
+
+def _add(inputs: tuple, sums: np.ndarray, first: int) -> None:
+    outcomes.add_expectations(*inputs, first, min(first + _DRAWS_PER_TASK, sums.shape[-1]), sums)
+
+
+def _lines(drawn: Drawn, bins: Bins, scores: Sequence[Score]) -> tuple[np.ndarray, ...]:
+    """The kernel's `which`, `lines` and `cuts`."""
+    which, lines, cuts = np.zeros((len(bins.domain), len(scores)), np.int64), [], []
+    for at, (power, line, cut) in enumerate(scores):
+        if isinstance(line, int):
+            assert bins.places.traits is not None
+            values, which[:, at] = np.unique(bins.places.traits[line], return_inverse=True)
+            line = values[:, None].repeat(drawn.simulator.count, axis=1)
+        which[:, at] += sum(map(len, lines))
+        lines.append(np.atleast_2d(line))
+        cuts.append(line if power else drawn.way.forward(line) if cut is None else cut)
+    return which, np.vstack(lines), np.vstack(cuts)
+
+
+def medians(drawn: Drawn, parts: Sequence[Bins], seen: Observed) -> np.ndarray:
+    """(D,): where each draw's expected distribution of the whole population reaches a half."""
+    order, count = seen.y.argsort(), drawn.simulator.count
+    y, below = seen.y[order], np.append(0, seen.members[order].cumsum())
+    size = below[-1] + sum(part.sums[:, PEOPLE].sum() for part in parts)
+    # What is predicted is smooth enough to interpolate. What was observed has steps.
+    enough = drawn.back.sd * (1e-9 + 0.04 * (1 - below[-1] / size))
+    centre, reach = np.full(count, drawn.back.centre), np.full(count, 2 * drawn.back.sd)
+    for _ in range(_MOST_SEARCHES):
+        cuts, step = centre + np.linspace(-1, 1, WIDTH)[:, None] * reach, 2 * reach / (WIDTH - 1)
+        scores = [Score(0, cut, cut) for cut in cuts]
+        excess = expectations(drawn, parts, scores, None)[0, :, 0] - size / 2
+        excess += below[y.searchsorted(drawn.way.back(cuts))]
+        short = (excess < 0).sum(axis=0)
+        inside, left = (short > 0) & (short < WIDTH), (short - 1).clip(0, WIDTH - 2)
+        low, high = (excess[left + side, np.arange(count)] for side in (0, 1))
+        root = cuts[left, np.arange(count)] - step * low / np.where(inside, high - low, 1)
+        centre, reach = np.where(inside, root, centre), np.where(inside, step, 4 * reach)
+        if inside.all() and step.max() <= enough:
+            break
+    if (found := drawn.way.back(centre)).min() <= 0:
+        raise InputError(
+            f"A Relative line needs a positive median, and the population's may be "
+            f"{found.min():g}. Give the line as a number."
+        )
+    return found
