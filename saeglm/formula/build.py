@@ -25,7 +25,7 @@ from saeglm.formula.parser import ParsedFormula, parse_formula
 from saeglm.formula.reading import read_exposure, read_expression, read_trials
 from saeglm.formula.sampled_term import choose_sampled_term, with_parents
 from saeglm.formula.selection import usable_rows
-from saeglm.formula.transforming import check_scale, read_transform, transformed
+from saeglm.formula.transforming import read_transform, transformed, with_scale
 from saeglm.formula.uses import check_uses, warn_of_flags
 from saeglm.formula.weights import read_weights, split_weights, weight_columns
 from saeglm.tables.columns import column_name, numeric_column, require_columns, text_names
@@ -104,7 +104,7 @@ def build_design(
         final_weight = np.prod([weights[name] for name in of_stages], axis=0)
     outcomes = numeric_column(kept[outcome.columns[0]]) if response.is_transformed else y
     if transform is not None:
-        response, y = transformed(transform, response, y, final_weight)
+        response, y = transformed(transform, response, y)
     if final_weight is not None and len(effects.chains) > 1:
         if sampled_term is None:
             units = [each[keep] for each in clusters]
@@ -128,8 +128,8 @@ def build_design(
         group_weight, row_weight = split_weights(given, effects.chains[at], order)
         terms = (*terms[:at], effects.chains[at].term(order, group_weight), *terms[at + 1 :])
     problem = Problem(family, y[order], sizes[order], shift[order], row_weight, x, basis, terms)
+    response, problem = with_scale(transform, response, problem, final_weight)
     check_levels(problem)
-    check_scale(response, problem)
     if scale_by is not None:
         problem, options["scale_by"] = _with_scales(problem, scale_by), scale_by
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from saeglm.core.families import Family
 from saeglm.core.problem import Problem
+from saeglm.core.ranks import ordered
 from saeglm.core.transforms import TRANSFORMS
-from saeglm.core.tunable import PARAMETERS, Tunable, ordered
+from saeglm.core.tunable import PARAMETERS, Tunable
 from saeglm.errors import InputError, InputTypeError, check_choice
 from saeglm.formula.outcome import Response
 from saeglm.tables.columns import rows
@@ -40,9 +42,9 @@ def read_transform(transform: Any, family: Family) -> str | tuple[str, float]:
 
 
 def transformed(
-    asked: str | tuple[str, float], response: Response, y: np.ndarray, weight: np.ndarray | None
+    asked: str | tuple[str, float], response: Response, y: np.ndarray
 ) -> tuple[Response, np.ndarray]:
-    """The response and its values under a transform; at a first value of any free parameter."""
+    """The response and its values under a transform, as far as that needs no model."""
     if response.is_transformed:
         raise InputError(
             f"The response {response.name!r} is transformed already. Write {response.outcome} "
@@ -51,8 +53,7 @@ def transformed(
     name, value = (asked, None) if isinstance(asked, str) else asked
     label, outcome = f"{name}({response.outcome})", response.outcome
     if name == "ordered":
-        transform, z = ordered(y, np.ones_like(y) if weight is None else weight)
-        return Response(label, outcome, None, transform), z
+        return Response(label, outcome, None), y
     tunable = Tunable(name, float(y.min()), float(y.max()))
     is_free = value is None and name in PARAMETERS
     if value is None:
@@ -74,15 +75,19 @@ def transformed(
     return Response(label, outcome, None, transform, tunable if is_free else None), z
 
 
-def check_scale(response: Response, problem: Problem) -> None:
-    """Refuse a model that takes the origin or the unit of a fitted scale for granted."""
-    name = response.transform and response.transform.name
-    if response.tunable is None and name != "ordered":
-        return
-    has_intercept = np.allclose(problem.x @ problem.x.mean(axis=0), 1)
-    if problem.offset.any() or not has_intercept:
+def with_scale(
+    asked: Any, response: Response, problem: Problem, weight: np.ndarray | None
+) -> tuple[Response, Problem]:
+    """Finish `transformed`, once the model is known. A free parameter waits for the method."""
+    if response.tunable is None and asked != "ordered":
+        return response, problem
+    if problem.offset.any() or not np.allclose(problem.x @ problem.x.mean(axis=0), 1):
         raise InputError(
-            f"transform={name!r} chooses the scale from the data, so the model needs an intercept "
+            f"transform={asked!r} chooses the scale from the data, so the model needs an intercept "
             "and can have no offset. Make the offset a covariate and keep the intercept, or fix "
             "the scale, as with transform='log'."
         )
+    if response.tunable:
+        return response, problem
+    transform, z = ordered(problem.y, problem.weight if weight is None else weight, problem.x)
+    return replace(response, transform=transform), replace(problem, y=z)

@@ -96,13 +96,17 @@ class Retransformer:
         return histograms[:count]
 
     def _ranked(self, histograms: np.ndarray) -> Ranked:
-        ends = self._weight[[self.design.outcomes.argmin(), self.design.outcomes.argmax()]]
-        ends = np.clip(ends, 1e-9, 1 / len(self._weight)) / 2
-        scores = np.linspace(special.ndtri(ends[0]), -special.ndtri(ends[1]), _KNOTS)
-        shares, edges = special.ndtr(scores), np.linspace(*self._span, _BINS + 1)
-        knots = np.array([np.interp(shares, row.cumsum(), edges[1:]) for row in histograms])
-        # Beyond the replicate's ends, a score grows as the model's scale does.
+        rows, edges = len(self._weight), np.linspace(*self._span, _BINS + 1)[1:]
+        shares = special.ndtr(special.ndtri(0.5 / rows) * np.linspace(1, -1, _KNOTS))
+        knots = np.array([np.interp(shares, row.cumsum(), edges) for row in histograms])
+        # The k-th of n values has k / (n + 1) of its distribution below it. Without this, the
+        # survey's largest outcome would count half as much again, and raise every mean.
+        size = 1 / (self._weight @ self._weight)
+        scores = special.ndtri((shares * size + 0.5) / (size + 1))
+        # Beyond the replicate's ends, the line through the outer eighth of its knots goes on.
+        ends, inner = np.array([0, -1]), np.array([_KNOTS // 8, -1 - _KNOTS // 8])
+        slopes = (knots[:, ends] - knots[:, inner]).mean(axis=0) / (scores[ends] - scores[inner])
         wider = np.r_[0, np.arange(_KNOTS), -1]
         beyond = 2 * REACH * np.r_[-1, np.zeros(_KNOTS), 1]
-        own = scores[wider] + beyond, knots[:, wider] + beyond
+        own = scores[wider] + beyond, knots[:, wider] + beyond * slopes[1 * (beyond > 0)]
         return Ranked(self.design.response.undone, len(knots), self._span, *own)

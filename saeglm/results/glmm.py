@@ -63,10 +63,10 @@ class SAEGLMMResults(Results, HasDesign):
         """The log-likelihood with all its constants; the restricted one for "reml".
 
         Under ``transform=`` it includes the Jacobian, so that transforms can be compared. Ranks
-        have none, and under "ordered" it is that of the normal scores.
+        have none, and under "ordered" it is that of the outcome's normal scores.
         """
         llf, design = super().llf, self._design
-        if design.options.get("transform", "ordered") == "ordered":
+        if "transform" not in design.options:
             return llf
         own = design.response.undone, design.outcomes, self.method
         return llf + log_jacobian(design.problem, *own)

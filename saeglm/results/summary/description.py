@@ -56,7 +56,7 @@ def describe(fit: Fit) -> Description:
 def _transform(design: Design) -> str:
     asked = design.options["transform"]
     if asked == "ordered":
-        return "ordered (the figures below are those of the outcome's normal scores)"
+        return "ordered, on a scale with a mean of 0 and a standard deviation of 1"
     if design.path is not None:
         best = f"{PARAMETERS[asked].name}, {design.path.estimate:.5g}"
         return f"{asked}, on the scale of its best {best}"
