@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -37,17 +38,17 @@ class Tunable:
         low = self.least if self.least > 0 else min(1.0, width / 1e4)
         return np.log(low), np.log(max(self.least, 2 * low) + width / 2)
 
-    def value(self, place: np.ndarray) -> np.ndarray:
+    def value(self, place: Any) -> Any:
         """The parameter itself."""
         return np.exp(place) - self.least if self.name == "log-shift" else place
 
-    def at(self, value: np.ndarray | float) -> Transform:
+    def at(self, value: Any) -> Transform:
         """The transform; with D values, that of each draw along the last axis."""
         if self.name == "log-shift":
-            return replace(TRANSFORMS["log"], name=self.name, shift=value)  # type: ignore[arg-type]
-        functions = _dual, _dual_slope, _undo_dual
+            return replace(TRANSFORMS["log"], name=self.name, shift=value)
+        functions: Any = _dual, _dual_slope, _undo_dual
         if self.name == "box-cox":
-            functions = _box_cox, _box_cox_slope, partial(_undo_box_cox, _CEILING * self.most)  # type: ignore[assignment]
+            functions = _box_cox, _box_cox_slope, partial(_undo_box_cox, _CEILING * self.most)
         function, derivative, inverse = (partial(each, value) for each in functions)
         return Transform(self.name, function, derivative, inverse, "positive")
 

@@ -14,20 +14,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import special
 
 from saeglm.core.problem import Problem
 from saeglm.core.transforms import Transform
 from saeglm.core.tunable import Tunable
 from saeglm.core.way_back import Tuned, span_of
-from saeglm.engines.records import RELATIVE_SD, Draws, PointRecord
+from saeglm.engines.records import RELATIVE_SD, Draws
 from saeglm.engines.registry import choose_method, derived_seed
 from saeglm.engines.sparse.sampler import StoredDraws
 
-_NODES = -np.cos(np.linspace(0, np.pi, 9))
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+# Nodes are added until the polynomial's last terms, in the log-likelihood, are this small.
+_COUNTS, _TOLERANCE = (9, 17, 33), 5e-4
 _FINE = np.linspace(-1, 1, 2001)
 # A log-likelihood this far below its peak is four standard errors away, and has no mass left.
 _DROP, _MOST_ROUNDS = 8.0, 20
@@ -64,11 +67,12 @@ class Path:
 
     def moved(self, problem: Problem, draws: Draws) -> tuple[Moved, Tuned]:
         """The `draws` of a fit at the `estimate`, each at a value of its own, and their maps."""
-        mass = np.exp(_weights(_FINE) @ (self.height - self.height.max()))
+        mass = special.softmax(chebyshev.chebval(_FINE, _series(self.height)))
         below = np.append(0, np.cumsum((mass[1:] + mass[:-1]) * np.diff(self._value(_FINE))))
         chance = np.random.default_rng(derived_seed(self.seed, 3)).random(len(draws.coef))
         at = np.interp(chance * below[-1], below, _FINE)
-        value, weights, centre = self._value(at), _weights(at), _weights(self._peak)
+        value, basis = self._value(at), _series(np.eye(len(self.height)))
+        weights, centre = chebyshev.chebval(at, basis).T, chebyshev.chebval(self._peak, basis)
         best, own, anchor = self.tunable.at(self.estimate), self.tunable.at(value), self.anchor
         origin, unit = best.forward(np.array(anchor)), best.slope(np.array(anchor))
 
@@ -93,7 +97,7 @@ class Path:
 
     @property
     def _peak(self) -> np.ndarray:
-        series = chebyshev.Chebyshev(_TO_SERIES @ self.height)
+        series = chebyshev.Chebyshev(_series(self.height))
         places = np.append(series.deriv().roots().real.clip(-1, 1), [-1, 1])
         return places[series(places).argmax()]
 
@@ -128,50 +132,53 @@ def log_jacobian(problem: Problem, transform: Transform, y: np.ndarray, method: 
 
 def trace(problem: Problem, tunable: Tunable, y: np.ndarray, method: str, seed: int) -> Path:
     """Profile the likelihood of the outcomes `y`: the restricted one, unless `method` is "ml"."""
-    method, anchor = "ml" if method == "ml" else "reml", np.median(y)
-    problem = problem.unscaled()
+    method, anchor, problem = "ml" if method == "ml" else "reml", np.median(y), problem.unscaled()
     engine, freedom = choose_method(method, problem).fit, _freedom(problem, method)
-    records: list[PointRecord] = []
 
-    def height(likelihood: Callable[[np.ndarray], float], place: np.ndarray) -> float:
+    def scaled(place: float) -> tuple[np.ndarray, float]:
         transform = tunable.at(tunable.value(place))
-        unit = transform.slope(anchor)
+        unit, jacobian = transform.slope(anchor), log_jacobian(problem, transform, y, method)
         z = (transform.forward(y) - transform.forward(anchor)) / unit
-        return likelihood(z) + log_jacobian(problem, transform, y, method) - freedom * np.log(unit)
+        return z, jacobian - freedom * np.log(unit)
 
-    def without_effects(z: np.ndarray) -> float:
+    def least_squares(place: float) -> float:
+        z, jacobian = scaled(place)
         residual = z - problem.x @ (z @ problem.x / len(z))
-        return -freedom / 2 * np.log(problem.total_weight @ residual**2)
+        return jacobian - freedom / 2 * np.log(problem.total_weight @ residual**2)
 
-    def with_effects(z: np.ndarray) -> float:
-        records.append(engine(replace(problem, y=z), None, seed, False))  # type: ignore[arg-type]
-        return records[-1].llf or 0.0
+    @cache
+    def fit(place: float) -> Any:
+        z, jacobian = scaled(place)
+        record: Any = engine(replace(problem, y=z), None, seed, False)
+        return replace(record, llf=record.llf + jacobian)
 
     # Least squares costs next to nothing, and seldom leaves the mixed model more than one round.
-    low, high, _ = _bracket(lambda at: height(without_effects, at), tunable.places, tunable.places)
-    start = low - (high - low) / 3, high + (high - low) / 3
-    low, high, heights = _bracket(lambda at: height(with_effects, at), start, tunable.places)
-    last = records[-len(_NODES) :]
-    paths = (np.array([getattr(r, name) for r in last]) for name in ("coef", "theta", "effect"))
-    return Path(tunable, float(anchor), low, high, heights, *paths, seed)  # type: ignore[call-arg]
+    start = _bracket(least_squares, np.array(tunable.places), tunable.places)[1]
+    low, high = _bracket(lambda place: fit(place).llf, start, tunable.places)[0]
+    for count in _COUNTS:
+        fits = [fit(place) for place in _between(low, high, _nodes(count))]
+        height = np.array([each.llf for each in fits])
+        if np.abs(_series(height)[-2:]).sum() < _TOLERANCE:
+            break
+    paths = {name: np.array([vars(f)[name] for f in fits]) for name in ("coef", "theta", "effect")}
+    return Path(tunable, float(anchor), low, high, height, **paths, seed=seed)
 
 
 def _bracket(
-    height: Callable[[np.ndarray], float], ends: tuple[float, float], limits: tuple[float, float]
-) -> tuple[float, float, np.ndarray]:
-    """A range that holds the mass of ``exp(height)`` and not much else, and its nodes' heights."""
+    height: Callable[[float], float], ends: np.ndarray, limits: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A range that holds the mass of ``exp(height)`` and not much else, and a still better one."""
     for _ in range(_MOST_ROUNDS):
-        low, high = map(float, np.clip(ends, *limits))
-        heights = np.array([height(place) for place in _between(low, high, _NODES)])
-        curve = _weights(_FINE) @ heights
-        first, last = _FINE[curve > curve.max() - _DROP][[0, -1]]
+        low, high = tried = ends.clip(*limits)
+        heights = [height(place) for place in _between(low, high, _nodes(_COUNTS[0]))]
+        curve = chebyshev.chebval(_FINE, _series(np.array(heights)))
+        first, last = held = _FINE[curve > curve.max() - _DROP][[0, -1]]
         is_cut = first == -1 and low > limits[0], last == 1 and high < limits[1]
+        margin = np.where(is_cut, 2, max((last - first) / 3, 0.1))
+        ends = _between(low, high, held + margin * [-1, 1])
         if not any(is_cut) and last - first > 0.5:
             break
-        margin = max((last - first) / 3, 0.1)
-        reach = np.array([first, last]) + np.where(is_cut, 2, margin) * [-1, 1]
-        ends = tuple(_between(low, high, reach))
-    return low, high, heights
+    return tried, ends
 
 
 def _freedom(problem: Problem, method: str) -> float:
@@ -182,6 +189,11 @@ def _between(low: float, high: float, at: np.ndarray) -> np.ndarray:
     return low + (high - low) * (1 + at) / 2
 
 
-def _weights(at: np.ndarray) -> np.ndarray:
-    """(..., K): those of the nodes' values in the polynomial through them."""
-    return (chebyshev.chebvander(at, len(_NODES) - 1) @ _TO_SERIES).reshape(*np.shape(at), -1)
+def _nodes(count: int) -> np.ndarray:
+    """Chebyshev's, from -1 to 1. Each of the `_COUNTS` has those of the one before."""
+    return -np.cos(np.pi * np.arange(count) / (count - 1))
+
+
+def _series(values: np.ndarray) -> np.ndarray:
+    """The Chebyshev coefficients of the polynomial through `values` at the nodes."""
+    return np.linalg.solve(chebyshev.chebvander(_nodes(len(values)), len(values) - 1), values)
