@@ -150,7 +150,7 @@ class Draws(Protocol):
         """(len(groups), D): each group's own effect plus those of its ancestors.
 
         `groups` are distinct groups of ``problem.terms[term]``, in any order. A group's
-        draws are the same whatever else is asked for. A call costs about five likelihood
-        evaluations a draw of the top groups that it touches, so ask for a top group's
+        draws are the same whatever else is asked for. A call passes several times over
+        the rows of the top groups that it touches, at worst for each draw. So ask for a top group's
         descendants together, and for no more groups than fit in memory.
         """

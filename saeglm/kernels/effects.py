@@ -63,23 +63,27 @@ def draw_effects(
     seed: int,
     first_draw: int,
     slot: np.ndarray,
+    is_drawn: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write each wanted group's a to ``out[slot[group], first_draw:]``.
+    """Write each group's summed effect to ``out[slot[group], first_draw:]``, unless it `is_drawn`.
 
-    `slot` is -1 for a group that is drawn only for its descendants' sake, and -2 for one that is
-    not needed. A level's row of `grids` (L, K) starts with ``points[level]`` rising values of z,
-    and `pieces` is (K + 1, PIECE_FIELDS, WIDTH).
+    `slot` is -1 for a group that is not needed, and a needed one's ancestors are needed too. A
+    level's row of `grids` (L, K) starts with ``points[level]`` rising values of z, and `pieces`
+    is (K + 1, PIECE_FIELDS, WIDTH).
     """
     for top in tops:
         for block in range(len(theta)):
             area = open_area(model, top, theta[block], eta, state, tolerance)
             if len(rule.nodes) > 1:
                 prepare_households(area, rule)
-            draw = first_draw + block * WIDTH
+            draw, unit = first_draw + block * WIDTH, load(theta, (block, model.x.shape[1]))
             for g in range(len(area.groups)):
                 number = model.bounds[top, 0] + g
-                if slot[number] < -1:
+                if slot[number] < 0:
+                    continue
+                if is_drawn[slot[number]]:
+                    store(state, (g, STEP), load(out, (slot[number], draw)) * unit)
                     continue
                 above = load(state, (area.groups[g].parent, STEP)) if g > 0 else spread(0.0)
                 key, level = mix(seed, number), area.groups[g].level
@@ -91,8 +95,7 @@ def draw_effects(
                 e = centre(area, g, above) + load(state, (g, SPREAD)) * z
                 a = above + load(area.sd, level) * e
                 store(state, (g, STEP), a)
-                if slot[number] >= 0:
-                    store(out, (slot[number], draw), a)
+                store(out, (slot[number], draw), a / unit)
 
 
 @inline
@@ -108,7 +111,8 @@ def _draw(
 ) -> Lanes:
     """One draw of z."""
     for node in range(len(grid)):
-        store(pieces, (node + 1, _HEIGHT), _log_density(area, rule, g, above, spread(grid[node])))
+        height = conditional_log_density(area, rule, g, above, spread(grid[node]))
+        store(pieces, (node + 1, _HEIGHT), height)
     is_smooth = rule.nodes[area.groups[g].level] == 3 and area.groups[g].end > g + 1
     c0, c1, c2, c3, c4 = _quartic(grid, pieces)
     _join(grid, pieces)
@@ -118,7 +122,7 @@ def _draw(
         value = c0 + candidate * (c1 + candidate * (c2 + candidate * (c3 + candidate * c4)))
         is_far = abs(candidate) > (_REACH if is_smooth else -1.0)
         if any_lane(is_far):
-            value = where(is_far, _log_density(area, rule, g, above, candidate), value)
+            value = where(is_far, conditional_log_density(area, rule, g, above, candidate), value)
         candidate_excess = value - height
         accept = log(uniforms(mix(key, 2 * step + 1), draw)) < candidate_excess - excess
         z, excess = where(accept, candidate, z), where(accept, candidate_excess, excess)
@@ -126,7 +130,8 @@ def _draw(
 
 
 @helper
-def _log_density(area: Area, rule: Rule, g: int, above: Lanes, z: Lanes) -> Lanes:
+def conditional_log_density(area: Area, rule: Rule, g: int, above: Lanes, z: Lanes) -> Lanes:
+    """The log density of a group's z, given its parent's a, up to a constant."""
     groups = area.groups
     e = centre(area, g, above) + load(area.state, (g, SPREAD)) * z
     a, value = above + load(area.sd, groups[g].level) * e, -0.5 * e * e

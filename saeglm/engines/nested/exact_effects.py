@@ -7,6 +7,7 @@ from scipy import special
 
 from saeglm.core.problem import Problem
 from saeglm.engines.nested.likelihood import LOOSE, Likelihood, workspace
+from saeglm.engines.nested.quick_effects import Interpolation
 from saeglm.engines.records import Draws, PosteriorRecord
 from saeglm.kernels.effects import PIECE_FIELDS, draw_effects
 from saeglm.kernels.lanes import WIDTH
@@ -15,7 +16,6 @@ from saeglm.kernels.threads import run_tasks
 # The quadrature's error allowed in the log-likelihood of a top group with no subgroups. With m of
 # them it may be sqrt(m) times this, since the group's effect then ranges over that much less.
 _ALLOWED_ERROR = 4e-4
-_NOT_NEEDED, _ANCESTOR = -2, -1
 
 
 def posterior_draws(problem: Problem, record: PosteriorRecord, seed: int) -> Draws:
@@ -30,9 +30,12 @@ class _ConditionalDraws:
         self._seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> 1)
         self._likelihood = likelihood = Likelihood(problem)
         likelihood.anchor(np.median(coef, axis=0), np.median(sd, axis=0))
+        part = likelihood.thinned()
         pilot = np.argsort(sd.sum(axis=1))[np.linspace(0, 0.99 * (len(sd) - 1), WIDTH).astype(int)]
         allowed = _ALLOWED_ERROR * np.sqrt(problem.tree.sizes[0] * problem.tree.sizes[-1])
-        likelihood.refine(coef[pilot], sd[pilot], lambda error: np.abs(error).mean() / allowed)
+        part.refine(coef[pilot], sd[pilot], lambda error: np.abs(error).mean() / allowed)
+        likelihood.nodes = part.nodes
+        self._made: dict[int, Interpolation | None] = {}
         self._packed = likelihood.pack(coef, sd)
         self._place = np.argsort(likelihood.order)
         # What makes quadrature hard, a long tail on one side, also needs a wider and finer grid.
@@ -45,14 +48,23 @@ class _ConditionalDraws:
         """(len(groups), D): each group's own effect plus those of its ancestors."""
         likelihood, theta = self._likelihood, self._packed
         model, parent = likelihood.model, likelihood.problem.tree.parent
-        out = np.empty((len(groups), len(theta) * WIDTH))
-        if len(groups) == 0:
-            return out[:, : len(self.coef)]
-        slot, above = np.full(len(parent), _NOT_NEEDED), np.asarray(groups)
-        while above.size:
-            slot[self._place[above]] = _ANCESTOR
-            above = parent[above][parent[above] >= 0]
-        slot[self._place[groups]] = np.arange(len(groups))
+        slot, needed, count = np.full(len(parent), -1), np.asarray(groups), 0
+        while needed.size:
+            slot[self._place[needed]] = count + np.arange(len(needed))
+            count, needed = count + len(needed), np.unique(parent[needed])
+            needed = needed[(needed >= 0) & (slot[self._place[needed]] < 0)]
+        out, is_drawn = np.empty((count, len(theta) * WIDTH)), np.zeros(count, bool)
+        needed = np.flatnonzero(slot >= 0)
+
+        def interpolate(task: tuple[np.ndarray, slice]) -> None:
+            own = needed[slice(*needed.searchsorted(model.bounds[task[0][[0, -1]] + [0, 1], 0]))]
+            levels, up = model.groups["level"][own], parent[likelihood.order[own]]
+            parents = np.where(up >= 0, slot[self._place[up]], -1)
+            for level, interpolation in enumerate(interpolations):
+                ready = (levels == level) & ((level == 0) | is_drawn[parents])
+                if interpolation and ready.any():
+                    places = own[ready], slot[own[ready]], parents[ready]
+                    is_drawn[interpolation.draw(likelihood, *places, self._seed, out)] = True
 
         def work(task: tuple[np.ndarray, slice]) -> None:
             tops, blocks = task
@@ -68,10 +80,23 @@ class _ConditionalDraws:
                 self._seed,
                 blocks.start * WIDTH,
                 slot,
+                is_drawn,
                 out,
             )
 
-        tops = np.flatnonzero(slot[model.bounds[:-1, 0]] != _NOT_NEEDED)
         visits = int(self._points[0] + 3) * (1 + int(np.prod(likelihood.nodes[1:])))
-        run_tasks(work, likelihood.tasks(tops, len(theta), visits))
-        return out[:, : len(self.coef)] * likelihood.problem.residual_sd(self.theta)
+        if count:
+            deepest = model.groups["level"][needed].max()
+            interpolations = [self._interpolation(level) for level in range(deepest + 1)]
+            run_tasks(
+                interpolate, likelihood.tasks(np.unique(likelihood.top_of(needed)), 1, visits)
+            )
+        if not is_drawn.all():
+            tops = np.unique(likelihood.top_of(needed[~is_drawn[slot[needed]]]))
+            run_tasks(work, likelihood.tasks(tops, len(theta), visits))
+        return out[: len(groups), : len(self.coef)]
+
+    def _interpolation(self, level: int) -> Interpolation | None:
+        if level not in self._made:  # Threads that race make the same one.
+            self._made[level] = Interpolation.of(self._likelihood, self.coef, self.theta, level)
+        return self._made[level]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from functools import cache
 
 import numpy as np
@@ -22,6 +23,8 @@ _MOST_VISITS = 30_000
 # A task is about this many visits of a row by a block: some hundredths of a second.
 _TASK_VISITS = 2_000_000
 _FEWEST_TASKS, _LEAST_TASK_VISITS = 8, 60_000
+# A sample of the top groups is one in this many, and at least so many.
+_THINNING, _FEWEST_SAMPLED = 24, 100
 
 # Where Newton's method for the modes may stop: for finite differences, and for sampling.
 TIGHT, LOOSE = 1e-9, 0.1
@@ -70,6 +73,28 @@ class Likelihood:
             if not corrects or _correct_centring(groups, state, np.abs(sd), tree.depth) < 0.5:
                 break
 
+    def thinned(self) -> Likelihood:
+        """An estimate of this likelihood from a weighted sample of the top groups, if many.
+
+        The sample is systematic. Half of a group's chance is equal, and half goes by its size.
+        """
+        model, tops = self.model, len(self.model.bounds) - 1
+        count, lengths = max(_FEWEST_SAMPLED, tops // _THINNING), np.diff(model.bounds, axis=0)
+        if tops < 3 * count:
+            return self
+        size = np.add.reduceat(self.problem.total_weight, model.bounds[:-1, 1])
+        expected = count * (size / size.sum() + 1 / tops) / 2
+        hits = np.diff(np.floor(expected.cumsum() + 0.5), prepend=0)
+        kept, factor = hits > 0, hits / expected
+        in_groups, in_rows = (np.flatnonzero(kept.repeat(length)) for length in lengths.T)
+        bounds, groups = np.vstack([[0, 0], lengths[kept].cumsum(axis=0)]), model.groups[in_groups]
+        groups["weight"][bounds[:-1, 0]] *= factor[kept]
+        part = copy(self)
+        part.order, part._size = self.order[in_groups], float(factor @ size)
+        x, rows = model.x[in_rows], model.rows[in_rows]
+        part.model = model._replace(x=x, rows=rows, groups=groups, bounds=bounds)
+        return part
+
     def refine(
         self, coef: np.ndarray, sd: np.ndarray, error: Callable[[np.ndarray], float]
     ) -> bool:
@@ -114,9 +139,11 @@ class Likelihood:
     def pack(self, coef: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Parameter vectors as the kernels' blocks, in units of the residual sd if there is one."""
         theta = np.column_stack([coef, np.ones(len(coef)), np.abs(sd[:, : len(self.nodes)])])
-        theta /= self.problem.residual_sd(sd)[:, None]
-        theta = np.concatenate([theta, theta[-1:].repeat(-len(theta) % WIDTH, axis=0)])
-        return np.ascontiguousarray(theta.reshape(-1, WIDTH, theta.shape[1]).transpose(0, 2, 1))
+        return in_blocks(theta / self.problem.residual_sd(sd)[:, None])
+
+    def top_of(self, groups: np.ndarray) -> np.ndarray:
+        """The top group that holds each of these places in the kernels' order."""
+        return self.model.bounds[:, 0].searchsorted(groups, "right") - 1
 
     def tasks(self, tops: np.ndarray, blocks: int, visits: int) -> list[tuple[np.ndarray, slice]]:
         """Split top groups by blocks into short tasks, in a way that no thread count changes."""
@@ -164,6 +191,12 @@ def describe_nodes(likelihood: Likelihood, accurate: bool) -> str:
     if max(likelihood.nodes) == 1:
         return "Laplace"
     return " x ".join(map(str, likelihood.nodes)) + (" nodes" if accurate else " nodes, too few")
+
+
+def in_blocks(vectors: np.ndarray) -> np.ndarray:
+    """(blocks, columns, WIDTH): the rows in lanes, with the last repeated to fill its block."""
+    vectors = np.concatenate([vectors, vectors[-1:].repeat(-len(vectors) % WIDTH, axis=0)])
+    return np.ascontiguousarray(vectors.reshape(-1, WIDTH, vectors.shape[1]).transpose(0, 2, 1))
 
 
 def workspace(

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from saeglm.engines.nested.exact_effects import posterior_draws
+from saeglm.engines.nested.quick_effects import Interpolation
 from saeglm.engines.records import PosteriorRecord
 from tests.engines.nested import dense, lattice
 from tests.engines.nested.test_likelihood import COEF, binary
@@ -40,6 +41,13 @@ CASES = [
 ]
 
 
+@pytest.fixture(params=["interpolated where that is close", "never interpolated"])
+def either_way(request, monkeypatch):
+    if request.param == "never interpolated":
+        monkeypatch.setattr(Interpolation, "of", lambda *arguments: None)
+
+
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("count", [20_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("family", "sd"), CASES)
 def test_every_groups_effect_has_its_exact_distribution(family, sd, count):
@@ -49,6 +57,7 @@ def test_every_groups_effect_has_its_exact_distribution(family, sd, count):
     assert distance < limit
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("count", [4000, pytest.param(100_000, marks=pytest.mark.slow)])
 def test_an_area_of_many_small_households_with_wide_effects(count):
     problem = dense.simulate("logit", (1.2, 2.7), top=2, rows=2, seed=3)
@@ -61,6 +70,7 @@ def test_an_area_of_many_small_households_with_wide_effects(count):
     assert distance < limit
 
 
+@pytest.mark.usefixtures("either_way")
 def test_gaussian_effects_have_the_dense_joint_distribution():
     sd, count = np.array([0.8, 0.6, 1.3]), 20_000
     problem = dense.simulate("gaussian", sd[:-1], top=2, rows=2)
