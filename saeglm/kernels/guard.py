@@ -1,4 +1,4 @@
-"""Checks for the parts of numba that `jit` and `lanes` use and that numba does not promise to keep.
+"""Checks for the parts of numba that the kernels use and that numba does not promise to keep.
 
 pip is held to the tested versions by pyproject.toml, but a later upgrade of numba alone is not.
 """
@@ -14,10 +14,13 @@ _PRIVATE_PARTS = (
     "numba.core.cgutils:get_item_pointer",
     "numba.core.cgutils:get_or_insert_function",
     "numba.core.cgutils:unpack_tuple",
+    "numba.core.codegen:JITCodeLibrary._optimize_final_module",
+    "numba.core.codegen:JITCodeLibrary._optimize_functions",
+    "numba.core.compiler:Flags.no_compile",
     "numba.core.cpu:CPUTargetOptions._nrt",
-    "numba.core.cpu:CPUTargetOptions.forceinline",
     "numba.core.event:Listener",
     "numba.core.event:register",
+    "numba.core.typed_passes:NopythonRewrites",
     "numba.extending:models.PrimitiveModel",
 )
 

@@ -12,14 +12,19 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import register_jitable
+
+from saeglm.kernels.linking import Compiler, register_helper
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _FOLDER = Path(__file__).parent
 _SIBLING_IMPORT = re.compile(r"^from saeglm\.kernels\.(\w+) import", re.MULTILINE)
 # "contract" allows fused multiply-adds and nothing else: infinities and NaN keep their meaning.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: _Function) -> _Function:
@@ -34,22 +39,25 @@ def bare_kernel(function: _Function) -> _Function:
 
 def helper(function: _Function) -> _Function:
     """Mark a function that only kernels call. It cannot allocate, and counts no references."""
-    return register_jitable(_nrt=False, **_OPTIONS)(function)
+    register_helper(function, is_inline=False, _nrt=False, **_OPTIONS)
+    return function
 
 
 def inline(function: _Function) -> _Function:
     """A `helper` that is merged into its callers, for the arithmetic of inner loops."""
-    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
+    register_helper(function, is_inline=True, _nrt=False, **_OPTIONS)
+    return function
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
     # numba's cache notices an edit to the function's own file only. Its file names come from the
     # qualified name, so a digest there covers the helpers that the function takes from others.
     function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
+    options |= {"nogil": True, "pipeline_class": Compiler}
     try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **options)(function))
+        return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder can be written to, so each process compiles for itself.
-        return cast(_Function, numba.njit(nogil=True, **options)(function))
+        return cast(_Function, numba.njit(**options)(function))
 
 
 class _Notice(event.Listener):
