@@ -17,6 +17,7 @@ from saeglm.area_level.inputs import Areas
 from saeglm.area_level.prediction import Predictor
 from saeglm.errors import InputError, listing
 from saeglm.estimates.align import align
+from saeglm.estimates.benchmarking import ADDITIVE
 from saeglm.tables.columns import numeric_column, require_columns
 from saeglm.tables.keys import key_index, number_keys
 
@@ -84,6 +85,11 @@ class Regions:
 
 def read_regions(areas: Areas, by: Sequence[str], weights: Any) -> Regions:
     """The regions that the columns `by` of the areas' table form."""
+    if (key := areas.columns.indicator or "mean") not in ADDITIVE:
+        raise InputError(
+            f"A region's {key} is not an average of its areas', so by= cannot give it. Fit the "
+            "regions' own direct estimates."
+        )
     data = areas.model.data
     require_columns(data, by, "the table of areas")
     region, first = number_keys(data, by)

@@ -135,11 +135,12 @@ class FayHerriotResults(Results):
             )
         predictor = "EBLUP, with the root of its MSE" if self._is_point else "posterior"
         details = {**self._describe().facts, "Predictor": f"Fay-Herriot {predictor}", "Seed": seed}
+        details |= {"Line": areas.columns.line} if areas.columns.line else {}
         return AreaEstimates(
             table,
             draws=draws,
             details=details | ({"Misfit": misfit} if misfit else {}),
-            target=self._design.columns.target or "mean",
+            target=areas.columns.indicator or areas.columns.target or "mean",
             alpha=alpha,
             bounds=tuple(areas.transform.back(np.array([-np.inf, np.inf]))),
         )

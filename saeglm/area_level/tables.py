@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.errors import InputError, check_choice, listing
+from saeglm.estimates.sets import EstimateSet
 from saeglm.estimates.table import AreaEstimates, are_proportions
 from saeglm.io import as_frame
 from saeglm.survey.direct_estimates import DirectEstimates, sample_of
@@ -35,6 +36,9 @@ class Columns:
     design_factor: str | None = None
     # How the variances are smoothed. A file of format 1 lacks it, and must keep its own curve.
     resists_outliers: bool = False
+    # The key and the poverty line of direct estimates that are not means or totals.
+    indicator: str | None = None
+    line: str | None = None
 
     def __post_init__(self) -> None:
         if self.target is not None:
@@ -60,6 +64,8 @@ def area_table(
     formula: str, data: Any, covariates: Any, columns: Columns, transform: str | None
 ) -> tuple[pd.DataFrame, Columns]:
     """A row for each area, with every one of `columns` as a column; and those columns."""
+    if isinstance(data, EstimateSet):
+        raise InputError(f"fay_herriot takes one table. Index the set by one of {listing(data)}.")
     if isinstance(data, AreaEstimates):
         data, columns = _from_direct(data, columns, transform)
     if not (columns.vardir or columns.se) and columns.sample_size and columns.target != "total":
@@ -95,14 +101,16 @@ def _from_direct(
             "vardir=, se=, sample_size= and target=, or pass its .to_frame()."
         )
     outcome = estimates.details["Outcome"]
-    if columns.response not in (outcome, "estimate"):
+    if columns.response not in (outcome, "estimate", estimates.target):
         raise InputError(
             f"These are direct estimates of {outcome!r}, not of {columns.response!r}. Put "
             f"{outcome!r} or 'estimate' on the formula's left."
         )
     names = {"estimate": columns.response, "se": _OWN_SE, "n": _OWN_N}
     frame = estimates.to_frame()[list(names)].rename(columns=names)
-    columns = replace(columns, se=_OWN_SE, sample_size=_OWN_N, target=estimates.target)
+    role = "target" if estimates.target in ("mean", "total") else "indicator"
+    own: dict[str, Any] = {role: estimates.target, "line": estimates.details.get("Line")}
+    columns = replace(columns, se=_OWN_SE, sample_size=_OWN_N, **own)
     if isinstance(estimates, DirectEstimates):
         # A total's error grows with the area's size, but that of its logarithm does not.
         grows = estimates.target == "total" and transform is None

@@ -16,7 +16,7 @@ from saeglm.estimates.align import align, positions, take
 
 _FIGURES = ["estimate", "se", "lower", "upper"]
 # The indicators whose figure for a region follows from those of its areas.
-_ADDITIVE = ("mean", "total", "head_count", "poverty_gap", "poverty_severity")
+ADDITIVE = ("mean", "total", "head_count", "poverty_gap", "poverty_severity")
 _LARGEST_SHIFT = 64.0
 _BISECTIONS = 70
 
@@ -181,10 +181,10 @@ def regions(
 
     `errors` are the standard errors of `controls`, if those are estimates.
     """
-    if target not in _ADDITIVE:
+    if target not in ADDITIVE:
         raise InputError(
             f"A region's {target} is not an average of its areas', so these estimates cannot be "
-            f"benchmarked. Those that can are {listing(_ADDITIVE)}. For a region's own {target}, "
+            f"benchmarked. Those that can are {listing(ADDITIVE)}. For a region's own {target}, "
             "call estimate with a coarser by=."
         )
     if (unknown := table["estimate"].isna()).any():

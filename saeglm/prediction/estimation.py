@@ -35,7 +35,9 @@ from saeglm.prediction.readers.moments import MomentsPopulation
 from saeglm.prediction.readers.sizes import SizesPopulation
 from saeglm.prediction.readers.survey_rows import SurveyPopulation
 from saeglm.prediction.residual_scales import require_scale_groups
-from saeglm.survey.linearisation import Sampling, domain_estimates
+from saeglm.survey.domains import domain_estimates, known_errors
+from saeglm.survey.linearisation import Sampling
+from saeglm.survey.statistics import Outcome, Ratio
 from saeglm.tables.columns import numeric_column
 
 _FEWEST_DRAWS = 20
@@ -282,11 +284,9 @@ def _survey_columns(
         sampling = Sampling.simple(weight, below[0] if len(below) else None)
     size = problem.trials if design.exposure is None else design.exposure
     y = design.outcomes
-    direct = domain_estimates(sampling, members * y, members * size, domain, count)
+    direct = domain_estimates(sampling, Ratio(Outcome(y, members, domain, count), size))
     scale = _units(indicator, rows)
-    # A sample that happens not to vary, such as one of all zeros, cannot measure its own error.
-    se = np.where((direct.se > 0) | direct.enumerated, direct.se, np.nan)
-    return columns | {"direct": scale * direct.estimate, "direct_se": scale * se}
+    return columns | {"direct": scale * direct.estimate, "direct_se": scale * known_errors(direct)}
 
 
 def _units(target: Target, rows: Rows) -> np.ndarray:

@@ -20,6 +20,7 @@ from saeglm.rbridge._comparison import RComparison, side_by_side
 from saeglm.rbridge._figures import area_figures, fit_figures, named_as, r_figures
 from saeglm.results.base import fit_of, refit
 from saeglm.results.glmm import SAEGLMMResults
+from saeglm.survey.design import sampling_of
 from saeglm.survey.direct_estimates import DirectEstimates, sample_of
 
 # The default is the first that can fit the model.
@@ -171,9 +172,11 @@ def _compare_direct(estimates: DirectEstimates) -> RComparison:
     if (withheld := table["saeglm"].isna()).any():
         # R's zero there is rounding error, so it is judged against the estimates' size.
         is_void = ~(table["R"] > _comparison.CLOSED_FORM.se * ours["unit"].to_numpy())
+        # Calibration leaves a remnant to a domain in one cluster.
+        is_void |= sampling_of(sample_of(estimates).design).calibration is not None
         table["agrees"] |= withheld & is_void
         notes.insert(
-            0, "Where a domain shows no variance, R gives an se of zero, and we give none."
+            0, "Where a domain shows no variance, R gives an se of about zero, and we give none."
         )
     agrees, policy = bool(table["agrees"].all()), sample_of(estimates).design.single_cluster
     if not agrees and policy == "adjust" and not survey_centres_single_clusters():

@@ -17,7 +17,7 @@ _INT32 = np.iinfo(np.int32).max
 
 
 def from_r(value: Any) -> pd.DataFrame | SurveyDesign:
-    """An rpy2 ``data.frame`` as a pandas frame, or a ``survey.design`` as a `SurveyDesign`.
+    """An rpy2 ``data.frame`` as a pandas frame, or a design of survey as a `SurveyDesign`.
 
     `sae_glmm`, `direct`, `fay_herriot` and `Census` do this by themselves. Factors keep the order
     of their levels, and so their reference level. A design takes its policy for a stratum with
@@ -26,7 +26,7 @@ def from_r(value: Any) -> pd.DataFrame | SurveyDesign:
     Raises
     ------
     InputError
-        For a design that `SurveyDesign` cannot represent, such as a calibrated one.
+        For a design that `SurveyDesign` cannot represent, such as a two-phase one.
     """
     return read_r_object(value)
 

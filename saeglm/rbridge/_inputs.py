@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from saeglm.area_level.results import FayHerriotResults
+from saeglm.errors import InputError
 from saeglm.formula.prior_setup import coef_priors
 from saeglm.rbridge._terms import describe
 from saeglm.results.base import fit_of
 from saeglm.results.glmm import SAEGLMMResults
 from saeglm.results.request import Fit
+from saeglm.survey.calibration import Calibrated, margins_of
 from saeglm.survey.design import sampling_of
 from saeglm.survey.direct_estimates import DirectEstimates, sample_of
 from saeglm.survey.linearisation import Sampling
-from saeglm.tables.columns import numeric_column
+from saeglm.survey.replicates import Replicated
+from saeglm.survey.statistics import Ratio
 
 
 def unit_level_model(fit: SAEGLMMResults) -> dict[str, Any]:
@@ -42,47 +45,66 @@ def area_level_model(fit: FayHerriotResults) -> dict[str, Any]:
 
 
 def survey_arguments(estimates: DirectEstimates) -> dict[str, Any]:
-    """The sample behind direct estimates. R works out the nesting and the corrections itself."""
-    design, domain, y, _ = sample_of(estimates)
-    data = design.data
-
-    def codes(name: str) -> np.ndarray:
-        return pd.factorize(data[name])[0]
-
-    columns = {"y": y, "weight": sampling_of(design).weight, "domain": domain + 1}
-    columns["stratum"] = np.zeros(len(y)) if design.strata is None else codes(design.strata)
-    units = [codes(name) for name in design.cluster] or [np.arange(len(y))]
-    # A stage without a correction counts as drawn with replacement, which hides those below it.
-    stages = min(len(units), len(design.fpc) + 1)
-    columns |= {f"unit{stage}": unit for stage, unit in enumerate(units[:stages], 1)}
-    if design.fpc:
-        sizes = [numeric_column(data[name]) for name in design.fpc]
-        drawn = sampling_of(design).drawn
-        with np.errstate(over="ignore"):  # A vanishing fraction is an infinite population.
-            sizes = [
-                size if size.max() > 1 else drawn[stage] / size for stage, size in enumerate(sizes)
-            ]
-        sizes += [np.full(len(y), np.inf)] * (len(units) > len(sizes))
-        columns |= {f"fpc{stage}": size for stage, size in enumerate(sizes, 1)}
-    return {
-        "columns": _with_weightless_clusters(columns, sampling_of(design), stages),
-        "total": estimates.target == "total",
+    """The sample behind direct estimates. R repeats a calibration that was made here."""
+    design, statistic, _ = sample_of(estimates)
+    if not isinstance(statistic, Ratio):
+        raise InputError(
+            f"survey cannot check these estimates ({estimates.target}). It checks means, totals, "
+            "ratios, and measures of poverty at a known line."
+        )
+    sampling, rows = sampling_of(design), np.arange(len(statistic.y))
+    own = pd.DataFrame({"y": statistic.y, "size": statistic.size, "domain": statistic.domain + 1})
+    is_mean = (statistic.size[statistic.domain >= 0] == 1).all()
+    arguments: dict[str, Any] = {
+        "statistic": "svytotal" if statistic.is_total else "svymean" if is_mean else "svyratio",
         "single_cluster": design.single_cluster,
     }
+    if isinstance(sampling, Replicated):
+        formula = {name: getattr(sampling, name) for name in ("scale", "rscales", "mse")}
+        replicates = {"repweights": np.column_stack(list(sampling.weights())), **formula}
+        return arguments | {"columns": _lists(own, sampling.weight), "replicates": replicates}
+
+    whole = sampling
+    if isinstance(sampling, Calibrated):
+        whole, rows = sampling.whole, sampling.rows
+    units, weight = _units(whole), whole.weight.copy()
+    extra = (0, len(units) - len(weight))
+    if isinstance(sampling, Calibrated) and sampling.calibration != "R":
+        x, cell, totals, _ = margins_of(sampling)
+        x = np.pad(x[cell].toarray(), (extra, (0, 0)))
+        arguments["margins"] = {"x": x, "totals": totals, "method": sampling.calibration}
+    elif isinstance(sampling, Calibrated):
+        weight[rows] = sampling.weight
+        arguments["regressions"] = [
+            {"x": x[cell].toarray(), "weight": new, "ratio": ratio}
+            for x, cell, new, ratio in (sampling.regressions[at] for at in sampling.order)
+        ]
+    columns = units.join(own.set_axis(rows).reindex(units.index, fill_value=0))
+    # R divides by the weights, so those of clusters with no rows are only nearly zero.
+    return arguments | {"columns": _lists(columns, np.pad(weight, extra, constant_values=1e-100))}
 
 
-def _with_weightless_clusters(
-    columns: dict[str, np.ndarray], sampling: Sampling, stages: int
-) -> dict[str, np.ndarray]:
-    """The sample, and a row outside every domain for each cluster whose weights were all zero."""
-    parts = [sample := pd.DataFrame(columns)]
+def _lists(columns: pd.DataFrame, weight: np.ndarray) -> dict[str, np.ndarray]:
+    return {str(name): column.to_numpy() for name, column in columns.assign(weight=weight).items()}
+
+
+def _units(sampling: Sampling) -> pd.DataFrame:
+    """The rows' units and population sizes; then a row for each drawn cluster that has none."""
+    # A stage without a correction counts as drawn with replacement, which hides those below it.
+    stages = min(len(sampling.cluster), sampling.fraction.any(axis=1).sum() + 1)
+    sample = pd.DataFrame({"stratum": sampling.stratum[0]})
+    for stage in range(stages):
+        sample[f"unit{stage + 1}"] = sampling.cluster[stage]
+        if sampling.fraction.any():
+            with np.errstate(over="ignore", divide="ignore"):  # An infinite population
+                sample[f"fpc{stage + 1}"] = sampling.drawn[stage] / sampling.fraction[stage]
+    parts = [sample]
     for stage in range(stages):
         strata = pd.Series(sampling.cluster[stage]).groupby(sampling.stratum[stage])
         first = np.unique(sampling.stratum[stage], return_index=True)[1]
         alike = np.repeat(first, sampling.drawn[stage, first] - strata.nunique().to_numpy())
-        new = {"weight": 0.0, "domain": 0, f"unit{stage + 1}": -1 - np.arange(alike.size)}
-        parts.append(sample.iloc[alike].assign(**new))
-    return {name: column.to_numpy() for name, column in pd.concat(parts).items()}
+        parts.append(sample.iloc[alike].assign(**{f"unit{stage + 1}": -1 - np.arange(alike.size)}))
+    return pd.concat(parts, ignore_index=True)
 
 
 def _model(fit: Fit, x: np.ndarray, rows: np.ndarray | slice) -> dict[str, Any]:

@@ -184,8 +184,10 @@ fit_metafor <- function(model, method) {
   )
 }
 
-# `columns` has y, weight, domain (zero outside every one), stratum, and by stage unit1, fpc1, ...
-fit_survey <- function(columns, total, single_cluster) {
+# `columns` has y, size, weight, domain (zero outside every one), stratum, and by stage unit1, fpc1,
+# and so on. `regressions` are those of a calibration that was made in R, as r_design.R read them.
+fit_survey <- function(columns, statistic, single_cluster, replicates = NULL, margins = NULL,
+                       regressions = NULL) {
   data <- list2DF(columns)
   before <- options(survey.lonely.psu = single_cluster, survey.adjust.domain.lonely = FALSE,
                     survey.ultimate.cluster = FALSE)
@@ -196,8 +198,28 @@ fit_survey <- function(columns, total, single_cluster) {
   }
   design <- bquote(survey::svydesign(.(stages("^unit")), strata = ~stratum, weights = ~weight,
                                      fpc = .(stages("^fpc")), data = data, nest = TRUE))
+  if (!is.null(replicates)) {
+    design <- quote(survey::svrepdesign(
+      data = data, weights = ~weight, repweights = replicates$repweights, type = "other",
+      scale = replicates$scale, rscales = replicates$rscales, mse = replicates$mse))
+  } else if (!is.null(margins)) {
+    pivots <- qr(margins$x)
+    apart <- pivots$pivot[seq_len(pivots$rank)]
+    data$x <- unname(margins$x[, apart, drop = FALSE])
+    design <- bquote(survey::calibrate(.(design), ~x - 1, margins$totals[apart],
+                                       calfun = .(margins$method), epsilon = 1e-12))
+  } else if (!is.null(regressions)) {
+    calibrated <- eval(design)
+    calibrated$postStrata <- lapply(regressions, function(step) {
+      root <- sqrt(step$weight * step$ratio)
+      structure(list(qr = qr(step$x * root), w = step$weight / root, stage = 0),
+                class = "greg_calibration")
+    })
+    design <- quote(calibrated)
+  }
   call <- bquote(survey::svyby(~y, ~domain, subset(.(design), domain > 0),
-                               .(if (total) quote(survey::svytotal) else quote(survey::svymean))))
+                               .(call("::", quote(survey), as.name(statistic)))))
+  if (statistic == "svyratio") call$denominator <- quote(~size)
   found <- eval(call)
   report("survey", call, figures("area estimate", found$domain, coef(found), survey::SE(found)))
 }

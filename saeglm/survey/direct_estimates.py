@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from saeglm.core.indicators import Sum
+from saeglm.core.targets import Measure, Poverty, Quantile, is_list, resolve_targets
 from saeglm.errors import (
     DataWarning,
     InputError,
@@ -18,23 +20,30 @@ from saeglm.errors import (
     listing,
     warn,
 )
+from saeglm.estimates.sets import EstimateSet
 from saeglm.estimates.table import AreaEstimates
-from saeglm.formula.outcome import read_measured
 from saeglm.survey import intervals
 from saeglm.survey.design import SurveyDesign
-from saeglm.survey.linearisation import DomainEstimates, domain_estimates
+from saeglm.survey.domains import DomainEstimates, domain_estimates, measure_estimates
+from saeglm.survey.outcomes import Answers, read_answers
 from saeglm.survey.r_design import unwrap_r
-from saeglm.tables.columns import column_name, is_missing, require_columns, rows
-from saeglm.tables.keys import column_names, key_index, number_keys
+from saeglm.survey.statistics import Ratio, Statistic, Total, statistic_of
+from saeglm.tables.keys import column_names
+
+_UNDEFINED = {
+    "theil": "have a negative outcome, or only zeros",
+    "gini": "have a mean that is not positive",
+    "quintile_share": "have a poorest fifth whose total is not positive",
+    "mean": "have a denominator of zero",
+}
 
 
 class Sample(NamedTuple):
-    """What direct estimates were made from: each row's domain and outcome, and by domain the
-    `design_factor` by which weights and sampling fractions multiply its variance."""
+    """What direct estimates were made from: the statistic, unless it is a quantile, and by domain
+    the `design_factor` by which weights and sampling fractions multiply its variance."""
 
     design: SurveyDesign
-    domain: np.ndarray
-    y: np.ndarray
+    statistic: Statistic | None
     design_factor: np.ndarray
 
 
@@ -50,35 +59,46 @@ def sample_of(estimates: DirectEstimates) -> Sample:
 
 
 def direct(
-    y: str,
+    y: str | Sequence[str],
     design: SurveyDesign,
     *,
     by: str | Sequence[str] | None = None,
-    target: str = "mean",
+    target: Any = "mean",
     alpha: float = 0.05,
     interval: str | None = None,
-) -> AreaEstimates:
-    """Design-based means, proportions or totals by domain, as R's ``svyby`` gives them.
+    denominator: str | None = None,
+    size: str | None = None,
+) -> Any:
+    """Design-based means, totals, ratios or indicators by domain, as R's ``svyby`` gives them.
 
     Parameters
     ----------
-    y : str
-        The outcome's column: numbers, booleans or yes/no. Rows where it is missing are left out
-        of the estimates, but their clusters still count in the design.
+    y : str or list of str
+        The outcome's column (numbers, booleans or yes/no), or an expression such as
+        ``"I(income > 900)"``. Rows where it is missing are left out of the estimates, but their
+        clusters still count in the design.
     design : SurveyDesign
     by : str or sequence of str, optional
         The columns that define the domains. By default there is one, the whole population.
-    target : {"mean", "total"}
+    target : str, indicator or list
+        ``"mean"``, ``"total"``, or any of `saeglm.indicators`.
     alpha : float
         The intervals' error rate.
-    interval : {"beta", "logit", "wald"}, optional
-        By default Korn and Graubard's (1998) ``"beta"`` for a proportion, and otherwise ``"wald"``.
+    interval : {"beta", "logit", "log", "wald", "woodruff"}, optional
+        By default Korn and Graubard's (1998) ``"beta"`` for a proportion or a measure of poverty,
+        ``"log"`` for inequality, ``"woodruff"`` for a quantile, and otherwise ``"wald"``.
+    denominator : str, optional
+        Estimate the total of `y` over the total of this column or expression.
+    size : str, optional
+        The number of people in each row, who share its outcome, as in ``Census(size=)``.
 
     Returns
     -------
-    AreaEstimates
+    AreaEstimates or EstimateSet
         With the further columns ``deff`` (the design effect against sampling with replacement),
-        ``n_eff`` (``n / deff``) and ``df``. ``N`` is the sum of the weights.
+        ``n_eff`` (``n / deff``) and ``df``. ``N`` is the sum of the weights, times any `size` or
+        `denominator`. A list of outcomes or of targets gives a set that is keyed by them, and two
+        lists give keys such as ``"income:gini"``.
 
     Examples
     --------
@@ -93,82 +113,98 @@ def direct(
             f"direct needs a SurveyDesign, not a {type(design).__name__}. Describe the sample "
             "first: SurveyDesign(data, weights=..., strata=..., cluster=...)."
         )
-    check_choice("target", target, ("mean", "total"))
+    targets, outcomes = resolve_targets(target), column_names("y", y)
     check_alpha(alpha)
-    frame, keys = design.data, list(column_names("by", by))
-    require_columns(frame, [column_name("y", y), *keys], "the survey")
-    index, domain, values, success = _read(frame, y, keys)
-    is_binary = bool(np.isin(values, (0, 1)).all())
-    interval = _choose_interval(interval, is_binary and target == "mean")
+    if not outcomes:
+        raise InputError("direct needs an outcome. Name at least one column.")
+    for each in targets:
+        if not isinstance(each, Sum | Measure):
+            raise InputError(f"direct cannot compute {each.key!r}. Use indicators.Custom.")
+        if denominator is not None and each.key != "mean":
+            raise InputError(
+                f"denominator= gives a ratio of totals, which has no {each.key}. Leave out "
+                "target=, or add the rows' own ratios as a column and name that."
+            )
+    lines = [each.line if isinstance(each, Poverty) else None for each in targets]
+    lines = [line if isinstance(line, str) else None for line in lines]
+    tables, doubts = {}, []
+    for name in outcomes:
+        roles = {"size": size, "denominator": denominator}
+        answers = {
+            line: read_answers(design.data, name, column_names("by", by), line=line, **roles)
+            for line in dict.fromkeys(lines)
+        }
+        for each, line in zip(targets, lines, strict=True):
+            key = ":".join([name] * is_list(y) + [each.key] * is_list(target))
+            tables[key], cases = _estimates(design, answers[line], each, interval, alpha)
+            doubts += [(case, key) for case in cases]
+    _warn(doubts, len(tables))
+    return EstimateSet(tables) if is_list(y) or is_list(target) else tables[""]
 
-    def estimate(total: bool) -> DomainEstimates:
-        ones = np.ones(len(frame))
-        return domain_estimates(design._sampling, values, ones, domain, len(index), total)
 
-    found = estimate(target == "total")
+def _estimates(
+    design: SurveyDesign, answers: Answers, target: Any, interval: str | None, alpha: float
+) -> tuple[DirectEstimates, list[str]]:
+    """One table, and a sentence on each kind of domain that lacks an estimate or a sound error."""
+    sampling, outcome, divisor = design._sampling, answers.outcome, answers.denominator
+    statistic: Statistic | None = None
+    if isinstance(target, Sum):
+        is_total = target.key == "total"
+        statistic = (Total if is_total else Ratio)(outcome, 1.0 if divisor is None else divisor)
+        found = domain_estimates(sampling, statistic)
+        is_share = divisor is None and bool(np.isin(outcome.y, (0, 1)).all())
+        bounds = (0, np.inf if is_total else 1) if is_share else (-np.inf, np.inf)
+    else:
+        found = measure_estimates(sampling, target, outcome, answers.line, alpha)
+        if not isinstance(target, Quantile):
+            statistic = statistic_of(target, outcome, answers.line)
+        # Negative outcomes can carry a poverty gap or a Gini coefficient beyond one.
+        is_total, is_open = False, bool((found.estimate > target.bounds[1]).any())
+        is_share = isinstance(target, Poverty) and not is_open
+        bounds = target.bounds[0], np.inf if is_open else target.bounds[1]
+    interval = _choose_interval(interval, target, is_share and not is_total)
+
     unseen = (found.se == 0) & ~found.enumerated
-    if not is_binary:
-        found = replace(found, se=np.where(unseen, np.nan, found.se))
+    is_count = unseen & is_share
+    if isinstance(target, Poverty) and target.power:
+        is_count &= found.estimate == 0  # The head count's limit then bounds it too.
+    found = replace(found, se=np.where(unseen & ~is_count, np.nan, found.se))
     limits = getattr(intervals, interval)(found, alpha)
-    if is_binary and unseen.any():
-        shares = estimate(False) if target == "total" else found
-        shares = replace(shares, se=np.zeros(len(index)))
-        scale = found.size if target == "total" else 1
-        limits = np.where(unseen, scale * intervals.beta(shares, alpha), limits)
+    if is_count.any():
+        scale = np.where(found.size > 0, found.size, 1) if is_total else 1
+        shares = replace(found, estimate=found.estimate / scale, se=np.zeros(outcome.count))
+        limits = np.where(is_count, scale * intervals.beta(shares, alpha), limits)
     limits = np.where(found.enumerated, found.estimate, limits)
-    bounds = (0, 1 if target == "mean" else np.inf) if is_binary else (-np.inf, np.inf)
-    _warn_of_no_variance(index, found, unseen, is_binary)
 
-    details = {"Method": "direct", "Outcome": y, "Design": repr(design).partition(": ")[2]}
-    details |= {"Interval": interval} | ({"Success": success} if success else {})
-    table = _table(index, found, np.clip(limits, *bounds))
-    estimates = DirectEstimates(table, details=details, target=target, alpha=alpha, bounds=bounds)
-    estimates._sample = Sample(design, domain, values, _design_factor(design, domain, found))
-    return estimates
-
-
-def _design_factor(design: SurveyDesign, domain: np.ndarray, found: DomainEstimates) -> np.ndarray:
-    """The variance of each domain's mean of independent outcomes, over that of a plain mean."""
-    sampling, inside = design._sampling, domain >= 0
-    by_row = sampling.weight**2 * (1 - sampling.fraction.prod(axis=0))
-    of_total = found.n * np.bincount(domain[inside], by_row[inside], len(found.n))
-    return of_total / np.where(found.n > 0, found.size, 1) ** 2
-
-
-def _read(
-    frame: pd.DataFrame, y: str, keys: list[str]
-) -> tuple[pd.Index, np.ndarray, np.ndarray, str | None]:
-    """The domains; each row's domain (-1 if it is left out) and outcome; the value for success."""
-    missing = {name: is_missing(frame[name]) for name in [y, *keys]}
-    placed = np.ones(len(frame), dtype=bool)
-    for name in keys:
-        placed &= ~missing[name]
-    usable = placed & ~missing[y]
-    if not usable.any():
-        raise InputError(f"Every row has a missing value in {listing(missing)}.")
-    if not usable.all():
-        counts = [f"{name!r} {gaps.sum():,}" for name, gaps in missing.items() if gaps.any()]
-        warn(
-            f"Left out {rows(int((~usable).sum()))} of {len(frame):,} for missing values "
-            f"({', '.join(counts)}). Totals and N do not count them.",
-            DataWarning,
-        )
-    located = frame.loc[placed, keys]
-    domain, values = np.full(len(frame), -1), np.zeros(len(frame))
-    domain[placed], first = number_keys(located, keys)
-    domain[~usable] = -1
-    values[usable], success = read_measured(frame[y][usable])
-    return key_index(located.iloc[first]), domain, values, success
+    details = {"Method": "direct", **answers.details, "Design": repr(design).partition(": ")[2]}
+    details |= {"Line": target.line_text} if isinstance(target, Poverty) else {}
+    people = sampling.weight * outcome.members
+    # The variance of each domain's mean of independent outcomes, over that of a plain mean
+    factor = found.n * outcome.sums(people**2 * (1 - sampling.fraction.prod(axis=0)))
+    factor /= np.where(found.size == 0, 1, found.size) ** 2
+    if divisor is not None:
+        found = replace(found, size=outcome.sums(people * divisor))
+    estimates = DirectEstimates(
+        _table(answers.index, found, np.clip(limits, *bounds)),
+        details=details | {"Interval": interval},
+        target=target.key,
+        alpha=alpha,
+        bounds=bounds,
+    )
+    estimates._sample = Sample(design, statistic, factor)
+    return estimates, _doubts(answers.index, found, target, unseen, is_count)
 
 
-def _choose_interval(interval: str | None, is_proportion: bool) -> str:
+def _choose_interval(interval: str | None, target: Any, is_share: bool) -> str:
+    choices = ["beta", "logit"] * is_share + ["woodruff"] * isinstance(target, Quantile)
+    choices += ["log"] * getattr(target, "is_inequality", False) + ["wald"]
     if interval is None:
-        return "beta" if is_proportion else "wald"
+        return choices[0]
     check_choice("interval", interval, intervals.INTERVALS)
-    if interval != "wald" and not is_proportion:
-        raise InputError(
-            f"interval={interval!r} is for the mean of a binary outcome. Use interval='wald'."
-        )
+    if interval not in choices:
+        uses = {"log": "a measure of inequality", "woodruff": "a quantile"}
+        use = uses.get(interval, "the mean of a binary outcome, or a measure of poverty")
+        raise InputError(f"interval={interval!r} is for {use}. Use interval={choices[0]!r}.")
     return interval
 
 
@@ -191,26 +227,38 @@ def _table(index: pd.Index, found: DomainEstimates, limits: np.ndarray) -> pd.Da
     return pd.DataFrame(columns, index)
 
 
-def _warn_of_no_variance(
-    index: pd.Index, found: DomainEstimates, unseen: np.ndarray, is_binary: bool
-) -> None:
-    treatment = (
-        "se is zero, which understates the error, and the interval allows only for the weights"
-        if is_binary
-        else "se and the interval are missing"
-    )
-    cases = [
-        (found.n == 0, "have no known outcome, and so no estimate"),
-        (
-            np.isnan(found.se) & ~unseen & (found.n > 0),
-            "lie in one cluster, or in strata of one cluster, so se and the interval are missing",
+def _doubts(
+    index: pd.Index, found: DomainEstimates, target: Any, unseen: np.ndarray, is_count: np.ndarray
+) -> list[str]:
+    is_known = ~np.isnan(found.estimate)
+    reason = _UNDEFINED.get(getattr(target, "label", target.key), "give no finite value")
+    flat = "show no variation between clusters"
+    flat += ", or are heaped at the quantile" * isinstance(target, Quantile)
+    cases = {
+        "have no known outcome, and so no estimate": found.n == 0,
+        f"{reason}, and so no estimate": ~is_known & (found.n > 0),
+        "lie in one cluster, or in strata of one cluster, so se and the interval are missing": (
+            np.isnan(found.se) & ~unseen & is_known
         ),
-        (unseen, f"show no variation between clusters, so {treatment}"),
-    ]
-    sentences = [
+        f"{flat}, so se and the interval are missing": unseen & ~is_count,
+        f"{flat}, so se is zero, which understates the error, and the interval allows only for "
+        "the weights": is_count,
+        "have no estimate in some replicates, which are left out, so se may be too small": (
+            (found.lost > 0) & (found.se > 0)
+        ),
+    }
+    return [
         f"{flags.sum():,} of {len(index):,} domains ({listing(index[flags])}) {text}."
-        for flags, text in cases
+        for text, flags in cases.items()
         if flags.any()
     ]
+
+
+def _warn(doubts: list[tuple[str, str]], tables: int) -> None:
+    """One warning for all the tables. A sentence names the keys, unless it is true of all."""
+    sentences = []
+    for sentence in dict(doubts):
+        keys = [key for said, key in doubts if said == sentence]
+        sentences.append(sentence if len(keys) == tables else f"For {listing(keys)}, {sentence}")
     if sentences:
         warn(f"{' '.join(sentences)} Use larger domains, or a model.", DataWarning)

@@ -5,14 +5,25 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from saeglm.survey.linearisation import DomainEstimates
+from saeglm.survey.domains import DomainEstimates
 
-INTERVALS = ("beta", "logit", "wald")
+INTERVALS = ("beta", "log", "logit", "wald", "woodruff")
 
 
 def wald(direct: DomainEstimates, alpha: float) -> np.ndarray:
     """(2, D): the estimate less and plus its error, on the design's degrees of freedom."""
     return direct.estimate + _margin(direct, alpha)
+
+
+def woodruff(direct: DomainEstimates, alpha: float) -> np.ndarray:
+    """(2, D): a quantile's limits, which were found with its error."""
+    return np.where(np.isnan(direct.se), np.nan, np.asarray(direct.limits))
+
+
+def log(direct: DomainEstimates, alpha: float) -> np.ndarray:
+    """(2, D): `wald` for the logarithm."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return direct.estimate * np.exp(_margin(direct, alpha) / direct.estimate)
 
 
 def logit(direct: DomainEstimates, alpha: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Design-based domain estimates and their linearised variances, on arrays.
+"""How a sample was drawn, and the linearised variances that follow, on arrays.
 
 Work is done on the (domain, cluster) pairs that occur, so its cost is linear in the rows however
 many domains there are. Shapes use n for rows, S for stages of sampling and D for domains.
@@ -7,17 +7,23 @@ many domains there are. Shapes use n for rows, S for stages of sampling and D fo
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+
+from saeglm.survey.statistics import Scores, Statistic
 
 # A variance this small beside the rows' own squares is rounding error from a sum that cancels.
 _CANCELLED = 1e-20
+# The same for a difference of sums of squares, which keeps fewer digits.
+_SQUARES_CANCELLED = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """How each row came into the sample.
+    """How each row came into the sample. Replicates and calibration are its subclasses.
 
     Attributes
     ----------
@@ -31,6 +37,8 @@ class Sampling:
         The share of the stratum's clusters that was drawn; zero without a correction.
     single_cluster : str
         The policy for a stratum with one cluster (see `SurveyDesign`).
+    calibration : str or None
+        The method by which `weight` was calibrated, or "R" if it came calibrated from there.
     """
 
     weight: np.ndarray
@@ -39,6 +47,7 @@ class Sampling:
     drawn: np.ndarray
     fraction: np.ndarray
     single_cluster: str = "fail"
+    calibration: str | None = None
 
     @classmethod
     def simple(cls, weight: np.ndarray, cluster: np.ndarray | None = None) -> Sampling:
@@ -48,43 +57,54 @@ class Sampling:
         drawn = np.full_like(codes, codes.max() + 1)
         return cls(weight, np.zeros_like(codes), codes, drawn, np.zeros(codes.shape))
 
-    def take(self, rows: np.ndarray) -> Sampling:
+    def take(self, rows: np.ndarray) -> Self:
         """Some rows, as a domain: the clusters that they leave out still count as drawn."""
         by_stage = ("stratum", "cluster", "drawn", "fraction")
         taken = {name: getattr(self, name)[:, rows] for name in by_stage}
         return replace(self, weight=self.weight[rows], **taken)
 
+    @property
+    def has_later_stages(self) -> bool:
+        """Whether the sampling within clusters adds to a variance."""
+        return len(self.cluster) > 1 and bool(self.fraction[0].any())
 
-@dataclass(frozen=True, eq=False)
-class DomainEstimates:
-    """Direct estimates by domain. Every attribute has the shape (D,).
+    def variance(self, statistic: Statistic, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+        """(D,) each: the statistic's variance, and the number of replicates that lack it."""
+        count, lost = statistic.count, np.zeros(statistic.count, int)
+        if scores.slope.any():
+            return self.joint_variance(*scores.matrices(self.weight, statistic)), lost
+        rows = np.flatnonzero(statistic.domain >= 0)
+        inside, domain = self.take(rows), statistic.domain[rows]
+        score, variance, reach = (
+            inside.weight * scores.own[rows],
+            np.zeros(count),
+            np.ones(len(rows)),
+        )
+        for stage, fraction in enumerate(inside.fraction):
+            variance += _stage_variance(inside, stage, score, reach, domain, count)
+            reach = reach * fraction
+        variance[variance <= _CANCELLED * np.bincount(domain, score**2, count)] = 0
+        return variance, lost
 
-    Attributes
-    ----------
-    estimate : float
-        NaN for a domain with no rows.
-    se : float
-        NaN where the design gives no variance, as for a mean within one cluster.
-    n, size : float
-        The sum of the rows' sizes, without and with the weights.
-    kish : float
-        The effective sample size that the weights alone leave.
-    srs_variance : float
-        The variance under simple random sampling of the same rows, with replacement.
-    df : int
-        Degrees of freedom of `se`.
-    enumerated : bool
-        Whether every row of the domain was certain to be drawn.
-    """
+    def freedom(self, domain: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """(D,) each: a domain's number of clusters, and its degrees of freedom."""
+        rows = np.flatnonzero(domain >= 0)
+        return _degrees_of_freedom(Sampling.take(self, rows), domain[rows], count)
 
-    estimate: np.ndarray
-    se: np.ndarray
-    n: np.ndarray
-    size: np.ndarray
-    kish: np.ndarray
-    srs_variance: np.ndarray
-    df: np.ndarray
-    enumerated: np.ndarray
+    def joint_variance(
+        self, own: sparse.csr_array, shared: sparse.csr_array, loading: np.ndarray
+    ) -> np.ndarray:
+        """The variances of the totals of the (n, D) scores ``own + shared @ loading``.
+
+        That matrix is dense, so it is never formed: the square is expanded instead.
+        """
+        sums, factor = _squares(self)
+        own, shared = sums @ own, sums @ shared
+        scaled = sparse.diags_array(factor) @ shared
+        rest = (shared.T @ scaled) @ loading + 2 * (scaled.T @ own).toarray()
+        squares = (own * own).T
+        variance = squares @ factor + (rest * loading).sum(axis=0)
+        return np.where(variance > _SQUARES_CANCELLED * (squares @ np.abs(factor)), variance, 0)
 
 
 def pair_codes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,51 +113,6 @@ def pair_codes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.nd
     row = np.empty(pairs.size, np.int64)
     row[codes] = np.arange(codes.size)
     return codes, row
-
-
-def domain_estimates(
-    sampling: Sampling,
-    y: np.ndarray,
-    size: np.ndarray,
-    domain: np.ndarray,
-    count: int,
-    total: bool = False,
-) -> DomainEstimates:
-    """The weighted total of `y`, or its ratio to that of `size`, in each of `count` domains.
-
-    `size` holds ones for a plain mean. Rows whose `domain` is -1 are left out.
-    """
-    rows = np.flatnonzero(domain >= 0)
-    sampling, y, size, domain = sampling.take(rows), y[rows], size[rows], domain[rows]
-    weight = sampling.weight
-
-    def sums(values: np.ndarray) -> np.ndarray:
-        return np.bincount(domain, values, count).astype(float)
-
-    members, population, weight_sum = sums(np.ones(y.size)), sums(weight * size), sums(weight)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = sums(weight * y) / population
-        residual = y - ratio[domain] * size
-        # Rounding in the ratio must not pass for variation in a constant outcome.
-        residual[(sums(residual**2) <= 1e-28 * sums(y**2))[domain]] = 0
-        score = weight * y if total else weight * residual / population[domain]
-        srs_variance = sums(weight * residual**2) * weight_sum / (members - 1)
-        srs_variance /= 1.0 if total else population**2
-        kish = population**2 / sums(weight**2 * size)
-
-    variance, reach = np.zeros(count), np.ones(y.size)
-    for stage in range(len(sampling.cluster)):
-        variance += _stage_variance(sampling, stage, score, reach, domain, count)
-        reach = reach * sampling.fraction[stage]
-    clusters, df = _degrees_of_freedom(sampling, domain, count)
-    enumerated = (sums(reach < 1) == 0) & (members > 0)
-    vanished = variance <= _CANCELLED * sums(score**2)
-    variance[vanished] = 0
-    variance[vanished & (clusters <= 1) & ~enumerated] = np.nan
-    estimate = np.where(members > 0, sums(weight * y) if total else ratio, np.nan)
-    return DomainEstimates(
-        estimate, np.sqrt(variance), sums(size), population, kish, srs_variance, df, enumerated
-    )
 
 
 def _stage_variance(
@@ -176,13 +151,41 @@ def _stage_variance(
     return variance
 
 
+def _squares(sampling: Sampling) -> tuple[sparse.csr_array, np.ndarray]:
+    """`sums` and `factor`, such that a total's variance is ``factor @ (sums @ score) ** 2``."""
+    n = len(sampling.weight)
+    sums, factors, reach = [], [], np.ones(n)
+    for stage, (drawn, fraction) in enumerate(zip(sampling.drawn, sampling.fraction, strict=True)):
+        single, left = (drawn == 1) & (fraction < 1), reach * (1 - fraction)
+        (cluster, of_cluster), (stratum, of_stratum) = (
+            pair_codes(np.zeros(n, int), codes[stage])
+            for codes in (sampling.cluster, sampling.stratum)
+        )
+        scale = left * (drawn > 1) * drawn / np.maximum(drawn - 1, 1)
+        if sampling.single_cluster == "average":
+            scale *= of_stratum.size / max((~single[of_stratum]).sum(), 1)
+        sums += [
+            sparse.csr_array((np.ones(n), (codes, np.arange(n)))) for codes in (cluster, stratum)
+        ]
+        factors += [scale[of_cluster], -(scale / drawn)[of_stratum]]
+        if sampling.single_cluster == "adjust" and stage == 0 and single.any():
+            # Their squares about their own mean, and that mean's distance from the mean of all.
+            factors[0] += (single * left)[of_cluster]
+            total = (single * left)[of_cluster].sum()
+            mean = single * left / total
+            sums.append(sparse.csr_array(np.array([mean, mean - 1 / drawn[of_stratum].sum()])))
+            factors.append(np.array([-total, total]))
+        reach = reach * fraction
+    return sparse.vstack(sums, format="csr"), np.concatenate(factors)
+
+
 def _degrees_of_freedom(
     sampling: Sampling, domain: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each domain's number of clusters, and its degrees of freedom.
+    """A stratum loses one only where the domain is in all its clusters.
 
-    A stratum loses one only where the domain is in all its clusters. The usual "clusters less
-    strata" would leave none to a small area whose clusters lie in different strata.
+    The usual "clusters less strata" would leave none to a small area whose clusters lie in
+    different strata.
     """
     # Clusters that were certain to be drawn add no variance: their own clusters stand in for them.
     stages = len(sampling.drawn)

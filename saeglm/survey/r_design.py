@@ -7,26 +7,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from saeglm.errors import InputError, InputTypeError
 from saeglm.io import as_frame
 from saeglm.io.r_session import RCode, fields, interface
-from saeglm.survey.design import SurveyDesign
+from saeglm.survey.calibration import Calibrated, Regression
+from saeglm.survey.design import SurveyDesign, reweighted, sampling_of
+from saeglm.survey.replicates import stages_of
 
 _READER = RCode(Path(__file__).with_suffix(".R"))
 _OBSTACLES = {
-    "replicate": "has replicate weights. Pass the svydesign() with its strata and clusters",
     "two-phase": "is a two-phase design. Compute its direct estimates in R",
     "database": "keeps its data in a database. Build it from a data frame",
     "imputed": "holds multiple imputations. Pass one of its $designs at a time",
-    "calibrated": "is calibrated, raked or post-stratified. To ignore what that gains in "
-    "precision, build a new svydesign() with weights(design) as its weights",
+    "calibrated": "was calibrated with stage= or sparse=. Calibrate it without them",
     "pps": "was drawn with unequal probabilities without replacement (pps=). Leave out pps= and "
     "fpc= for the with-replacement variance",
     "old": "is of the kind that survey made before version 2.9. Convert it with as.svydesign2()",
-    "subset": "is a subset of a larger design. Pass the whole design, and choose domains with by=",
+    "subset": "is a subset of a larger design. Pass the whole design, and use its subset() or by=",
     "later strata": "is stratified below the first stage. Keep only the first stage's strata",
 }
+_TYPES = {"JK1": "jk1", "JKn": "jkn", "JK2": "jkn", "BRR": "brr", "Fay": "fay", "ACS": "sdr"}
+_TYPES |= dict.fromkeys(("bootstrap", "subbootstrap", "mrbbootstrap"), "bootstrap")
+_TYPES["successive-difference"] = "sdr"
 _DESIGNS = {"survey.design", "svyrep.design", "svyimputationList"}
 
 
@@ -55,6 +59,9 @@ def _design(design: Any) -> SurveyDesign:
         raise InputError(
             f"A SurveyDesign cannot represent this R design, which {_OBSTACLES[obstacle[0]]}."
         )
+    if "svyrep.design" in design.rclass:
+        return _with_replicates(fields(_READER.call("plain_replicates", design=design)[0]))
+    steps = fields(_READER.call("regressions", design=design)[0])
     plain = fields(_READER.call("plain_design", design=design)[0])
     data, clusters = as_frame(plain["variables"]), as_frame(plain["cluster"])
     if clusters.shape[1] == 1 and clusters.iloc[:, 0].is_unique:
@@ -69,14 +76,57 @@ def _design(design: Any) -> SurveyDesign:
         _add_column(data, f"fraction {stage}", np.maximum(fraction, np.finfo(float).tiny))
         for stage, fraction in enumerate(fractions, 1)
     ]
-    return SurveyDesign(
+    # A calibrated design needs all its rows, also those that subset() has given a weight of zero.
+    weight, is_calibrated = np.array(plain["weight"]), len(steps["order"]) > 0
+    ours = SurveyDesign(
         data,
-        weights=_add_column(data, "design weight", np.array(plain["weight"])),
+        weights=_add_column(data, "design weight", 1.0 if is_calibrated else weight),
         strata=units[0] if strata else None,
         cluster=units[len(strata) :] or None,
         fpc=corrections or None,
         single_cluster=plain["single_cluster"][0],
     )
+    return _calibrated(ours, weight, steps) if is_calibrated else ours
+
+
+def _with_replicates(plain: dict[str, Any]) -> SurveyDesign:
+    data = as_frame(plain["variables"])
+    table = pd.DataFrame(np.reshape(plain["table"], (-1, len(data))).T, data.index)
+    prefix = "replicate "
+    while any(str(name).startswith(prefix) for name in data.columns):
+        prefix += "_"
+    table.columns = [f"{prefix}{number + 1}" for number in table.columns]
+    weights = _add_column(data, "design weight", np.array(plain["weight"]))
+    joined = pd.concat([data, table], axis=1)
+    joined.attrs = data.attrs
+    return SurveyDesign(
+        joined,
+        weights=weights,
+        replicates=table.columns,
+        replicate_type=_TYPES.get(plain["type"][0], "other"),
+        scale=plain["scale"][0],
+        rscales=np.array(plain["rscales"]),
+        mse=plain["mse"][0],
+    )
+
+
+def _calibrated(design: SurveyDesign, weight: np.ndarray, steps: dict[str, Any]) -> SurveyDesign:
+    rows, regressions = np.arange(len(weight)), []
+    for step in map(fields, steps["regressions"]):
+        if "x" in step:
+            x, cell = sparse.csr_array(np.reshape(step["x"], (-1, len(rows))).T), rows
+        else:
+            x, cell = sparse.eye_array(max(step["cell"]), format="csr"), np.array(step["cell"]) - 1
+        ratio = np.nan_to_num(np.array(step["ratio"]), posinf=0)
+        regressions.append(Regression(x, cell, np.array(step["weight"]), ratio))
+    whole, order = sampling_of(design), tuple(number - 1 for number in steps["order"])
+    own: dict[str, Any] = {"weight": weight, "calibration": "R", "whole": whole, "rows": rows}
+    sampling = Calibrated(
+        **stages_of(whole) | own, regressions=tuple(regressions), order=order, names=[]
+    )
+    del design.data[design.weights]
+    design = reweighted(design, sampling)
+    return design if weight.all() else design.subset(weight != 0)
 
 
 def _unit_column(data: pd.DataFrame, parents: list[str], name: str, codes: pd.Series) -> str:

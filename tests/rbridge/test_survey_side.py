@@ -117,9 +117,7 @@ def test_sae_glmm_takes_an_r_design(api):
 @pytest.mark.parametrize(
     ("design", "name"),
     [
-        ("as.svrepdesign(strat)", "replicate weights"),
-        ("calibrate(strat, ~1, 6194)", "calibrated"),
-        ("postStratify(strat, ~awards, data.frame(awards = c('No', 'Yes'), Freq = 9))", "post-"),
+        ("calibrate(strat, ~1, 6194, sparse = TRUE)", "sparse="),
         ("twophase(list(~1, ~1), subset = ~I(ell > 9), data = apisrs)", "two-phase"),
         ("svydesign(~1, fpc = ~I(1 / pw), data = apisrs, pps = 'brewer')", "pps="),
         ("subset(strat, ell > 9)", "subset"),

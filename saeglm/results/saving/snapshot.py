@@ -7,7 +7,7 @@ checks it against a fingerprint of the one that was fitted.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from saeglm.formula.design import Design
 from saeglm.formula.group_weights import with_weight_powers
 from saeglm.formula.stored import check_fingerprint, check_stored_formula, formula_state
 from saeglm.results.request import Fit, Request
-from saeglm.survey.linearisation import Sampling
+from saeglm.survey.stored import sampling_from, sampling_state
 from saeglm.tables.columns import require_columns
 
 
@@ -41,7 +41,7 @@ def take(fit: Fit, keep: list[str]) -> dict[str, Any]:
         "presumes_drawn": design.presumes_drawn,
         "data": design.data[columns],
         "dropped": design.dropped[columns],
-        "sampling": None if sampling is None else asdict(sampling.take(in_users_order)),
+        "sampling": None if sampling is None else sampling_state(sampling.take(in_users_order)),
         "request": vars(request),
         "record": record,
         "path": design.path and vars(design.path) | {"tunable": None},
@@ -62,7 +62,7 @@ def restore(state: Mapping[str, Any], context: Mapping[str, Any]) -> Fit:
         design = design.along(_path(design, state["path"], state["basis"]))
     check_fingerprint(formula, _fingerprint(design), state["fingerprint"])
     design = replace(design, presumes_drawn=bool(state.get("presumes_drawn")))
-    sampling = state["sampling"] and Sampling(**state["sampling"]).take(design.order)
+    sampling = state["sampling"] and sampling_from(state["sampling"]).take(design.order)
     record = _rebased(state["record"], state["basis"], design.problem.basis)
     design, request = replace(design, dropped=state["dropped"]), Request(**state["request"])
     check_shapes(design.problem, record)
