@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal
 
 import numpy as np
 
@@ -18,6 +17,10 @@ RANGES = {
     "rho": (-1.0, 1.0),
     "cor": (-1.0, 1.0),
     "scale_df": (3.0, 1000.0),
+    "theta": (0.0, math.inf),
+    "overdispersion": (0.0, 1.0),
+    "shape": (0.0, math.inf),
+    "gap": (0.0, math.inf),
 }
 
 
@@ -129,20 +132,28 @@ class Parameter:
     key : str
         What it belongs to: a grouping's name, or "residual". ``prior=`` knows it by this.
     prior : VariancePrior or None
-        The default. None leaves it to the family, which knows the scale of the linear predictor.
+        An sd's default. None leaves it to the family, which knows the scale of the predictor.
+        Another kind has one if its working value is like an sd: see `Shaped`.
+    kind : str
+        A key of `RANGES`.
     unit : float
         The prior is that of the sd divided by this. It is one but for slopes.
     """
 
     key: str
     prior: VariancePrior | None = None
-    kind: Literal["sd", "spatial_share", "rho", "cor", "lambda", "shift", "scale_df"] = "sd"
+    kind: str = "sd"
     unit: float = 1.0
 
     @property
     def name(self) -> str:
         """Its label in the results."""
         return f"{self.kind}({self.key})" if self.key else self.kind
+
+    @property
+    def is_like_sd(self) -> bool:
+        """Whether the sparse engine's working value runs from zero to infinity."""
+        return self.kind == "sd" or self.prior is not None
 
     @property
     def bounds(self) -> tuple[float, float]:

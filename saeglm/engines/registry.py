@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from saeglm.core.families.gaussian import KnownVariance
+from saeglm.core.families.shaped import Shaped
 from saeglm.core.problem import Problem
 from saeglm.core.terms.nested import Nested
 from saeglm.engines.area import eblup, variance_grid
@@ -81,6 +82,11 @@ def _nested(
     nearest = "sparse" if fields.get("is_bayesian") else "ml"
 
     def objects(problem: Problem) -> str | None:
+        if isinstance(problem.family, Shaped):
+            return (
+                f"does not fit the {problem.family.name} family. Use method={nearest!r}, or the "
+                "default."
+            )
         if problem.is_nested:
             return objection(problem)
         return (
@@ -194,7 +200,8 @@ def choose_method(name: str, problem: Problem) -> Method:
         if method.objection(problem) is None:
             return method
     # The first of a name is for one nested term, and the second for any model.
-    nearest = candidates[0 if problem.is_nested else min(1, len(candidates) - 1)]
+    is_plain = problem.is_nested and not isinstance(problem.family, Shaped)
+    nearest = candidates[0 if is_plain else min(1, len(candidates) - 1)]
     raise InputError(f"method={name!r} {nearest.objection(problem)}")
 
 

@@ -16,7 +16,6 @@ from saeglm.kernels.elementary import exp
 from saeglm.kernels.jit import helper
 from saeglm.kernels.lanes import WIDTH, load, spread, store, total, where
 from saeglm.kernels.latent import monomial
-from saeglm.kernels.links import derivatives
 from saeglm.kernels.random import uniform
 from saeglm.kernels.remainder import (
     INFORMATION,
@@ -29,6 +28,7 @@ from saeglm.kernels.remainder import (
     Rows,
     Y,
 )
+from saeglm.kernels.shaped import any_derivatives
 
 # A leaf's grid, in sds of its site. It grows by blocks while an end has more than a slight share.
 _SPACING, _SLIGHT, _MOST_BLOCKS = 0.8, 1e-5, 30
@@ -96,7 +96,9 @@ def integrate_leaves(
             density = (0.5 * information * step - slope) * step - site
             for i in range(first, stop):
                 y, trials, at = spread(table[Y, i]), spread(table[TRIALS, i]), eta[i] + step
-                value, score, curvature = derivatives(rows.family, y, trials, at + table[OFFSET, i])
+                value, score, curvature = any_derivatives(
+                    rows.shape.family, room.own, y, trials, at + table[OFFSET, i]
+                )
                 density += table[WEIGHT, i] * value
                 scores += table[WEIGHT, i] * score
                 curvatures += table[WEIGHT, i] * curvature

@@ -14,7 +14,7 @@ from saeglm.kernels.cholesky import Pattern, backward, forward, tie, untie
 from saeglm.kernels.jit import helper
 from saeglm.kernels.lanes import WIDTH, load, spread, store, total
 from saeglm.kernels.latent import monomial
-from saeglm.kernels.links import derivatives
+from saeglm.kernels.shaped import Shape, any_derivatives
 
 # The rows of `Rows.table`. A site is ``shift * e - information * e**2 / 2``, e = eta - offset.
 Y, TRIALS, WEIGHT, OFFSET, SHIFT, INFORMATION = range(6)
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
         The nodes that take no noise, because `kernels.leaves` integrates them out.
     """
 
-    family: int
+    shape: Shape
     table: np.ndarray
     x: np.ndarray
     powers: np.ndarray
@@ -50,11 +50,15 @@ class Factored(NamedTuple):
 
 
 class Room(NamedTuple):
-    """By node, `latent`. By row, `eta` less its offset and `pull`. The rest is for the leaves."""
+    """By node, `latent`. By row, `eta` less its offset and `pull`. `own` is the family's.
+
+    The rest is for the leaves.
+    """
 
     latent: np.ndarray
     eta: np.ndarray
     pull: np.ndarray
+    own: np.ndarray
     lanes: np.ndarray
     information: np.ndarray
 
@@ -66,7 +70,7 @@ def remainder(rows: Rows, room: Room) -> float:
     for i in range(0, len(room.eta), WIDTH):
         eta, weight, shift = load(room.eta, i), load(table, (WEIGHT, i)), load(table, (SHIFT, i))
         y, trials, offset = load(table, (Y, i)), load(table, (TRIALS, i)), load(table, (OFFSET, i))
-        value, score, _ = derivatives(rows.family, y, trials, eta + offset)
+        value, score, _ = any_derivatives(rows.shape.family, room.own, y, trials, eta + offset)
         slope = shift - load(table, (INFORMATION, i)) * eta
         result += weight * value - 0.5 * (shift + slope) * eta
         store(room.pull, i, weight * score - slope)

@@ -16,7 +16,7 @@ from saeglm.kernels.jit import bare_kernel, helper
 from saeglm.kernels.lanes import WIDTH, load, store
 from saeglm.kernels.latent import System, integrate, monomial
 from saeglm.kernels.leaves import Leaves, integrate_leaves
-from saeglm.kernels.links import GAUSSIAN, derivatives
+from saeglm.kernels.links import GAUSSIAN
 from saeglm.kernels.random import mix, normal, normals, uniform
 from saeglm.kernels.remainder import (
     OFFSET,
@@ -31,6 +31,7 @@ from saeglm.kernels.remainder import (
     remainder,
     unfold,
 )
+from saeglm.kernels.shaped import any_derivatives, prepare
 
 FREEDOM = 10  # That of the Student t proposal
 FARTHEST = 5.0  # A coordinate beyond this is within 3e-7 of its parameter's bound.
@@ -154,7 +155,7 @@ def advance(
     last: int,
 ) -> None:
     """Make the iterations from `first` to `last`. No result depends on where a run is cut."""
-    z, trial, has_remainder = chain.z, scratch.small[0], rows.family != GAUSSIAN
+    z, trial, has_remainder = chain.z, scratch.small[0], rows.shape.family != GAUSSIAN
     value = approximate(pattern, system, coordinates, chain.s, now, scratch.work)
     missed = _miss(pattern, rows, leaves, now, z, room) if has_remainder else 0.0
     for iteration in range(first, last):
@@ -189,9 +190,10 @@ def _miss(
     """The remainder at `z`. numba compiles only the branch that the type of `leaves` takes."""
     unfold(pattern, rows, given, z, room.latent)
     predict(rows, given.point, room.latent, room.eta)
+    constant = prepare(rows.shape, given.point, room.own)
     if leaves is None:
-        return remainder(rows, room)
-    return integrate_leaves(pattern, rows, leaves, given, z, room, np.uint64(0))
+        return constant + remainder(rows, room)
+    return constant + integrate_leaves(pattern, rows, leaves, given, z, room, np.uint64(0))
 
 
 @helper
@@ -292,6 +294,7 @@ def _realise(
     for j in range(len(room.latent)):
         wider[j] = z[j] * math.sqrt(system.pivot_power[j])
     unfold(pattern, rows, now, wider, room.latent)
+    prepare(rows.shape, now.point, room.own)
     if leaves is not None:
         predict(rows, now.point, room.latent, room.eta)
         integrate_leaves(pattern, rows, leaves, now, z, room, key)
@@ -321,7 +324,7 @@ def _add_up(rows: Rows, point: np.ndarray, room: Room, sums: np.ndarray) -> None
     for i in range(0, len(room.eta), WIDTH):
         eta, weight = load(room.eta, i) + load(table, (OFFSET, i)), load(table, (WEIGHT, i))
         y, trials = load(table, (Y, i)), load(table, (TRIALS, i))
-        _, score, information = derivatives(rows.family, y, trials, eta)
+        _, score, information = any_derivatives(rows.shape.family, room.own, y, trials, eta)
         for row, part in enumerate((eta, weight * score, weight * information)):
             store(sums, (row, i), load(sums, (row, i)) + part)
 

@@ -66,6 +66,14 @@ class Family(ABC):
         """The standard deviation of a normal outcome's noise; one in the other families."""
         return np.ones(theta.shape[:-1])
 
+    def reported(self, point: np.ndarray) -> np.ndarray:
+        """`theta`, from the sparse engine's working values."""
+        return point
+
+    def working(self, theta: np.ndarray) -> np.ndarray:
+        """The inverse of `reported`."""
+        return theta
+
     def edge(self, y: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """-1 where `y` is the least that it can be, 1 where it is the most, and 0 between."""
         low, high = self.curve.bounds
@@ -84,7 +92,9 @@ class Family(ABC):
         """The part of each row's log-likelihood that no parameter enters."""
 
     @abstractmethod
-    def deviance(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    def deviance(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
         """Twice each row's log-likelihood short of a perfect fit, with a `unit` of one."""
 
     @abstractmethod

@@ -28,7 +28,9 @@ class Binomial(Family):
     def log_constant(self, y: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
 
-    def deviance(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    def deviance(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
         mean = trials * np.maximum(self.mean(eta), np.finfo(float).tiny)
         failures = np.maximum(trials - mean, trials * np.finfo(float).eps)
         return 2 * (special.rel_entr(y, mean) + special.rel_entr(trials - y, failures))

@@ -27,7 +27,9 @@ class Gaussian(Family):
     def log_constant(self, y: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return np.full_like(y, -np.log(2 * np.pi) / 2)
 
-    def deviance(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    def deviance(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
         return (y - eta) ** 2
 
     def simulate(

@@ -23,7 +23,9 @@ class Poisson(Family):
     def log_constant(self, y: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return -special.gammaln(y + 1)
 
-    def deviance(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    def deviance(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
         return 2 * special.kl_div(y, trials * np.maximum(self.mean(eta), np.finfo(float).tiny))
 
     def simulate(

@@ -166,4 +166,6 @@ class Chains:
         most = 1 + len(self._centre)
         if self.posterior.model.problem.family.is_normal:
             most *= 4
-        self.moves = int(min(np.ceil(_FORGETTING / max(forgets, 1e-9)), most))
+        # The sites do not follow a family's parameters, so a move of those achieves less.
+        wanted = _FORGETTING * (2 if self.posterior.rows.shape.width else 1)
+        self.moves = int(min(np.ceil(wanted / max(forgets, 1e-9)), most))

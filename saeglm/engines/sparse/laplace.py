@@ -145,7 +145,9 @@ class _Surface:
         """The log-likelihood. With `here`, it is right to the first order about that place."""
         if here is not None:
             point, coef = self._split(place)
-            found = self.likelihood.model.given(point, here.sites, coef)
+            found = self.likelihood.model.given(
+                point, self.likelihood.moved(here, point).sites, coef
+            )
         elif (here := self.likelihood.expand(*self._split(place))) is not None:
             found = here.found
         else:

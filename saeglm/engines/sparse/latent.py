@@ -19,7 +19,6 @@ from saeglm.core.problem import Problem
 from saeglm.core.terms.structured import Structured
 from saeglm.engines.sparse.layout import Column, Layout
 from saeglm.errors import ModelError
-from saeglm.kernels.elimination import expand_rows
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.latent import System, colour, integrate, whiten
 from saeglm.kernels.ordering import Analysis
@@ -125,29 +124,12 @@ class LatentModel:
         amounts += [np.array([-at @ (score + shift) / 2, constant + self._constant])]
         return self._system._replace(amount=np.concatenate(amounts))
 
-    def expand(self, eta: np.ndarray | None = None) -> System:
-        """The sites that have the likelihood's slope and curvature at `eta`, but not its value.
-
-        A normal outcome needs no `eta`. Its sites are the likelihood itself, with all constants.
-        """
+    def expand(self) -> System:
+        """The sites of a normal outcome: the likelihood itself, with all its constants."""
         problem, rows = self.problem, self.rows
         family, y, weight = problem.family, problem.y[rows], problem.total_weight[rows]
-        if family.is_normal:
-            known = (
-                family.sampling_variance[rows] if isinstance(family, KnownVariance) else 1 + 0 * y
-            )
-            return self.sites(y, 0 * y, weight / known, -weight @ np.log(2 * np.pi * known) / 2)
-        assert eta is not None
-        return self.sites(eta, *self.derivatives(eta))
-
-    def derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's score and information at `eta`, survey weights included."""
-        problem, (information, score) = self.problem, np.empty((2, len(eta)))
-        y, trials, weight = (
-            a[self.rows] for a in (problem.y, problem.trials, problem.total_weight)
-        )
-        expand_rows(problem.family.kernel, y, trials, weight, weight, eta, information, score)
-        return score, information
+        known = family.sampling_variance[rows] if isinstance(family, KnownVariance) else 1 + 0 * y
+        return self.sites(y, 0 * y, weight / known, -weight @ np.log(2 * np.pi * known) / 2)
 
     def given(
         self, point: np.ndarray, sites: System, coef: np.ndarray | None = None
@@ -161,7 +143,7 @@ class LatentModel:
             getattr(term.structure, way)(own) if isinstance(term, Structured) else own
             for term, own in zip(self.problem.terms, of_terms, strict=True)
         ]
-        return np.concatenate([*parts, rest], axis=-1)
+        return np.concatenate([*parts, getattr(self.problem.family, way)(rest)], axis=-1)
 
 
 class Conditional:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from saeglm.core.families.shaped import Shaped
 from saeglm.core.problem import Problem
 from saeglm.engines.sparse.latent import Conditional, LatentModel
+from saeglm.engines.sparse.outcomes import Outcomes
 from saeglm.engines.sparse.posterior import merge_rows
-from saeglm.kernels.elimination import expand_rows
 from saeglm.kernels.latent import System
 
 _MOST_STEPS, _LONGEST_STEP, _DIFFERENCE = 100, 2.0, 1e-4
@@ -18,7 +20,8 @@ _LARGEST_RHO = 0.9999
 _LARGEST_ANGLE = 15.0
 
 
-class Expansion(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Expansion:
     """The likelihood about the effects' mode `eta`.
 
     The determinant in Laplace's formula moves with the mode, at the slope `tilt` in each row. With
@@ -31,6 +34,13 @@ class Expansion(NamedTuple):
     tilt: np.ndarray
     sites: System
     found: Conditional
+
+    @cached_property
+    def tilted(self) -> System:
+        """The sites whose mean is, to the first order, that of the skewed posterior."""
+        if not self.tilt.size:
+            return self.sites
+        return self.found.model.sites(self.eta, self.score + self.tilt, self.information)
 
     def height(self, found: Conditional) -> float:
         """The log-likelihood near here, from what the sites give at other parameters."""
@@ -55,9 +65,9 @@ class Likelihood:
         if not family.is_normal:
             merged, rows = merge_rows(problem)
         self.model = LatentModel(merged, None, rows)
-        self._rows = merged.y[rows], merged.trials[rows], merged.total_weight[rows]
+        self._outcomes = Outcomes(merged, rows)
         self._constant = problem.total_weight @ family.log_constant(problem.y, problem.trials)
-        self.eta = family.start(*self._rows[:2], problem.offset[rows])
+        self.eta = family.start(merged.y[rows], merged.trials[rows], problem.offset[rows])
         self._exact = self.model.expand() if family.is_normal else None
 
     def expand(
@@ -70,25 +80,35 @@ class Likelihood:
             is_proper = np.isfinite(found.log_integral)
             return Expansion(eta, none, none, none, self._exact, found) if is_proper else None
         for _ in range(_MOST_STEPS):
-            value, score, information = self.at(eta)
-            sites = model.sites(eta, score, information, value)
-            found = model.given(point, sites, coef)
-            if not np.isfinite(found.log_integral):
+            value, score, information = self.at(eta, point)
+            # Far from the mode, a likelihood that is not log-concave can leave no factor.
+            for curvature in information, np.abs(information):
+                sites = model.sites(eta, score, curvature, value)
+                if np.isfinite((found := model.given(point, sites, coef)).log_integral):
+                    break
+            else:
                 break
             change = found.predictor(found.mean) - eta
             if np.abs(change).max() < tolerance:
-                rise = self.at(eta + _DIFFERENCE)[2] - self.at(eta - _DIFFERENCE)[2]
+                rise = self.at(eta + _DIFFERENCE, point)[2] - self.at(eta - _DIFFERENCE, point)[2]
                 tilt = -found.predictor_variances() * rise / (4 * _DIFFERENCE)
                 return Expansion(eta, score, information, tilt, sites, found)
             eta = eta + change.clip(-_LONGEST_STEP, _LONGEST_STEP)
         return None
 
-    def at(self, eta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def at(self, eta: np.ndarray, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log-likelihood given the effects, and each row's score and information."""
-        (y, trials, weight), (information, score) = self._rows, np.empty((2, len(eta)))
-        kernel = self.problem.family.kernel
-        value = expand_rows(kernel, y, trials, weight, weight, eta, information, score)
+        value, score, information = self._outcomes.at(eta, point)
         return value + self._constant, score, information
+
+    def moved(self, here: Expansion, point: np.ndarray) -> Expansion:
+        """`here`, with the sites that its predictors have at the family's part of `point`."""
+        own = slice(len(point) - self._outcomes.shape.width, None)
+        if np.array_equal(point[own], here.found.point[own]):
+            return here
+        value, score, information = self.at(here.eta, point)
+        sites = self.model.sites(here.eta, score, information, value)
+        return replace(here, score=score, information=information, sites=sites)
 
 
 class Scales:
@@ -109,8 +129,13 @@ class Scales:
     def __init__(self, likelihood: Likelihood) -> None:
         problem, model = likelihood.problem, likelihood.model
         family, kinds = problem.family, np.array([each.kind for each in problem.parameters])
-        self.is_residual = np.arange(len(kinds)) >= len(kinds) - len(family.parameters)
-        self.is_sd, self.is_bounded = (kinds == "sd") & ~self.is_residual, kinds != "sd"
+        of_family = np.arange(len(kinds)) >= len(kinds) - len(family.parameters)
+        self.is_bounded = np.array([not each.is_like_sd for each in problem.parameters])
+        self.is_residual = of_family & family.is_normal
+        self.is_sd = ~self.is_bounded & ~self.is_residual
+        first = np.where(self.is_residual, 0.8, 0.5)
+        if isinstance(family, Shaped):
+            first[of_family] = family.guess(problem.y[model.rows], problem.trials[model.rows])
         self._middle = 0.5 * (kinds == "spatial_share")
         self._half = np.where(kinds == "rho", _LARGEST_RHO, 1 - self._middle)
 
@@ -121,7 +146,7 @@ class Scales:
             if not family.parameters:
                 information = problem.total_weight @ (self.unit / noise) ** 2
         else:
-            information = likelihood.at(likelihood.eta)[2].sum()
+            information = np.abs(likelihood.at(likelihood.eta, first)[2]).sum()
         counts, groups = [], problem.x.shape[1]
         for term in problem.terms:
             sampled = {each.name: len(np.unique(each.rows)) for each in term.groupings}
@@ -137,8 +162,7 @@ class Scales:
         cases = [self.is_sd, self.is_residual]
         self.low = np.select(cases, [0, np.arcsinh(least)], -np.pi / 2) / self.size
         self.high = np.where(self.is_bounded, np.pi / 2, _LARGEST_ANGLE) / self.size
-        first = np.select(cases, [0.5 * self.unit, 0.8 * self.unit], self._middle)
-        self.start = self.coordinates(first)
+        self.start = self.coordinates(np.where(self.is_bounded, self._middle, first * self.unit))
 
     def point(self, coordinates: np.ndarray) -> np.ndarray:
         """The working values. An sd has the sign of its coordinate."""

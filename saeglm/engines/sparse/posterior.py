@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from saeglm.core.families.shaped import Shaped
 from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
 from saeglm.core.terms.nested import Nested
 from saeglm.core.terms.structured import Structured
 from saeglm.engines.sparse.latent import LatentModel
 from saeglm.engines.sparse.layout import smallest_groups
+from saeglm.engines.sparse.outcomes import Outcomes
 from saeglm.errors import ModelError
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.leaves import Leaves
@@ -36,12 +38,14 @@ class Posterior:
         if not problem.family.is_normal:
             problem, rows = merge_rows(problem)
         self.model = LatentModel(problem, priors, rows, integrates)
+        self._outcomes = Outcomes(problem, rows)
         self.rows, self.leaves = self._rows(), self._leaves()
         self.coordinates = self._coordinates(priors)
         self._find_mode()
 
     def set_sites(self, eta: np.ndarray, score: np.ndarray, information: np.ndarray) -> None:
-        """See `LatentModel.sites`."""
+        """See `LatentModel.sites`. One that would curve upwards is made straight."""
+        information = information.clip(min=0)
         self.sites = self.model.sites(eta, score, information)
         shift = score + information * (eta - self.model.offset)
         self.rows.table[[SHIFT, INFORMATION], : len(eta)] = shift, information
@@ -57,7 +61,8 @@ class Posterior:
         if self.leaves is not None:
             longest, groups = np.diff(self.leaves.start).max(), len(self.leaves.parent)
         for_leaves = np.empty((1 + longest, WIDTH)), np.empty(groups + 1)
-        return Room(np.empty(self.model.size), np.zeros(count), np.zeros(count), *for_leaves)
+        by_row = np.zeros(count), np.zeros(count)
+        return Room(np.empty(self.model.size), *by_row, self._outcomes.room(), *for_leaves)
 
     def work(self) -> np.ndarray:
         """Room for factorising."""
@@ -78,7 +83,7 @@ class Posterior:
         by_row = problem.y, problem.trials, problem.total_weight, problem.offset
         table[:4, :count], table[6:, :count] = [each[rows] for each in by_row], problem.x[rows].T
         return Rows(
-            family=problem.family.kernel,
+            shape=self._outcomes.shape,
             table=table[:6],
             x=table[6:],
             powers=np.array([each.powers for each in model.layout.columns]),
@@ -130,18 +135,31 @@ class Posterior:
             sd = np.sqrt(np.mean((problem.y - model.offset) ** 2) / is_sd.sum())
             sd = max(sd, 1e-3 * np.min(problem.residual_sd(0.0 * is_sd))) or 1.0
         lowest = np.array([each.bounds[0] for each in problem.parameters])
-        return Coordinates(sd * is_sd, lowest, forms, powers[None])
+        anchor, family = sd * is_sd, problem.family
+        if isinstance(family, Shaped) and (width := len(family.parameters)):
+            anchor[-width:] = family.guess(problem.y[model.rows], problem.trials[model.rows])
+            forms[-width:] = replace(priors, variances=family.priors).forms
+        return Coordinates(anchor, lowest, forms, powers[None])
 
     def _find_mode(self) -> None:
         """Newton steps for the parameters, and between them for the predictors."""
         model, problem, out, work = self.model, self.model.problem, self.factored(), self.work()
-        family, anchor = problem.family, self.coordinates.anchor
+        family, anchor, outcomes = problem.family, self.coordinates.anchor, self._outcomes
+        spread = None
 
         def value(s: np.ndarray) -> float:
-            return approximate(model.pattern, self.sites, self.coordinates, s, out, work)
+            result = approximate(model.pattern, self.sites, self.coordinates, s, out, work)
+            if spread is None or not np.isfinite(result):
+                return result
+            # The family's parameters see the likelihood averaged over the predictors, as in EM.
+            height, _, information = outcomes.at(eta, out.point)
+            return result + height - spread @ information / 2
 
         s, eta = 0 * anchor, family.start(problem.y, problem.trials, problem.offset)[model.rows]
-        self.sites = model.expand(eta)
+        if family.is_normal:
+            self.sites = model.expand()
+        else:
+            self.set_sites(eta, *outcomes.at(eta, anchor)[1:])
         for _ in range(_MOST_ROUNDS):
             if not np.isfinite(value(s)):
                 raise ModelError(
@@ -154,7 +172,9 @@ class Posterior:
                 found = model.given(out.point, self.sites)
                 change = np.nan_to_num(found.predictor(found.mean) - eta).clip(-2, 2)
                 eta = eta + change
-                self.set_sites(eta, *model.derivatives(eta))
+                self.set_sites(eta, *outcomes.at(eta, out.point)[1:])
+            if outcomes.varies:
+                spread = model.given(out.point, self.sites).predictor_variances()
             here, slope, self.covariance = _differences(value, s)
             step = self.covariance @ slope
             if step @ slope < 0.5 and np.abs(change).max() < 0.1:
@@ -187,9 +207,11 @@ def merge_rows(problem: Problem) -> tuple[Problem, np.ndarray]:
     """One row for each set that shares a predictor, in the order of the `smallest_groups`.
 
     A log-likelihood is linear in the outcome and the trials, so that row takes the set's means.
+    A `Shaped` family's is not, so its sets share those too.
     """
     leaf = problem.terms[smallest_groups(problem) or 0].blocks[-1].loadings[0].grouping
-    keys = [*problem.x.T, problem.offset]
+    is_shaped = isinstance(problem.family, Shaped)
+    keys = [*problem.x.T, problem.offset, *(problem.y, problem.trials) * is_shaped]
     for grouping in problem.groupings:
         keys += [grouping.rows, *([grouping.values] if grouping.covariate else [])]
     keys.append(problem.terms[smallest_groups(problem) or 0].groupings[leaf].rows)
@@ -197,6 +219,8 @@ def merge_rows(problem: Problem) -> tuple[Problem, np.ndarray]:
     starts = np.flatnonzero(np.any([np.diff(key[order], prepend=np.nan) != 0 for key in keys], 0))
     rows, (y, trials, weight) = order[starts], np.ones((3, len(order)))
     weight[rows] = np.add.reduceat(problem.weight[order], starts)
+    if is_shaped:
+        return replace(problem, weight=weight), rows
     for mean, own in (y, problem.y), (trials, problem.trials):
         sums = np.add.reduceat((problem.weight * own)[order], starts)
         mean[rows] = sums / np.where(weight[rows] > 0, weight[rows], 1)

@@ -83,7 +83,7 @@ class SparseUncertainty:
                 return -np.inf
             point = scales.point(at)
             prior = scales.log_jacobian(at) - np.sum((point[scales.is_sd] / taper) ** 2) / 2
-            return prior + self._restricted(point, here, tilted)
+            return prior + self._restricted(point, here)
 
         def propose(count: int) -> tuple[np.ndarray, np.ndarray]:
             noise = _paired(rng, count, len(centre))
@@ -94,15 +94,15 @@ class SparseUncertainty:
 
         with progress_bar(_MOST_ROUNDS, "Variances", progress) as bar:
             for _ in range(_MOST_ROUNDS):
-                here, tilted = self._expand(scales.point(centre), coef)
+                here = self._expand(scales.point(centre), coef)
                 places, log_weight = propose(count)
                 centre, root = _refitted(places, log_weight, root)
-                found = self._model.given(scales.point(centre), tilted)
+                found = self._model.given(scales.point(centre), here.tilted)
                 coef = found.coef(found.mean)
                 bar.update()
                 if _effective(log_weight) > _GOOD_SHARE * count:
                     break
-        here, tilted = self._expand(scales.point(centre), coef)
+        here = self._expand(scales.point(centre), coef)
         places, log_weight = propose(replicates)
         while _effective(log_weight) < replicates / 2 and len(places) < 10 * replicates:
             parts = zip((places, log_weight), propose(replicates), strict=True)
@@ -118,23 +118,21 @@ class SparseUncertainty:
         chosen = places[softmax(log_weight).cumsum().searchsorted(levels)]
         *theta, middle = self._model.reported(np.array([*map(scales.point, [*chosen, centre])]))
         details = {"Values of the variances": effective}
-        return _Integrated(self._model, tilted, np.array(theta), middle, details)
+        return _Integrated(self._likelihood, here, np.array(theta), middle, details)
 
-    def _expand(self, point: np.ndarray, coef: np.ndarray) -> tuple[Expansion, System]:
-        """With sites whose mean is, to the first order, that of the skewed posterior."""
+    def _expand(self, point: np.ndarray, coef: np.ndarray) -> Expansion:
         here = self._likelihood.expand(point, coef, 1e-4)
         if here is None:
             raise ModelError(
                 "The likelihood cannot be computed near the estimates, so there are no intervals. "
                 "Use the default method."
             )
-        if not here.tilt.size:
-            return here, here.sites
-        return here, self._model.sites(here.eta, here.score + here.tilt, here.information)
+        return here
 
-    def _restricted(self, point: np.ndarray, here: Expansion, tilted: System) -> float:
+    def _restricted(self, point: np.ndarray, here: Expansion) -> float:
         """The log-likelihood, with the coefficients integrated out."""
-        found = self._model.given(point, tilted)
+        here = self._likelihood.moved(here, point)
+        found = self._model.given(point, here.tilted)
         if not (here.tilt.size and np.isfinite(found.log_integral)):
             return found.log_integral
         best = self._model.given(point, here.sites, found.coef(found.mean))
@@ -142,7 +140,7 @@ class SparseUncertainty:
 
     @cached_property
     def _sites(self) -> System:
-        return self._expand(self._point, self.record.coef)[0].sites
+        return self._expand(self._point, self.record.coef).sites
 
     @single_threaded_blas
     def _about_estimates(self, count: int, noises: Iterable[np.ndarray], dtype: type) -> Draws:
@@ -169,21 +167,22 @@ class SparseUncertainty:
 class _Integrated:
     """See `Plausible`."""
 
-    model: LatentModel
-    sites: System
+    likelihood: Likelihood
+    here: Expansion
     theta: np.ndarray
     centre: np.ndarray
     details: Details
 
     @single_threaded_blas
     def posterior(self, theta: np.ndarray, count: int, seed: int) -> Draws:
-        model, rng = self.model, np.random.default_rng(seed)
+        model, rng = self.likelihood.model, np.random.default_rng(seed)
         values, number = np.unique(theta, axis=0, return_inverse=True)
         owner = number.ravel()[np.arange(count) // 2 % len(theta)]
 
         def parts() -> Iterator[_Part]:
             for index, point in enumerate(model.working(values)):
-                found, at = model.given(point, self.sites), np.flatnonzero(owner == index)
+                sites = self.likelihood.moved(self.here, point).tilted
+                found, at = model.given(point, sites), np.flatnonzero(owner == index)
                 yield at, found, found.mean + found.deviations(_paired(rng, len(at), model.size))
 
         return _gather(model, count, parts(), np.float32)

@@ -84,7 +84,7 @@ def evidence(rows: FittedRows, power: np.ndarray | float) -> Evidence:
 
 def _deviance(rows: FittedRows, power: np.ndarray | float, modes: Modes) -> np.ndarray:
     """By area: the rows' deviance, plus the penalty on the effects of the groups within it."""
-    by_row = rows.family.deviance(rows.y, rows.trials, modes.eta) / rows.residual_sd**2
+    by_row = rows.family.deviance(rows.y, rows.trials, modes.eta, rows.theta) / rows.residual_sd**2
     upward = owners(rows.groups)
     total = np.bincount(upward[0], power * by_row)
     for level, owner in zip(range(len(upward) - 1, 0, -1), upward[1:], strict=True):
