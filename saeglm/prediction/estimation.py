@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.indicators import DomainDraws, Indicator, Sum
-from saeglm.core.targets import Poverty, Target, is_list, resolve_targets
+from saeglm.core.targets import Measure, Poverty, Target, is_list, resolve_targets
 from saeglm.engines.records import PointRecord, Record
 from saeglm.engines.registry import derived_seed, record_draws
 from saeglm.engines.schedule import check_count
@@ -35,7 +35,7 @@ from saeglm.prediction.readers.moments import MomentsPopulation
 from saeglm.prediction.readers.sizes import SizesPopulation
 from saeglm.prediction.readers.survey_rows import SurveyPopulation
 from saeglm.prediction.residual_scales import require_scale_groups
-from saeglm.survey.domains import domain_estimates, known_errors
+from saeglm.survey.domains import direct_columns, domain_estimates, known_errors
 from saeglm.survey.linearisation import Sampling
 from saeglm.survey.statistics import Outcome, Ratio
 from saeglm.tables.columns import numeric_column
@@ -276,15 +276,20 @@ def _survey_columns(
             return columns
         members = numeric_column(design.data[source.size], allow_missing=True)[design.order]
         domain, members = np.where(members > 0, domain, -1), np.nan_to_num(members)
-    if not (domain >= 0).any() or not isinstance(indicator, Sum):
+    lines = line_columns([indicator])
+    is_known = isinstance(indicator, Sum | Measure) and set(lines) <= set(design.data.columns)
+    if not (is_known and (domain >= 0).any()):
         return columns
     if sampling is None:
         weight = np.ones(len(domain)) if design.survey_weight is None else design.survey_weight
         below = layout.survey_groups[max(layout.key_depth, 1) :]
         sampling = Sampling.simple(weight, below[0] if len(below) else None)
+    outcome = Outcome(design.outcomes, members, domain, count)
+    if isinstance(indicator, Measure):
+        line = [numeric_column(design.data[c], allow_missing=True)[design.order] for c in lines]
+        return columns | direct_columns(indicator, sampling, outcome, *line)
     size = problem.trials if design.exposure is None else design.exposure
-    y = design.outcomes
-    direct = domain_estimates(sampling, Ratio(Outcome(y, members, domain, count), size))
+    direct = domain_estimates(sampling, Ratio(outcome, size))
     scale = _units(indicator, rows)
     return columns | {"direct": scale * direct.estimate, "direct_se": scale * known_errors(direct)}
 

@@ -94,28 +94,17 @@ def measure_estimates(
 
 
 def direct_columns(
-    measure: Measure,
-    sampling: Sampling,
-    y: np.ndarray,
-    members: np.ndarray,
-    domain: np.ndarray,
-    count: int,
-    line: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The direct estimates and errors that stand beside a model's; NaN where there are none.
-
-    The arguments are those of `Outcome`. `line` is the column that the measure names, if any.
-    """
-    known = members > 0 if line is None else (members > 0) & ~np.isnan(line)
-    outcome = Outcome(y, np.where(known, members, 0), np.where(known, domain, -1), count)
-    nothing = np.full(count, np.nan)
-    if (outcome.domain < 0).all():
-        return nothing, nothing
+    measure: Measure, sampling: Sampling, outcome: Outcome, line: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """The estimates and errors that stand beside a model's. `line` may have missing values."""
+    if line is not None:
+        outcome = replace(outcome, domain=np.where(np.isnan(line), -1, outcome.domain))
     try:
         found = measure_estimates(sampling, measure, outcome, line, 0.05)
     except InputError:  # Replicates cannot be made. `direct` says why.
-        return statistic_of(measure, outcome, line).value(sampling.weight), nothing
-    return found.estimate, known_errors(found)
+        estimate = statistic_of(measure, outcome, line).value(sampling.weight)
+        return {"direct": estimate, "direct_se": np.nan * estimate}
+    return {"direct": found.estimate, "direct_se": known_errors(found)}
 
 
 def known_errors(found: DomainEstimates) -> np.ndarray:
