@@ -28,21 +28,19 @@ class _HelperLibrary(codegen.JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def finalize(self) -> None:
+        for function in self.get_defined_functions():
+            function.linkage = "weak_odr"  # Linked in whether or not its caller has been yet.
         self._finalized = True
 
 
 class _KernelLibrary(codegen.JITCodeLibrary):
-    def finalize(self) -> None:
-        found, private = list(dict.fromkeys(self._linking_libraries)), []
-        for library in found:  # The list grows on the way.
-            if isinstance(library, _HelperLibrary):
-                found += [c for c in dict.fromkeys(library._linking_libraries) if c not in found]
-                private += [function.name for function in library.get_defined_functions()]
-                self._final_module.link_in(library._final_module, preserve=True)
-        for name in private:
-            self.get_function(name).linkage = "internal"
-        self._linking_libraries = [each for each in found if not isinstance(each, _HelperLibrary)]
-        super().finalize()
+    def _optimize_final_module(self) -> None:
+        for function in self.get_defined_functions():
+            if function.linkage == binding.Linkage.weak_odr:
+                function.linkage = "internal"
+        self._optimize()
+
+    _optimize = codegen.JITCodeLibrary._optimize_final_module
 
 
 class _BareKernelLibrary(_KernelLibrary):
@@ -50,7 +48,7 @@ class _BareKernelLibrary(_KernelLibrary):
 
     _optimize_functions = _HelperLibrary._optimize_functions
 
-    def _optimize_final_module(self) -> None:
+    def _optimize(self) -> None:
         tuning = binding.create_pipeline_tuning_options(speed_level=3)
         # Unrolling doubles the wait, and a step on lanes is several instructions wide already.
         tuning.loop_unrolling, tuning.slp_vectorization = False, False
@@ -111,5 +109,6 @@ def register_helper(function: Callable[..., Any], is_inline: bool, **options: An
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = translate(signature.args)
-        context.add_linking_libs([result.library])
+        below = dict.fromkeys(result.library._linking_libraries)
+        context.add_linking_libs([result.library, *below])
         return context.call_internal(builder, result.fndesc, signature, values)

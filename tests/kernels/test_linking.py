@@ -2,6 +2,7 @@
 
 import gc
 
+import numba
 import numpy as np
 import pytest
 from numba.core import event
@@ -34,6 +35,7 @@ def test_a_helper_is_translated_once_for_all_its_callers():
     with event.install_recorder("numba:run_pass") as recorder:
         assert bare_kernel(lambda x: _sum(x))(values) == 55 == _sum(values)
         assert kernel(lambda x: _sum(x + 1) + _scaled(x[1]))(values) == 82
+        assert numba.njit(lambda x: _sum(x))(values) == 55
     passes = [found.data["name"] for _, found in recorder.buffer if found.is_start]
     assert passes.count("native_lowering [_sum]") == 1
     assert passes.count("native_lowering [_scaled]") == 2  # With its defaults, and without.
