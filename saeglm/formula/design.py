@@ -13,14 +13,14 @@ from saeglm.core.curves import Curve
 from saeglm.core.priors import VariancePrior
 from saeglm.core.problem import Problem
 from saeglm.engines.transform_path import Path
-from saeglm.errors import InputTypeError
+from saeglm.errors import InputTypeError, ModelError
 from saeglm.formula.checks import check_proper, check_unseparated
 from saeglm.formula.encoding import Encoder
 from saeglm.formula.expressions import Expression
 from saeglm.formula.outcome import Response, read_outcome
 from saeglm.formula.reading import read_exposure, read_expression, read_trials
 from saeglm.formula.times import Timeline
-from saeglm.tables.columns import is_missing, numeric_column, require_columns
+from saeglm.tables.columns import is_missing, numeric_column, require_columns, rows
 
 # A population's row with no exposure has a mean of zero. A finite offset keeps NaN out of sums.
 _LOG_OF_NOTHING = -600.0
@@ -127,7 +127,19 @@ class Design:
 
     def along(self, path: Path) -> Self:
         """The design at the best value of its transform's parameter."""
-        transform = path.tunable.at(path.estimate)
+        transform, least = path.tunable.at(path.estimate), path.tunable.least
+        heap = np.mean(self.outcomes == least) - 1 / len(self.outcomes)
+        # The likelihood of a heap grows without end as the shift brings it to zero.
+        if (
+            least <= 0
+            and heap > 0.005
+            and np.log(least + path.estimate) < path.tunable.places[0] + 0.01
+        ):
+            raise ModelError(
+                f"transform='log-shift' has no best shift, since {self.response.outcome!r} is "
+                f"{least:g} in {rows(int(np.sum(self.outcomes == least)))}. Use "
+                "transform='ordered', which takes such a heap as it is."
+            )
         problem = replace(self.problem, y=transform.forward(self.outcomes))
         response = replace(self.response, transform=transform)
         return replace(self, problem=problem, response=response, path=path)
