@@ -34,6 +34,9 @@ class Curve:
         The range of a mean.
     takes_odds : bool
         Whether the kernels work on the odds, as they do for the logit link.
+    spacing : float
+        The distance along the predictor over which it bends: the widest step between nodes. Zero
+        for a polynomial.
     """
 
     kernel: int
@@ -41,6 +44,7 @@ class Curve:
     degree: float = np.inf
     bounds: tuple[float, float] = (0, np.inf)
     takes_odds: bool = False
+    spacing: float = 0.0
     has_heavy_tail = False
 
     def factors(self, hidden: np.ndarray, residual: np.ndarray, shared: np.ndarray) -> _Pair:
@@ -56,6 +60,7 @@ class Curve:
 class Exponential(Curve):
     """The mean is the exponential of the predictor, plus a residual one if `has_residual`."""
 
+    spacing: float = 1.3
     has_residual: bool = False
     has_heavy_tail = True
 
@@ -68,10 +73,9 @@ class Exponential(Curve):
 
 @dataclass(frozen=True)
 class Chance(Curve):
-    """The mean is a probability. `spacing` is the widest step of the predictor between nodes."""
+    """The mean is a probability."""
 
     bounds: tuple[float, float] = (0, 1)
-    spacing: float = 1.0
 
     def factors(self, hidden: np.ndarray, residual: np.ndarray, shared: np.ndarray) -> _Pair:
         return 1.0, shared / np.maximum(hidden, 1e-300)

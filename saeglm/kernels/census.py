@@ -41,6 +41,7 @@ def add_rows(
     spreads: np.ndarray,
     nodes: np.ndarray,
     node_weight: np.ndarray,
+    tilts: np.ndarray,
     first_draw: int,
     fold: bool,
     effect: np.ndarray,
@@ -53,14 +54,26 @@ def add_rows(
     `group_effect`, and the row ``domain[r]`` of the tables. A row of `multiplier` weights the three
     results of `unit_moments`. `nodes` is empty unless a binomial model has a hidden grouping. With
     `fold`, all draws are added into the first `WIDTH` columns. `effect` is a workspace.
+
+    Further columns of `multiplier`, times the rows of `tilts`, add to the first weight in each
+    draw, and to the other two in the ratios of the run's sums.
     """
     for run in range(len(domain)):
         for lane in range(0, len(effect), WIDTH):
             store(effect, lane, group_effect(known, new, run, sd, effects, first_draw + lane))
+        whole, to_alone, to_together = 1e-300, 0.0, 0.0
+        for row in range(run_rows[run, 0], run_rows[run, 1] if len(tilts) else 0):
+            whole += multiplier[row, 0]
+            to_alone += multiplier[row, 1]
+            to_together += multiplier[row, 2]
+        to_alone, to_together = to_alone / whole, to_together / whole
         for row in range(run_rows[run, 0], run_rows[run, 1]):
-            units, alone, together = multiplier[row, 0], multiplier[row, 1], multiplier[row, 2]
             for lane in range(0, len(effect), WIDTH):
-                draw = first_draw + lane
+                draw, more = first_draw + lane, spread(0.0)
+                for column in range(len(tilts)):
+                    more += multiplier[row, 3 + column] * load(tilts, (column, draw))
+                units, alone = multiplier[row, 0] + more, multiplier[row, 1] + to_alone * more
+                together = multiplier[row, 2] + to_together * more
                 eta = load(effect, lane) + offset[row]
                 for column in range(len(coef)):
                     eta += x[row, column] * load(coef, (column, draw))

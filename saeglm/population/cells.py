@@ -86,10 +86,6 @@ class Cells:
     ----------
     x : (n, p) float
     offset : (n,) float
-    pattern : (n,) int
-        Numbers the distinct rows of `x` and `offset`.
-    pattern_row : (patterns,) int
-        A row that has each.
     multiplier : (n, 3) float
         See `kernels.census.add_rows`.
     run_rows : (R, 2) int
@@ -100,8 +96,6 @@ class Cells:
 
     x: np.ndarray
     offset: np.ndarray
-    pattern: np.ndarray
-    pattern_row: np.ndarray
     multiplier: np.ndarray
     run_rows: np.ndarray
     places: Places
@@ -112,13 +106,10 @@ class Cells:
         start, stop = self.run_rows[runs].T
         ends = (lengths := stop - start).cumsum()
         rows = np.arange(ends[-1]) + (stop - ends).repeat(lengths)
-        pattern, pattern_row = distinct(self.pattern[rows])
         return replace(
             self,
             x=self.x[rows],
             offset=self.offset[rows],
-            pattern=pattern,
-            pattern_row=pattern_row,
             multiplier=self.multiplier[rows],
             run_rows=np.column_stack([ends - lengths, ends]),
             places=self.places.take(runs),
@@ -129,24 +120,42 @@ class Cells:
         """Some rows, each as one unit in a run and a domain of its own; and their true domains."""
         own = np.arange(len(self.x[block]))
         run = self.run_rows[:, 1].searchsorted(block.start + own, "right")
-        rows = (
-            self.x[block],
-            self.offset[block],
-            own,
-            own,
-            np.ones((len(own), 3)),
-            own[:, None] + [0, 1],
-        )
+        rows = self.x[block], self.offset[block], np.ones((len(own), 3)), own[:, None] + [0, 1]
         return Cells(*rows, self.places.take(run), own), self.domain[run]
+
+
+class Unsorted(NamedTuple):
+    """Rows as they were read: the arguments of `make_cells`."""
+
+    x: np.ndarray
+    offset: np.ndarray
+    multiplier: np.ndarray
+    places: Places
+    domain: np.ndarray
+
+    def take(self, rows: np.ndarray) -> Unsorted:
+        """Some of the rows."""
+        x, offset, multiplier, places, domain = self
+        return Unsorted(x[rows], offset[rows], multiplier[:, rows], places.take(rows), domain[rows])
+
+    def joined(self, other: Unsorted) -> Unsorted:
+        """These rows, and then those of `other`."""
+        return Unsorted(
+            np.vstack([self.x, other.x]),
+            np.append(self.offset, other.offset),
+            np.hstack([self.multiplier, other.multiplier]),
+            self.places.joined(other.places),
+            np.append(self.domain, other.domain),
+        )
 
 
 def make_cells(
     x: np.ndarray, offset: np.ndarray, multiplier: np.ndarray, places: Places, domain: np.ndarray
 ) -> Cells:
     """Sort rows into runs, and merge those that are alike. `multiplier` is (3, rows)."""
-    identity, run_identity, content = cell_identity(x, offset, places, domain)
+    identity, of_run = cell_identity(x, offset, places, domain)
     cell, cell_row = distinct(identity)
-    run, run_cell = distinct(run_identity[cell_row])
+    run, run_cell = distinct(of_run[cell_row])
 
     run_order = np.argsort(places.top[cell_row[run_cell]], kind="stable")
     rank = np.empty_like(run_order)
@@ -155,12 +164,9 @@ def make_cells(
     lengths = np.bincount(run)[run_order]
     run_row = cell_row[run_cell[run_order]]
     merged = np.column_stack([np.bincount(cell, values, len(cell_row)) for values in multiplier])
-    pattern, pattern_row = distinct(content[cell_row[order]])
     return Cells(
         x=np.ascontiguousarray(x[cell_row[order]]),
         offset=offset[cell_row[order]],
-        pattern=pattern,
-        pattern_row=pattern_row,
         multiplier=merged[order].astype(float, copy=False),
         run_rows=np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()]),
         places=places.take(run_row),
@@ -170,15 +176,23 @@ def make_cells(
 
 def cell_identity(
     x: np.ndarray, offset: np.ndarray, places: Places, domain: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The identity of each row's cell, and those of its two parts: its run and its covariates."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The identity of each row's cell, and that of its run."""
+    run = run_identity(places, domain)
+    content = combine(generic(x).view(np.uint64), np.ascontiguousarray(offset).view(np.uint64))
+    return combine(run, content), run
+
+
+def run_identity(places: Places, domain: np.ndarray) -> np.ndarray:
+    """What rows share if they have the same groups, slopes and domain."""
     marks = [mark for term in places.terms for mark in term.marks()]
     marks += [] if places.traits is None else list(places.traits.copy().view(np.uint64))
-    run = reduce(combine, [*marks, domain.astype(np.uint64)])
-    # One generic combination of the columns tells unlike rows apart.
-    content = x @ np.cos(np.arange(1, x.shape[1] + 1))
-    content = combine(content.view(np.uint64), np.ascontiguousarray(offset).view(np.uint64))
-    return combine(run, content), run, content
+    return reduce(combine, [*marks, domain.astype(np.uint64)])
+
+
+def generic(x: np.ndarray) -> np.ndarray:
+    """One combination of the columns, which tells unlike rows apart."""
+    return x @ np.cos(np.arange(1, x.shape[1] + 1))
 
 
 def multipliers(count: np.ndarray, size: np.ndarray, trials: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -120,6 +121,21 @@ class Places:
         """What two rows share if they have the same slopes and group, down to `level`."""
         slopes = () if self.slopes is None else np.ascontiguousarray(self.slopes).view(np.uint64)
         return [*self.identity[level:][:1], *slopes]
+
+    def above(self) -> Places:
+        """With the deepest grouping hidden."""
+        return replace(self, group=self.group[:-1], identity=self.identity[:-1])
+
+    def joined(self, other: Places) -> Places:
+        """These rows, and then those of `other`."""
+        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        changes: Any = {k: np.hstack([own, getattr(other, k)]) for k, own in arrays.items()}
+        return replace(
+            self,
+            others=tuple(map(Places.joined, self.others, other.others)),
+            codes={name: np.append(own, other.codes[name]) for name, own in self.codes.items()},
+            **changes,
+        )
 
     def take(self, rows: np.ndarray | slice) -> Places:
         """Some of the rows."""

@@ -49,8 +49,9 @@ def is_dask(data: object) -> bool:
 class Spool:
     """Keeps objects for later passes, until `files` closes."""
 
-    def __init__(self, files: ExitStack) -> None:
-        self._file = files.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_BYTES))  # noqa: SIM115
+    def __init__(self, files: ExitStack, in_memory: bool = True) -> None:
+        size = _SPOOL_BYTES if in_memory else 1
+        self._file = files.enter_context(tempfile.SpooledTemporaryFile(size))  # noqa: SIM115
         self._count = 0
 
     def __len__(self) -> int:
@@ -104,8 +105,8 @@ class Source:
 
     def allow_rereading(self, files: ExitStack) -> None:
         """Let `chunks` be called again for the same columns, even if the rows are a stream."""
-        if self._stream is not None:
-            self._spool = Spool(files)
+        if self._stream is not None and not isinstance(self.data, Sequence):
+            self._spool = Spool(files, in_memory=False)
 
     def chunks(self, columns: Sequence[str], width: int) -> Iterator[pd.DataFrame]:
         """The `columns`, in chunks that can be encoded into `width` numbers a row."""
@@ -117,7 +118,8 @@ class Source:
         if self.frame is not None:
             frames: Iterable[pd.DataFrame] = [self.frame]
         elif self._stream is not None:
-            frames = (as_frame(frame, "Each chunk of the population") for frame in self._stream)
+            stream = self.data if isinstance(self.data, Sequence) else self._stream
+            frames = (as_frame(frame, "Each chunk of the population") for frame in stream)
         elif is_dask(self.data):
             frames = (part.compute() for part in self.data[columns].to_delayed())
         else:

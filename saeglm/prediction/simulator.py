@@ -11,16 +11,16 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from saeglm.core.curves import Curve
-from saeglm.core.indicators import INDICATORS, Indicator, People
+from saeglm.core.indicators import INDICATORS, Indicator, People, Predictor
 from saeglm.core.problem import Problem
 from saeglm.engines.records import Draws
 from saeglm.errors import InputError
-from saeglm.kernels import census, census_logit
+from saeglm.kernels import census
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.links import GAUSSIAN
 from saeglm.kernels.threads import row_blocks, run_tasks
 from saeglm.population.bins import Binning, Gathered
-from saeglm.population.cells import Cells, Domains
+from saeglm.population.cells import Cells, Domains, Unsorted, make_cells
 from saeglm.population.linking import Places, combine, distinct
 from saeglm.prediction.related_effects import Part, Related, known_part, related_of
 from saeglm.prediction.residual_scales import Scales
@@ -30,8 +30,6 @@ MOST_CELLS = 200_000_000
 _EFFECT_CELLS = 1 << 23
 _ROWS_PER_TASK = 1 << 16
 _DRAWS_PER_TASK = 16 * WIDTH
-# A table of the odds of each pattern of covariates pays if it is small, and often looked up.
-_MOST_PATTERNS, _ROWS_PER_PATTERN = 4096, 4
 _MOST_NODES = 128
 
 
@@ -108,6 +106,8 @@ class Simulator:
         With one, the pass only gathers the rows.
     scales : Scales or None
         If groups have residual sds of their own, which are multiples of `residual`.
+    tilts : (F, width) float or None
+        For nodes, whose weights depend on the draw. With fewer columns, `add` takes fewer draws.
     """
 
     curve: Curve
@@ -121,6 +121,7 @@ class Simulator:
     indicator: Indicator = INDICATORS["total"]
     binning: Binning | None = None
     scales: Scales | None = None
+    tilts: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -156,6 +157,20 @@ class Simulator:
         """(L, width): `unseen`."""
         return self.padded(self.unseen.T)
 
+    def start(self) -> Sums:
+        """No sums yet."""
+        return Sums(self)
+
+    def gather(self, total: Sums, domains: Domains, rows: Unsorted | Cells | None) -> None:
+        """Add one chunk to `total`."""
+        if isinstance(rows, Unsorted):
+            rows = make_cells(*rows) if len(rows.x) else None
+        total.add_cells(domains, rows, self)
+
+    def predictor(self, cells: Cells, rows: np.ndarray) -> Predictor:
+        """That of `cells`, whose domain k has the row ``rows[k]`` of the tables."""
+        return _Predictor(self, cells, rows)
+
     def add(self, cells: Cells, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> None:
         """Add `cells` to the tables, in which domain k has the row ``rows[k]``.
 
@@ -174,39 +189,23 @@ class Simulator:
         if self.integrate:
             new, kind = np.zeros_like(new), kind | (new != 0) @ bits
         rules = {each: self.integration(each & bits > 0) for each in np.unique(kind)[::-1]}
-        fold, starts = mean.shape[1] < self.width, range(0, self.width, _DRAWS_PER_TASK)
+        tilts = np.empty((0, self.width)) if self.tilts is None else self.tilts
+        width = tilts.shape[1]
+        fold, starts = mean.shape[1] < width, range(0, width, _DRAWS_PER_TASK)
         known, domain = np.empty_like(cells.domain), rows[cells.domain]
-        patterns = cells.pattern_row
-        has_few = len(patterns) <= min(_MOST_PATTERNS, len(cells.x) // _ROWS_PER_PATTERN)
 
         def run(
             effects: np.ndarray, level: int, share: float, runs: np.ndarray, first: int
         ) -> None:
-            count, (spreads, nodes, weight) = min(_DRAWS_PER_TASK, self.width - first), rules[level]
+            count, (spreads, nodes, weight) = min(_DRAWS_PER_TASK, width - first), rules[level]
             where = cells.multiplier, cells.run_rows[runs], known[runs], new[runs], domain[runs]
             if share != 1:
                 spreads = spreads.copy()
                 spreads[[census.WITHIN, census.BETWEEN, census.REAL]] *= share
-            if has_few and self.curve.takes_odds and not len(nodes) and not fold and share == 1:
-                odds, x = np.empty((len(patterns), count)), cells.x[patterns]
-                census_logit.table_odds(x, cells.offset[patterns], self.coef, first, odds)
-                census_logit.add_patterns(
-                    *(odds, cells.pattern, *where, self.sd, effects, first),
-                    *(*np.empty((3, count)), mean, variance),
-                )
-            else:
-                census.add_rows(
-                    *(
-                        self.curve.kernel,
-                        cells.x,
-                        cells.offset,
-                        *where,
-                        self.coef,
-                        self.sd,
-                        effects,
-                    ),
-                    *(spreads, nodes, weight, first, fold, np.empty(count), mean, variance),
-                )
+            census.add_rows(
+                *(self.curve.kernel, cells.x, cells.offset, *where, self.coef, self.sd, effects),
+                *(spreads, nodes, weight, tilts, first, fold, np.empty(count), mean, variance),
+            )
 
         def run_all_draws(effects: np.ndarray, level: int, share: float, runs: np.ndarray) -> None:
             for first in starts:

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from saeglm.core.indicators import Sum
 from saeglm.core.progress import progress_bar
 from saeglm.errors import DataWarning, InputError, warn
 from saeglm.formula.design import Design
 from saeglm.population import respondents
-from saeglm.population.cells import FLAGGED, Domains, Observed
+from saeglm.population.cells import FLAGGED, PREDICTED, Domains, Observed
 from saeglm.population.hidden import HiddenGroups, warn_of_few_groups
 from saeglm.population.kinds import Census, lacks_sample
 from saeglm.population.linking import Layout, resolve_layout
@@ -30,9 +32,22 @@ from saeglm.population.reconcile_sizes import (
 from saeglm.population.respondents import Placement, Respondents
 from saeglm.population.sources import Source, Spool, chunk_rows, is_dask, name_rows, uniform_codes
 from saeglm.prediction.effect_cache import RememberedDraws
-from saeglm.prediction.readers.census_chunks import Piece, Reader, add_pieces, on_cluster, scan
+from saeglm.prediction.node_sums import add_nodes
+from saeglm.prediction.nodes import Grid, Nodes
+from saeglm.prediction.readers.census_chunks import (
+    Among,
+    Job,
+    Piece,
+    Reader,
+    add_pieces,
+    on_cluster,
+    scan,
+)
 from saeglm.prediction.simulator import Simulator, Sums
 from saeglm.tables.columns import require_columns
+
+# A census with fewer rows is summed row by row.
+_FEWEST_ROWS = 50_000
 
 
 class CensusPopulation:
@@ -74,45 +89,85 @@ class CensusPopulation:
         hidden = None if census.groups is None else HiddenGroups.of(layout)
         self._reader = Reader(layout, columns, *options, hidden, only_counts=hidden is not None)
         self._has_bulk = has_trials and bool((layout.bulk() != 1).any())
-        self._has_hidden = bool(layout.hidden)
-        if hidden is not None or (self._has_hidden and self._has_bulk and census.count is None):
-            self._source.allow_rereading(files)
+        self._rows = np.inf if self._source.frame is None else len(self._source.frame)
+        self._source.allow_rereading(files)
         self._surveyed: list[Piece] | None = None
-        self._spool = Spool(files) if repeats else None
+        self._spool = Spool(files) if repeats and not is_dask(census.data) else None
+        self._held: list[Piece] | None = None
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
+        plain = simulator
         if self.layout.design.problem.is_nested:  # Only these effects are worked out on demand.
             deepest = self.layout.link + (self._reader.hidden is not None)
             linked = self.layout.term.groupings[deepest - 1].groups.stop
             simulator = replace(simulator, draws=RememberedDraws(simulator.draws, linked))
-        if self._surveyed is not None and self._spool:
-            sums = self._labelled(add_pieces(Sums(simulator), self._spool, simulator))
-        else:
-            sums, tally = self._read(simulator)
+        layout, job = self.layout, simulator
+        if self._takes_nodes(simulator):
+            job = Grid.of(layout, simulator, layout.depth > max(layout.key_depth, 1))
+        total = job.start()
+        tally = self._read(total, job)
         if self._surveyed is None:
-            if tally is None or sums.domains is None:
+            if tally is None or total.domains is None:
                 raise InputError("The population has no rows. Check the file, and any filter.")
-            first = self._reader
-            self._surveyed = self._place_survey(sums.domains, tally)
+            first, self._rows = self._reader, tally.strata["rows"].sum()
+            self._surveyed = self._place_survey(self._labelled(total).domains, tally)
             self._size_hidden_groups(tally, simulator.draws.theta)
             if self._reader is not first:
-                del sums
-                sums, _ = self._read(replace(simulator, group_sizes=self.group_sizes))
-        return add_pieces(sums, self._surveyed, replace(simulator, group_sizes=self.group_sizes))
+                del total
+                self._held, self._spool = None, self._spool and self._spool.cleared()
+                return self.sums(replace(plain, group_sizes=self.group_sizes))
+        if isinstance(job, Grid):
+            total = self._from_nodes(total, job, simulator)
+        add_pieces(self._labelled(total), self._surveyed, simulator)
+        return total
 
-    def _read(self, simulator: Simulator) -> tuple[Sums, Tally | None]:
-        if is_dask(self._census.data):
-            sums, tally = on_cluster(self._census.data, self._reader, simulator)
-        else:
-            keep = iter if self._spool is None else self._spool.cleared().keep
-            sums, tally = scan(self._chunks(), self._reader, simulator, self._matcher(), keep)
-        return self._labelled(sums), tally
+    def _takes_nodes(self, simulator: Simulator) -> bool:
+        """Not with `integrate`, which serves differences too small for any approximation."""
+        is_sum = isinstance(simulator.indicator, Sum) and not (
+            simulator.integrate or simulator.binning
+        )
+        return is_sum and self._reader.hidden is None and self._rows >= _FEWEST_ROWS
 
-    def _labelled(self, sums: Sums) -> Sums:
-        if sums.domains is not None and self._source.frame is None:
-            sums.domains = replace(sums.domains, keys=uniform_codes(sums.domains.keys))
+    def _from_nodes(self, nodes: Nodes, grid: Grid, simulator: Simulator) -> Sums:
+        """The sums, with further passes for the domains that these nodes do not serve."""
+        assert nodes.domains is not None
+        sums, left = Sums(simulator), nodes.domains.identity
+        rows = sums.include(nodes.domains)
+        if self._rows >= _FEWEST_ROWS:
+            done, is_large = add_nodes(nodes, grid, self.layout, simulator, sums.tables, rows)
+            if grid.sd is not None and is_large.any():
+                domains, grid = nodes.domains, Grid.of(self.layout, simulator, integrates=False)
+                self._read(nodes := grid.start(), Among(grid, left[is_large]))
+                rows = domains.find(nodes.domains.identity)
+                done[rows] = add_nodes(nodes, grid, self.layout, simulator, sums.tables, rows)[0]
+            # A domain whose people were all surveyed has nothing to add.
+            left = left[~done & (sums.domains.figures[:, PREDICTED] > 0)]
+        nodes.rows, nodes.whole = None, []
+        if len(left):
+            self._read(sums, Among(simulator, left))
         return sums
+
+    def _read(self, total: Any, job: Job) -> Tally | None:
+        """Add the census to `total`. The tally is None if the rows were kept from another pass."""
+        if is_dask(self._census.data):
+            return on_cluster(total, self._census.data, self._reader, job)
+        if kept := self._held or self._spool:
+            add_pieces(total, kept, job)
+            return None
+        keep = self._hold if self._spool is None else self._spool.keep
+        return scan(total, self._chunks(), self._reader, job, self._matcher(), keep)
+
+    def _hold(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
+        """Keep the pieces of a census that has only one."""
+        for piece in pieces:
+            self._held = [piece] if self._held is None else []
+            yield piece
+
+    def _labelled(self, total: Any) -> Any:
+        if total.domains is not None and self._source.frame is None:
+            total.domains = replace(total.domains, keys=uniform_codes(total.domains.keys))
+        return total
 
     def _matcher(self) -> Matcher:
         matcher, frame = Matcher(self.layout), self._source.frame
@@ -132,7 +187,7 @@ class CensusPopulation:
     def _size_hidden_groups(self, tally: Tally, theta: np.ndarray) -> None:
         """Change the reader, if the census's size shows that it shares effects wrongly."""
         layout, census, hidden = self.layout, self._census, self._reader.hidden
-        if self._has_bulk and has_summed_rows(layout, tally, census.count) and self._has_hidden:
+        if self._has_bulk and has_summed_rows(layout, tally, census.count) and layout.hidden:
             self._reader = replace(self._reader, is_summed=True)
             self.group_sizes = layout.group_sizes(layout.bulk())
             self.predictor += ", each row a sum over many people"

@@ -5,25 +5,53 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from saeglm.errors import require
-from saeglm.population.cells import FLAGGED, PREDICTED, Cells, Domains, make_cells, multipliers
+from saeglm.population.cells import FLAGGED, PREDICTED, Cells, Domains, Unsorted, multipliers
 from saeglm.population.hidden import HiddenGroups
 from saeglm.population.linking import Layout
 from saeglm.population.matching import Matcher
 from saeglm.population.reconcile import Tally
 from saeglm.population.sources import chunk_rows, read_amounts, resized
-from saeglm.prediction.simulator import Simulator, Sums
 from saeglm.tables.levels import read_truths
 
 _PARTS_PER_MERGE = 4
 _NOT_FLAGS = "must flag the surveyed rows as true or false, or 1 or 0, but it has"
 
-Piece = tuple[Domains, Cells | None]
+Piece = tuple[Domains, Unsorted | Cells | None]
+
+
+class Job(Protocol):
+    """What a pass adds up: a `Simulator` gives `Sums`, and a `Grid` gives `Nodes`."""
+
+    def start(self) -> Any:
+        """An empty total. It has `domains`, and can `add` another total."""
+
+    def gather(self, total: Any, domains: Domains, rows: Any) -> None:
+        """Add one piece to it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Among:
+    """A `job` on the domains with these identities alone, whose figures were counted before."""
+
+    job: Job
+    identity: np.ndarray
+
+    def start(self) -> Any:
+        return self.job.start()
+
+    def gather(self, total: Any, domains: Domains, rows: Unsorted | None) -> None:
+        if rows is not None and (is_wanted := np.isin(domains.identity, self.identity)).any():
+            if not is_wanted.all():
+                rows = rows.take(np.flatnonzero(is_wanted[rows.domain]))
+                rows = rows._replace(domain=(is_wanted.cumsum() - 1)[rows.domain])
+            parts = domains.identity, domains.keys, 0 * domains.figures
+            self.job.gather(total, Domains(*(part[is_wanted] for part in parts)), rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +110,14 @@ class Reader:
             places = replace(places, traits=layout.read_traits(frame.iloc[rows]))
         parts = encoded.x, encoded.offset, multiplier, places, domain[rows]
         if self.hidden is None:
-            return _pieces(domains, [make_cells(*parts)]), tally
+            return _pieces(domains, [Unsorted(*parts)]), tally
         numbers = self.hidden.read_numbers(self.groups, frame.iloc[rows], places)
         if self.only_counts:
             return _pieces(domains, []), tally.with_numbers(places.identity[-1], numbers)
         return _pieces(domains, self.hidden.split(*parts, numbers) if len(numbers) else []), tally
 
 
-def _pieces(domains: Domains, cells: Iterable[Cells]) -> Iterator[Piece]:
+def _pieces(domains: Domains, cells: Iterable[Unsorted | Cells]) -> Iterator[Piece]:
     """The domains' figures go with the first piece alone."""
     cells = iter(cells)
     yield domains, next(cells, None)
@@ -97,33 +125,33 @@ def _pieces(domains: Domains, cells: Iterable[Cells]) -> Iterator[Piece]:
         yield replace(domains, figures=0 * domains.figures), part
 
 
-def add_pieces(sums: Sums, pieces: Iterable[Piece], simulator: Simulator) -> Sums:
-    """Add the pieces to `sums`, and return that."""
-    for domains, cells in pieces:
-        sums.add_cells(domains, cells, simulator)
-    return sums
+def add_pieces(total: Any, pieces: Iterable[Piece], job: Job) -> None:
+    """Add the pieces to `total`."""
+    for piece in pieces:
+        job.gather(total, *piece)
 
 
 def scan(
+    total: Any,
     chunks: Iterable[pd.DataFrame],
     reader: Reader,
-    simulator: Simulator,
+    job: Job,
     matcher: Matcher,
     keep: Callable[[Iterator[Piece]], Iterator[Piece]] = iter,
-) -> tuple[Sums, Tally | None]:
-    """The sums and the tally of some chunks, whose pieces pass through `keep`."""
-    sums, tally = Sums(simulator), None
+) -> Tally | None:
+    """Add some chunks, whose pieces pass through `keep`, to `total`. Returns their tally."""
+    tally = None
     for chunk in chunks:
         pieces, part = reader.read(chunk, matcher)
         tally = part if tally is None else tally.joined(part, reader.layout)
-        add_pieces(sums, keep(pieces), simulator)
-    return sums, tally
+        add_pieces(total, keep(pieces), job)
+    return tally
 
 
-def on_cluster(data: Any, reader: Reader, simulator: Simulator) -> tuple[Sums, Tally | None]:
-    """Partitions give partial sums, which are merged in a tree. A lost task is simply rerun."""
+def on_cluster(total: Any, data: Any, reader: Reader, job: Job) -> Tally | None:
+    """As `scan`. Partitions give totals, which are merged in a tree. A lost task is run again."""
     dask = require("dask", "dask", "A Dask DataFrame")
-    shared = dask.delayed((reader, simulator), traverse=False)
+    shared = dask.delayed((reader, job), traverse=False)
     # Dask fuses a mapped function with the reading of its partition, so no row has to travel.
     mapped = data[reader.columns].map_partitions(
         _partition, shared, meta=("sums", object), enforce_metadata=False, transform_divisions=False
@@ -132,23 +160,25 @@ def on_cluster(data: Any, reader: Reader, simulator: Simulator) -> tuple[Sums, T
     while len(parts) > 1:
         starts = range(0, len(parts), _PARTS_PER_MERGE)
         parts = [dask.delayed(_merged)(parts[i : i + _PARTS_PER_MERGE], shared) for i in starts]
-    return _merged([parts[0].compute()], (reader, simulator))
+    whole, tally = parts[0].compute()
+    total.add(whole)
+    return tally
 
 
-def _partition(frame: pd.DataFrame, shared: tuple[Reader, Simulator]) -> tuple[Sums, Tally | None]:
-    reader, simulator = shared
-    design = reader.layout.design
+def _partition(frame: pd.DataFrame, shared: tuple[Reader, Job]) -> tuple[Any, Tally | None]:
+    reader, job = shared
+    total, design = job.start(), reader.layout.design
     chunks = resized([frame], reader.columns, chunk_rows(len(design.coef_names)))
-    return scan(chunks, reader, simulator, Matcher(reader.layout))
+    return total, scan(total, chunks, reader, job, Matcher(reader.layout))
 
 
 def _merged(
-    parts: list[tuple[Sums, Tally | None]], shared: tuple[Reader, Simulator]
-) -> tuple[Sums, Tally | None]:
-    """The parts' sums in new tables, as Dask may need the parts again."""
-    reader, simulator = shared
-    sums = Sums(simulator)
+    parts: list[tuple[Any, Tally | None]], shared: tuple[Reader, Job]
+) -> tuple[Any, Tally | None]:
+    """The parts' totals in a new one, as Dask may need the parts again."""
+    reader, job = shared
+    total = job.start()
     for part, _ in parts:
-        sums.add(part)
+        total.add(part)
     tallies = [tally for _, tally in parts if tally is not None]
-    return sums, reduce(lambda a, b: a.joined(b, reader.layout), tallies) if tallies else None
+    return total, reduce(lambda a, b: a.joined(b, reader.layout), tallies) if tallies else None

@@ -11,7 +11,7 @@ from saeglm import AreaMoments, Census, read_table, sae_glmm
 from saeglm.engines.nested import exact_effects
 from saeglm.errors import InputError, InputTypeError
 from saeglm.population import sources
-from saeglm.prediction import effect_cache, simulator
+from saeglm.prediction import effect_cache
 from tests.prediction.readers.nation import (
     assert_same,
     census,
@@ -157,17 +157,6 @@ def test_empty_chunks_and_chunks_of_other_types_are_harmless():
     first, last = pieces(census(), 5000)
     stream = [first[:0], first.astype({"region": "category", "sex": "int8"}), last[:0], last]
     assert_same(*(fitted().estimate(rows, linked="ward") for rows in (stream, census())))
-
-
-def test_the_table_of_odds_gives_the_numbers_of_the_general_kernel(monkeypatch):
-    calls, kernel = [], simulator.census_logit.add_patterns
-    monkeypatch.setattr(simulator.census_logit, "add_patterns", lambda *a: calls.append(kernel(*a)))
-    tabled = fitted().estimate(census(), linked="household")
-    assert calls
-    calls.clear()
-    monkeypatch.setattr(simulator, "_MOST_PATTERNS", 0)
-    assert_same(tabled, fitted().estimate(census(), linked="household"))
-    assert not calls
 
 
 @pytest.mark.parametrize(("room", "times_drawn"), [(15, [1] * 15), (10, [1] * 10 + [4] * 5)])

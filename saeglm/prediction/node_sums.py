@@ -1,0 +1,85 @@
+"""Sums a census over its nodes, in the domains where that is quicker and accurate. Private."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from saeglm.kernels.lanes import WIDTH
+from saeglm.kernels.threads import row_blocks, run_tasks
+from saeglm.population.cells import make_cells
+from saeglm.population.linking import Layout
+from saeglm.prediction.nodes import ALONE, ROWS, SKETCH, WHOLE, Grid, Nodes
+from saeglm.prediction.simulator import Simulator
+
+# A domain needs this many rows, and this many for each node, which costs more than a row.
+_FEWEST_ROWS, _ROWS_PER_NODE = 100, 3
+# The noise of a total can stand for new groups' effects if it is spread over this many of them.
+_FEWEST_GROUPS = 10
+# Groups of this many rows are worth nodes of their own.
+_LARGE_GROUP = 40
+# The error allowed in the probes, in posterior sd. It leaves room for other draws to reach 0.05.
+_ALLOWED_ERROR = 0.015
+
+
+def add_nodes(
+    nodes: Nodes,
+    grid: Grid,
+    layout: Layout,
+    simulator: Simulator,
+    tables: list[np.ndarray],
+    rows: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fill the empty `rows` of the mean and variance `tables`, which are those of the domains.
+
+    Returns which domains are done, and which of the rest may gain from nodes for each group.
+    """
+    done, is_large = np.zeros(len(rows), dtype=bool), np.ones(len(rows), dtype=bool)
+    if nodes.rows is None:
+        return done, is_large
+    figures, domain = nodes.figures, nodes.rows.domain
+    cost = _ROWS_PER_NODE * np.bincount(domain, minlength=len(rows)) + 2 * figures[:, WHOLE]
+    done, inflation = figures[:, ROWS] >= np.maximum(cost, _FEWEST_ROWS), np.ones(len(rows))
+    if grid.sd is not None:
+        squares, alone = figures[:, SKETCH:], figures[:, ALONE]
+        squares **= 2
+        together = squares.sum(axis=1)
+        done &= together**2 >= _FEWEST_GROUPS * np.einsum("ij,ij->i", squares, squares)
+        size = np.divide(together, alone, out=np.ones(len(rows)), where=alone > 0)
+        is_large = ~done & ((size >= _LARGE_GROUP) | (figures[:, WHOLE] > 2 * _LARGE_GROUP))
+        # The variance between hidden groups is then that of these and of any others.
+        variances = np.median(simulator.unseen, axis=0) ** 2
+        own = variances[layout.area.first + layout.depth - 1]
+        shared = (simulator.group_sizes * variances)[nodes.rows.places.hidden].sum()
+        inflation += (size - 1) * own / max(shared, 1e-300)
+        del squares
+    nodes.figures = figures = np.empty((0, 0))
+
+    (mean, variance), error = tables, np.zeros((2, len(tables[0]), WIDTH))
+    for part in nodes.whole:
+        if (used := done[part.domain]).any():
+            simulator.predictor(make_cells(*part.take(used)), rows).add_moments(mean, variance)
+    if (used := done[domain]).any():
+        part = nodes.rows.take(used)
+        part.multiplier[2] *= inflation[part.domain]
+        cells = make_cells(*part)
+        tilted = replace(simulator, tilts=simulator.padded(grid.tilts))
+        tilted.predictor(cells, rows).add_moments(mean, variance)
+        # The probes' weights less their whole ones give the error, at the first draws' effects.
+        probing = np.zeros((len(part.multiplier) - 3, WIDTH))
+        probing[: len(grid.tilts)], probing[-WIDTH:] = grid.tilts[:, grid.chosen], -np.eye(WIDTH)
+        replace(simulator, tilts=probing).predictor(cells, rows).add_moments(*error)
+
+    def check(block: slice) -> None:
+        own = rows[block][done[block]]
+        means, variances = mean[own, : simulator.count], variance[own, : simulator.count]
+        sd = np.sqrt((means.var(axis=1) + variances.mean(axis=1)).clip(0))
+        is_close = np.abs(error[0, own]).max(axis=1) <= _ALLOWED_ERROR * sd
+        is_close &= (variances.min(axis=1) >= 0) & (means.min(axis=1) >= simulator.curve.bounds[0])
+        mean[own[~is_close]] = variance[own[~is_close]] = 0
+        done[block][done[block].copy()] = is_close
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        run_tasks(check, row_blocks((len(rows), simulator.width)))
+    return done, is_large
