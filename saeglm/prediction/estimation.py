@@ -131,6 +131,7 @@ def estimate(
         "Interval": "posterior",
         **summaries[targets[0].key].details,
         "Predictor": source.predictor,
+        **getattr(source, "details", {}),
         **(_SAMPLE_ONLY if population is None else {"Linked": ", ".join(deepest)}),
         "Seed": fit_seed,
         **({} if seed is None else {"Seed of the estimates": own_seed}),

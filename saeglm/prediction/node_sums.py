@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from saeglm.core.curves import Curve
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.threads import row_blocks, run_tasks
 from saeglm.population.cells import make_cells
@@ -19,8 +20,8 @@ _FEWEST_ROWS, _ROWS_PER_NODE = 100, 3
 _FEWEST_GROUPS = 10
 # Groups of this many rows are worth nodes of their own.
 _LARGE_GROUP = 40
-# The error allowed in the probes, in posterior sd. It leaves room for other draws to reach 0.05.
-_ALLOWED_ERROR = 0.015
+# The error allowed in any draw, in posterior sd; and the share of it that the probes may show.
+_ALLOWED_ERROR, _SHOWN = 0.05, 0.3
 
 
 def add_nodes(
@@ -69,17 +70,35 @@ def add_nodes(
         # The probes' weights less their whole ones give the error, at the first draws' effects.
         probing = np.zeros((len(part.multiplier) - 3, WIDTH))
         probing[: len(grid.tilts)], probing[-WIDTH:] = grid.tilts[:, grid.chosen], -np.eye(WIDTH)
+        first, *others = (np.bincount(part.domain, values) for values in part.multiplier[:3])
+        ratios = (np.array(others) / first.clip(1e-300))[:, cells.domain]
+        cells.multiplier[:, 1:3] = cells.multiplier[:, :1] * ratios.T.repeat(
+            np.diff(cells.run_rows)[:, 0], axis=0
+        )
         replace(simulator, tilts=probing).predictor(cells, rows).add_moments(*error)
 
     def check(block: slice) -> None:
         own = rows[block][done[block]]
         means, variances = mean[own, : simulator.count], variance[own, : simulator.count]
-        sd = np.sqrt((means.var(axis=1) + variances.mean(axis=1)).clip(0))
-        is_close = np.abs(error[0, own]).max(axis=1) <= _ALLOWED_ERROR * sd
-        is_close &= (variances.min(axis=1) >= 0) & (means.min(axis=1) >= simulator.curve.bounds[0])
+        is_close = _is_close(simulator.curve, means, variances, np.abs(error[:, own]))
         mean[own[~is_close]] = variance[own[~is_close]] = 0
         done[block][done[block].copy()] = is_close
 
-    with np.errstate(over="ignore", invalid="ignore"):
-        run_tasks(check, row_blocks((len(rows), simulator.width)))
+    run_tasks(check, row_blocks((len(rows), simulator.width)))
     return done, is_large
+
+
+@np.errstate(all="ignore")
+def _is_close(
+    curve: Curve, mean: np.ndarray, variance: np.ndarray, error: np.ndarray
+) -> np.ndarray:
+    """By domain, whether the probes' `error` in the mean and in the variance is small enough."""
+    allowed = _ALLOWED_ERROR * np.sqrt(mean.var(axis=1) + variance.mean(axis=1))
+    probed = np.arange(WIDTH).clip(max=mean.shape[1] - 1)
+    # An error that is in proportion to the figure is largest in the draw where that is.
+    in_noise = (error[1] / (2 * variance[:, probed] + 1e-300)).max(axis=1)
+    worst = [error[0].max(axis=1) / _SHOWN, in_noise * np.sqrt(variance.max(axis=1))]
+    if curve.has_heavy_tail:
+        worst.append((error[0] / (mean[:, probed] + 1e-300)).max(axis=1) * mean.max(axis=1))
+    is_possible = (variance.min(axis=1) >= 0) & (mean.min(axis=1) >= curve.bounds[0])
+    return is_possible & (np.max(worst, axis=0) <= allowed)

@@ -46,8 +46,8 @@ from saeglm.prediction.readers.census_chunks import (
 from saeglm.prediction.simulator import Simulator, Sums
 from saeglm.tables.columns import require_columns
 
-# A census with fewer rows is summed row by row.
-_FEWEST_ROWS = 50_000
+# A census of up to this many rows is summed row by row.
+_FEW_ROWS = 50_000
 
 
 class CensusPopulation:
@@ -72,6 +72,7 @@ class CensusPopulation:
         layout = resolve_layout(design, header, by, linked, proven=census.sampled is not None)
         layout = replace(layout, traits=traits)
         self.layout, self.size = layout, census.size
+        self.details: dict[str, str] = {}
         has_trials = all(name in header.columns for name in design.trials_columns)
         self.group_sizes = layout.group_sizes(None if has_trials else design.problem.trials)
         self._is_observed = census.sampled is not None or lacks_sample(census)
@@ -127,20 +128,23 @@ class CensusPopulation:
         is_sum = isinstance(simulator.indicator, Sum) and not (
             simulator.integrate or simulator.binning
         )
-        return is_sum and self._reader.hidden is None and self._rows >= _FEWEST_ROWS
+        return is_sum and self._reader.hidden is None and self._rows > _FEW_ROWS
 
     def _from_nodes(self, nodes: Nodes, grid: Grid, simulator: Simulator) -> Sums:
         """The sums, with further passes for the domains that these nodes do not serve."""
         assert nodes.domains is not None
         sums, left = Sums(simulator), nodes.domains.identity
         rows = sums.include(nodes.domains)
-        if self._rows >= _FEWEST_ROWS:
+        if self._rows > _FEW_ROWS:
             done, is_large = add_nodes(nodes, grid, self.layout, simulator, sums.tables, rows)
             if grid.sd is not None and is_large.any():
                 domains, grid = nodes.domains, Grid.of(self.layout, simulator, integrates=False)
                 self._read(nodes := grid.start(), Among(grid, left[is_large]))
                 rows = domains.find(nodes.domains.identity)
                 done[rows] = add_nodes(nodes, grid, self.layout, simulator, sums.tables, rows)[0]
+            if done.any():
+                some = f" in {done.sum():,} domains, and row by row in the others"
+                self.details = {"Sums": "over nodes" + some * (not done.all())}
             # A domain whose people were all surveyed has nothing to add.
             left = left[~done & (sums.domains.figures[:, PREDICTED] > 0)]
         nodes.rows, nodes.whole = None, []

@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster, get_task_stream, get_worker
 from benchmarks.workloads import households
 from saeglm import Census, sae_glmm
 from saeglm.errors import DataWarning, InputError
+from saeglm.prediction.readers import census as reader
 from saeglm.studies import StratifiedSampling, direct_estimator, run_study
 from tests.prediction.readers.nation import (
     assert_same,
@@ -66,7 +67,8 @@ def test_a_dask_frame_needs_no_cluster(folder):
     assert_same(found, fitted().estimate(census(), **options))
 
 
-def test_both_workers_read_and_only_partial_sums_travel(client, folder):
+def test_both_workers_read_and_only_partial_sums_travel(client, folder, monkeypatch):
+    monkeypatch.setattr(reader, "_FEW_ROWS", float("inf"))
     client.run(lambda dask_worker: dask_worker.transfer_incoming_log.clear())
     with get_task_stream(client) as stream:
         found = fitted().estimate(Census(dd.read_parquet(folder), sampled="sampled"))
@@ -79,6 +81,15 @@ def test_both_workers_read_and_only_partial_sums_travel(client, folder):
     moved = [size for log in logs.values() for each in log for size in each["keys"].values()]
     two_tables = 2 * 18 * 304 * 8  # Of wards by draws, which are padded.
     assert two_tables <= max(moved) < 1.05 * two_tables
+
+
+def test_a_large_census_travels_as_nodes(client):
+    survey, rows = households(8, 1400, 100)
+    fit = sae_glmm("y ~ age + sex | ward/household", survey, seed=1, draws=300)
+    expected = fit.estimate(rows, linked="ward")
+    rows = rows.sample(frac=1, random_state=0, ignore_index=True)
+    assert_same(fit.estimate(dd.from_pandas(rows, 5), linked="ward"), expected)
+    assert expected.details["Sums"] == "over nodes"
 
 
 def test_faults_on_workers_reach_the_user_in_our_words(client, folder):
