@@ -53,7 +53,7 @@ class Block(NamedTuple):
         See `population.bins`.
     starts : (R + 1,) int
         The first bin of each run.
-    effect, sd : (R, D) float
+    effect, sd : (D, R) float
         `sd` is a person's, with the effects of the groupings that the population hides.
     part : (R,) int
         The run's row of `hidden` and `sharers`.
@@ -83,15 +83,16 @@ def knots(centre: float, sd: float) -> np.ndarray:
 
 
 @inline
-def _outcome(values: np.ndarray, draw: int, steps: float) -> float:
+def _outcome(values: np.ndarray, steps: float) -> float:
     """The y of a z that is this many `steps` from the centre."""
     if not abs(steps) <= _INNER:
         beyond = _GROWTH * math.log(abs(steps) / _INNER)
         steps = math.copysign(_INNER + (beyond if beyond < _OUTER else _OUTER - 1e-9), steps)
     steps += _INNER + _OUTER
-    knot = np.uint64(steps)
-    low = values[draw, knot]
-    return low + (steps - knot) * (values[draw, knot + np.uint64(1)] - low)
+    below = np.floor(steps)
+    knot = np.uint64(np.int64(below))
+    low = values[knot]
+    return low + (steps - below) * (values[knot + np.uint64(1)] - low)
 
 
 @inline
@@ -113,39 +114,42 @@ def add_expectations(
     lines: np.ndarray,
     cuts: np.ndarray,
     first: int,
-    last: int,
+    fixed: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add the mean and variance of up to `WIDTH` totals to `sums`, (2, Q, K, D), in some draws.
+    """Add the mean and variance of up to `WIDTH` totals to `sums`, (2, Q, K, D).
 
+    `fixed` has the bins' predictors less their effects, a row for each draw from `first` on.
     Run r has the line ``lines[which[r, q], draw]``, which is `cuts` on the model's scale. Runs are
     taken in `order`, and share their nodes for as long as their sd and lines stay the same.
     """
     nodes, held = np.zeros((_TILES, _TILE + 2, 2, WIDTH)), np.empty(_TILES, np.int64)
     work, found = np.empty((2, _POINTS + 2 * _TILE + 2)), np.empty((2, WIDTH))
-    for draw in range(first, last):
-        mean, variance, before = spread(0.0), spread(0.0), -1
+    is_new = np.zeros(len(order), np.bool_)
+    for at in range(1, len(order)):
+        for q in range(len(power)):
+            is_new[at] |= which[order[at], q] != which[order[at - 1], q]
+    for draw in range(first, first + len(fixed)):
+        # The nodes shift from draw to draw, so that the rule's error at a kink averages out.
+        shift, sd, rate = draw * 0.6180339887 % 1.0, 0.0, 0.0
+        mean, variance = spread(0.0), spread(0.0)
         for at, run in enumerate(order):
-            sd, part = block.sd[run, draw], block.part[run]
-            is_same = before >= 0 and sd == block.sd[before, draw] and part == block.part[before]
-            for q in range(len(power)):
-                is_same = is_same and which[run, q] == which[before, q]
-            if not is_same:
-                held[:] = 2**62
-            # The nodes shift from draw to draw, so that the rule's error at a kink averages out.
-            before, shift, rate = run, draw * 0.6180339887 % 1.0, 4 / sd
-            effect = block.effect[run, draw]
-            for row in range(block.starts[run], block.starts[run + 1]):
-                place = (effect + _fixed(block.x, row, block.coef, draw)) * rate - shift
-                node = math.floor(place + 0.5)
-                tile, slot, own = node >> 4, node >> 4 & _TILES - 1, node & _TILE - 1
+            part, effect = block.part[run], block.effect[draw, run]
+            if is_new[at] or block.sd[draw, run] != sd:
+                held[:], sd = 2**62, block.sd[draw, run]
+                rate = 4 / sd
+            for row in range(np.uint64(block.starts[run]), np.uint64(block.starts[run + 1])):
+                place = (effect + fixed[draw - first, row]) * rate - shift
+                nearest = np.rint(place)
+                tile, own = np.int64(nearest) >> 4, np.uint64(np.int64(nearest) & _TILE - 1)
+                slot = np.uint64(tile & _TILES - 1)
                 if held[slot] != tile:
                     held[slot] = tile
                     shared = block.hidden[part, draw] / sd**2, block.sharers[part, draw] - 1
                     start, line = (tile * _TILE - 1 + shift) / rate, (which[run], lines, cuts)
                     _fill(nodes[slot], start, sd, shared, back, draw, power, line, work)
                 # Three nodes take the bin's people, with their mean and variance.
-                gap = place - node
+                gap = place - nearest
                 second = gap * gap + block.variance[row] * rate * rate
                 low, middle, high = (second - gap) / 2, 1 - second, (second + gap) / 2
                 mean += block.people[row] * _mixed(nodes, slot, own, 0, low, middle, high)
@@ -163,8 +167,9 @@ def add_expectations(
 def _mixed(
     nodes: np.ndarray, slot: int, own: int, moment: int, low: float, middle: float, high: float
 ) -> float:
-    ends = low * load(nodes, (slot, own, moment)) + high * load(nodes, (slot, own + 2, moment))
-    return ends + middle * load(nodes, (slot, own + 1, moment))
+    found = low * load(nodes, (slot, own, moment))
+    found += middle * load(nodes, (slot, own + np.uint64(1), moment))
+    return found + high * load(nodes, (slot, own + np.uint64(2), moment))
 
 
 @helper
@@ -187,7 +192,7 @@ def _fill(
     (which, lines, cuts), (rho, others), rate = line, shared, _INNER / (_REACH * back.sd)
     for point in range(work.shape[1] if power.any() else 0):
         z = start + sd * (_SCORES[0] + point / 8)
-        work[0, point] = _outcome(back.values, draw, (z - back.centre) * rate)
+        work[0, point] = _outcome(back.values[draw], (z - back.centre) * rate)
     for q in range(len(power)):
         inverse = 1 / lines[which[q], draw]
         for point in range(work.shape[1] if power[q] else 0):
@@ -239,14 +244,16 @@ def simulate(
     `units` is the number of rows in each bin. Each has a column, or else the bin has `CROWD_NODES`.
     """
     rate = _INNER / (_REACH * back.sd)
-    noise, common = np.empty(count + WIDTH), np.zeros(count + WIDTH)
+    work = np.zeros((4, count + WIDTH))
+    noise, common, steps, weights = work[0], work[1], work[2], work[3]
     for own in range(len(y)):
         draw, at = first + own, 0
         stream = mix(key, draw)
+        own_stream, shared_stream = mix(stream, 0), mix(stream, 1)
         for column in range(0, count, WIDTH):
-            store(noise, column, normals(mix(stream, 0), column))
+            store(noise, column, normals(own_stream, column))
         for column in range(0, count if block.hidden[:, draw].any() else 0, WIDTH):
-            store(common, column, normals(mix(stream, 1), column))
+            store(common, column, normals(shared_stream, column))
         for run in runs:
             hidden, sharers = (
                 block.hidden[block.part[run], draw],
@@ -254,8 +261,8 @@ def simulate(
             )
             groups, lift = max(1, round(count / max(sharers, 1.0))), math.sqrt(hidden) * rate
             for row in range(block.starts[run], block.starts[run + 1]):
-                eta = block.effect[run, draw] + _fixed(block.x, row, block.coef, draw)
-                eta, variance = (eta - back.centre) * rate, block.sd[run, draw] ** 2
+                eta = block.effect[draw, run] + _fixed(block.x, row, block.coef, draw)
+                eta, variance = (eta - back.centre) * rate, block.sd[draw, run] ** 2
                 variance, rows = variance + block.variance[row], units[row]
                 if rows > MOST_PEOPLE:
                     sd, crowd = math.sqrt(variance) * rate, mix(stream, 2 + at)
@@ -263,18 +270,21 @@ def simulate(
                     shift, stop = _CROWD_STEP * uniform(crowd, 1), at + CROWD_NODES
                     scale = block.people[row] / _crowd(noise, at, shift, rows)
                     for node in range(CROWD_NODES):
-                        steps = eta + sd * (_CROWD_SCORES[node] + shift)
-                        y[own, at + node] = _outcome(back.values, draw, steps)
-                        weight[own, at + node] = scale * noise[at + node]
+                        steps[at + node] = eta + sd * (_CROWD_SCORES[node] + shift)
+                        weights[at + node] = scale * noise[at + node]
                 else:
                     sd, each = math.sqrt(variance - hidden) * rate, block.people[row] / rows
+                    stop = at + rows
+                    for unit in range(at, stop, WIDTH):  # The next bin overwrites any excess.
+                        store(steps, unit, eta + sd * load(noise, unit))
+                        store(weights, unit, each)
                     # Dealt out in turn, so that a hidden group has people from many bins.
-                    group, stop = at % groups if hidden else 0, at + rows
-                    for unit in range(np.uint64(at), np.uint64(stop)):
-                        steps = eta + sd * noise[unit] + lift * common[np.uint64(group)]
-                        y[own, unit], weight[own, unit] = _outcome(back.values, draw, steps), each
-                        group = group + 1 if group + 1 < groups else 0
+                    for unit in range(at, stop if hidden else at):
+                        steps[unit] += lift * common[unit % groups]
                 at = stop
+        values = back.values[draw]
+        for unit in range(count):
+            y[own, unit], weight[own, unit] = _outcome(values, steps[unit]), weights[unit]
 
 
 @helper

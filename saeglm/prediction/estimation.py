@@ -119,7 +119,7 @@ def estimate(
         warn(
             f"alpha={alpha:g} needs at least {math.ceil(2 / alpha) - 1:,} draws, and there are "
             f"{count:,}. The intervals span all of them, and are too short. Raise alpha, or "
-            + ("draws=." if draws else "fit a Bayesian method with more draws=."),
+            + ("ask for more draws=." if draws else "fit a Bayesian method with more draws=."),
             ApproximationWarning,
         )
 

@@ -29,7 +29,7 @@ class Drawn:
     def block(self, parts: Sequence[Bins]) -> Block:
         """The runs of the `parts`, one part after another."""
         simulator, lengths = self.simulator, [len(part.identity) for part in parts]
-        effect, sd = np.empty((2, sum(lengths), simulator.width))
+        effect, sd = np.empty((2, simulator.width, sum(lengths)))
         hidden, shared = np.empty((2, len(parts), simulator.width))
         firsts = np.cumsum([0, *lengths])
         for at, (part, count) in enumerate(zip(parts, lengths, strict=True)):
@@ -37,7 +37,7 @@ class Drawn:
             x, own = np.zeros((count, len(simulator.coef))), firsts[at] + np.arange(count)
             cells = make_cells(x, np.zeros(count), np.ones((3, count)), part.places, own)
             for people in simulator.people(cells):
-                effect[people.domain], sd[people.domain] = people.eta, people.sd
+                effect[:, people.domain], sd[:, people.domain] = people.eta.T, people.sd.T
             variances = simulator.sd[part.places.hidden] ** 2
             hidden[at] = variances.sum(axis=0)
             shared[at] = simulator.group_sizes[part.places.hidden] @ variances
@@ -46,7 +46,7 @@ class Drawn:
             np.ascontiguousarray(np.vstack([part.x for part in parts])),
             np.concatenate([self.binning.variance(part) for part in parts]),
             *(np.concatenate([part.sums[:, at] for part in parts]) for at in (PEOPLE, SQUARES)),
-            run.searchsorted(np.arange(len(effect) + 1)),
+            run.searchsorted(np.arange(firsts[-1] + 1)),
             *(effect, sd, np.arange(len(parts)).repeat(lengths)),
             *(hidden, shared / np.maximum(hidden, 1e-300)),
             np.ascontiguousarray(np.column_stack([simulator.draws.coef, np.ones(simulator.count)])),

@@ -20,7 +20,7 @@ from saeglm.population.bins import PEOPLE, Bins
 from saeglm.population.cells import Observed
 from saeglm.prediction.outcomes.blocks import BLOCK_CELLS, Drawn
 
-_DRAWS_PER_TASK, _MOST_SEARCHES = 128, 40
+_DRAWS_PER_TASK, _MOST_SEARCHES = 32, 40
 
 
 class Score(NamedTuple):
@@ -50,7 +50,7 @@ def expectations(
             some = scores[start : start + WIDTH]
             which, lines, cuts = _lines(drawn, bins, some)
             own = sums if len(some) == len(scores) else np.zeros((2, len(some), *sums.shape[2:]))
-            order = np.lexsort((domain, *which.T, block.sd[:, 0]))
+            order = np.lexsort((domain, *which.T, block.sd[0]))
             power = np.array([score.power for score in some])
             inputs = block, drawn.back, order, domain, power, which, lines, cuts
             run_tasks(partial(_add, inputs, own), range(0, count, _DRAWS_PER_TASK))
@@ -60,7 +60,8 @@ def expectations(
 
 
 def _add(inputs: tuple, sums: np.ndarray, first: int) -> None:
-    outcomes.add_expectations(*inputs, first, min(first + _DRAWS_PER_TASK, sums.shape[-1]), sums)
+    fixed = inputs[0].coef[first : first + _DRAWS_PER_TASK] @ inputs[0].x.T
+    outcomes.add_expectations(*inputs, first, fixed, sums)
 
 
 def _lines(drawn: Drawn, bins: Bins, scores: Sequence[Score]) -> tuple[np.ndarray, ...]:
