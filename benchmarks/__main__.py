@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import effects, fits, report, samplers, script
+from benchmarks import effects, fits, poverty, report, samplers, script
 from benchmarks.bench import Bench, Section, duration, row
 from benchmarks.isolation import ROOT, in_python
 from benchmarks.workloads import HOUSEHOLD_SIZES
@@ -38,6 +38,7 @@ SECTIONS: dict[str, Callable[[Bench], Section]] = {
     "growth": partial(_titled, "More rows, more coefficients", fits.GROWTH_METHOD, fits.growth),
     "samplers": partial(_titled, "Samplers", samplers.METHOD, samplers.run),
     "effects": partial(_titled, "Space, time and crossed effects", effects.METHOD, effects.run),
+    "poverty": partial(_titled, poverty.TITLE, poverty.METHOD, poverty.run),
     "script": partial(_titled, "A whole script", script.METHOD, script.run),
     "census": partial(_standalone, "census"),
     "fay_herriot": partial(_standalone, "fay_herriot"),

@@ -28,7 +28,7 @@ _RUNNING = """\
 
 ```sh
 pip install -e '.[bench]'                  # GPBoost and glmm
-python -m venv peers && peers/bin/pip install nutpie pymc    # apart, as they pin numba
+python -m venv peers && peers/bin/pip install nutpie pymc svy-sae    # apart, as they pin numba
 python -m benchmarks --peers-python peers/bin/python
 python -m benchmarks national script       # only these sections; the others keep their results
 python -m benchmarks --quick               # a trial on tiny data, which leaves this page alone
