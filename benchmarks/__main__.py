@@ -42,6 +42,7 @@ SECTIONS: dict[str, Callable[[Bench], Section]] = {
     "script": partial(_titled, "A whole script", script.METHOD, script.run),
     "census": partial(_standalone, "census"),
     "fay_herriot": partial(_standalone, "fay_herriot"),
+    "replicates": partial(_standalone, "replicates"),
 }
 
 

@@ -121,8 +121,7 @@ def make_replicates(
 ) -> Replicated:
     """Jackknife or bootstrap replicates of a design's clusters."""
     if kind == "bootstrap":
-        entry, table = _bootstrap(sampling, count, np.random.default_rng(seed))
-        rscales = np.full(count, 1 / (count - 1))
+        entry, table, rscales = _bootstrap(sampling, count, np.random.default_rng(seed))
     else:
         entry, table, rscales = _jackknife(sampling, kind)
     made: dict[str, Any] = {"table": list(table), "entry": entry, "are_factors": True}
@@ -177,7 +176,7 @@ def _jackknife(sampling: Sampling, kind: str) -> tuple[np.ndarray, np.ndarray, n
 
 def _bootstrap(
     sampling: Sampling, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rao and Wu's (1988): draw all but one of a stratum's clusters, with replacement.
 
     Each stage's factors are drawn in towards one until they give a total its linearised variance.
@@ -185,12 +184,15 @@ def _bootstrap(
     stages = len(sampling.cluster) if sampling.has_later_stages else 1
     _, kept, entry = np.unique(sampling.cluster[stages - 1], return_index=True, return_inverse=True)
     table, reach, mean_square = np.ones((count, len(kept))), 1.0, 1.0
-    for stage in range(stages):
-        number, stratum, row, factor = _clusters(sampling, stage)
+    clusters = [_clusters(sampling, stage) for stage in range(stages)]
+    overall = max(each[-1] for each in clusters)  # In the weights it would make some negative.
+    for stage, (number, stratum, row, factor) in enumerate(clusters):
         number, drawn = number[kept], sampling.drawn[stage, row]
         size, fraction = drawn[stratum[number]], sampling.fraction[stage, kept]
         is_signed = (size == 1) & (sampling.single_cluster == "adjust" and stage == 0)
-        variance = factor * reach * (1 - fraction) * ((size > 1) | is_signed) / mean_square
+        variance = (
+            factor / overall * reach * (1 - fraction) * ((size > 1) | is_signed) / mean_square
+        )
         sd, raised = np.sqrt(variance), size / np.maximum(size - 1, 1)
         start, among = (np.repeat(each, drawn - 1) for each in (drawn.cumsum() - drawn, drawn))
         for factors in table:
@@ -199,4 +201,4 @@ def _bootstrap(
             times[is_signed] = 2 * rng.integers(2, size=is_signed.sum())
             factors *= 1 + sd * (times - 1)
         reach, mean_square = reach * fraction, mean_square * (1 + variance)
-    return entry, table
+    return entry, table, np.full(count, overall / (count - 1))
