@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 
@@ -15,11 +14,15 @@ def variance_test(residual: np.ndarray, area: np.ndarray) -> tuple[float, float]
     """
     counts, total = np.bincount(area), len(area)
     between_df, within_df = len(counts) - 1, total - len(counts)
-    score = special.ndtri((1 + pd.Series(np.abs(residual)).rank().to_numpy() / (total + 1)) / 2)
+    if not within_df:
+        return 0.0, 1.0
+    sizes, step = np.sort(np.abs(residual)), np.abs(residual).mean() / 4
+    scores = special.ndtri((1 + np.arange(1, total + 1) / (total + 1)) / 2)
+    score, up, down = (np.interp(np.abs(residual + x), sizes, scores) for x in (0, step, -step))
+    # Skewed residuals' scores would move with the error in their area's effect. These do not.
+    score -= residual * (up - down).mean() / (2 * step)
     means = np.bincount(area, score) / counts
     between, within = counts @ (means - score.mean()) ** 2, ((score - means[area]) ** 2).sum()
-    if not within > 0:
-        return 0.0, 1.0
     between, within = between / between_df, within / within_df
     variance = max(between - within, 0) * between_df / (total - counts @ counts / total)
     p_value = special.fdtrc(between_df, within_df, between / within)
