@@ -314,10 +314,11 @@ class Results(ABC):
         if problem := engine_problem(self._fit) or self._chain_problem:
             warn(problem, ConvergenceWarning)
 
-    def _checked(self, **options: Any) -> AreaEstimates:
-        estimates = self._estimate(**options, misfit=self._misfit)
-        if self._misfit:
-            warn(self._misfit, MisfitWarning)
+    def _checked(self, further_misfit: str | None = None, **options: Any) -> AreaEstimates:
+        found = [text for text in (self._misfit, further_misfit) if text]
+        estimates = self._estimate(**options, misfit=" ".join(found) or None)
+        for text in found:
+            warn(text, MisfitWarning)
         return estimates
 
     def _prior_sensitivity(

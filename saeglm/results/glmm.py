@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.families.gaussian import GroupVariance
+from saeglm.core.targets import resolve_targets
 from saeglm.engines.records import Draws, Record
 from saeglm.engines.registry import record_draws
 from saeglm.engines.transform_path import log_jacobian
@@ -159,9 +160,12 @@ class SAEGLMMResults(Results, HasDesign):
         -----
         MisfitWarning
             If counts are overdispersed, a transformed outcome's mean is missed, or some areas lie
-            far from the rest. The text is also in the estimates' `details`.
+            far from the rest; or if inequality is asked of one residual variance, and the areas'
+            differ. The text is also in the estimates' `details`.
         """
+        of_spread = any(getattr(each, "is_inequality", False) for each in resolve_targets(target))
         return self._checked(
+            misfit.unequal_variances(self._design, self._record, self._rows) if of_spread else None,
             population=population,
             by=by,
             linked=linked,

@@ -143,6 +143,6 @@ def test_other_refusals():
     with pytest.raises(InputError, match="AreaSizes cannot serve scale_by="):
         fitted().estimate(AreaSizes(pd.DataFrame({"district": [0], "N": [500]}), units="N"))
     fit, census = fitted("y ~ x | district/village", scale_by="village"), CENSUS[["district", "x"]]
-    with pytest.raises(InputError, match="scale_by='village'.*Add the column"):
+    with pytest.raises(InputError, match=r"scale_by='village'.*Add the column"):
         fit.estimate(census)
     assert np.isfinite(fit.predict(census)).all()

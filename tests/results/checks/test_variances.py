@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from saeglm import datasets, sae_glmm
+from saeglm import Census, datasets, sae_glmm
+from saeglm.errors import MisfitWarning
 from saeglm.results.checks.misfit import unequal_variances
 from tests.prediction.scaled_people import people
 from tests.results.surveys import quietly
@@ -24,6 +25,18 @@ def survey_of(seed, df, noise=None, size=8):
     if noise is not None:
         survey["y"] += noise.rvs(len(survey), random_state=seed) / noise.std()
     return survey
+
+
+def test_only_inequality_under_one_variance_draws_the_warning():
+    survey, formula = survey_of(1, 8), "np.log(income) ~ x | district"
+    census = Census(survey, includes_sample=None)
+    common = quietly(sae_glmm, formula, survey, draws=50, **SCALED | {"scale_by": None})
+    for target in "gini", "theil", "quintile_share":
+        with pytest.warns(MisfitWarning, match="scale_by='district'"):
+            assert "scale_by=" in common.estimate(census, target=target).details["Misfit"]
+    common.estimate(census, target=["mean", "median"])
+    quietly(sae_glmm, formula, survey, draws=50, **SCALED).estimate(census, target="gini")
+    assert not is_accused(survey_of(1, 1e9))
 
 
 @pytest.mark.parametrize("formula", [NESTED, "y ~ x | district + village"])
