@@ -64,6 +64,13 @@ def check_unseparated(problem: Problem, names: Sequence[str], is_flat: np.ndarra
 def _check_coefficients(
     problem: Problem, names: Sequence[str], span: np.ndarray, side: np.ndarray
 ) -> None:
+    # If some rows of full rank are not separated, then neither is the whole.
+    step = len(side) // (200 * len(span) + 2000)
+    if step > 2:
+        some = problem.x[::step] @ span
+        is_full = np.linalg.eigvalsh(some.T @ some)[0] > 0.01 * len(some)
+        if is_full and _separating_direction(some, side[::step]) is None:
+            return
     direction = _separating_direction(problem.x @ span, side)
     if direction is None:
         return

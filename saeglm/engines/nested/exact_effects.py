@@ -30,11 +30,9 @@ class _ConditionalDraws:
         self._seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> 1)
         self._likelihood = likelihood = Likelihood(problem)
         likelihood.anchor(np.median(coef, axis=0), np.median(sd, axis=0))
-        part = likelihood.thinned()
         pilot = np.argsort(sd.sum(axis=1))[np.linspace(0, 0.99 * (len(sd) - 1), WIDTH).astype(int)]
         allowed = _ALLOWED_ERROR * np.sqrt(problem.tree.sizes[0] * problem.tree.sizes[-1])
-        part.refine(coef[pilot], sd[pilot], lambda error: np.abs(error).mean() / allowed)
-        likelihood.nodes = part.nodes
+        likelihood.refine_on_sample(coef[pilot], sd[pilot], lambda e: np.abs(e).mean() / allowed)
         self._made: dict[int, Interpolation | None] = {}
         self._packed = likelihood.pack(coef, sd)
         self._place = np.argsort(likelihood.order)

@@ -13,7 +13,6 @@ from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
 from saeglm.engines.nested import inna_published
-from saeglm.engines.nested.emulator import points_needed
 from saeglm.engines.nested.integrated import IntegratedPosterior
 from saeglm.engines.nested.likelihood import describe_nodes
 from saeglm.engines.nested.proposal import COPIES, Proposal, pareto_k, tune
@@ -50,18 +49,15 @@ def fit(
     rng, wanted = np.random.default_rng(seed), _EFFECTIVE_SHARE * draws
     with progress_bar(draws, "Sampling", progress) as bar:
         posterior = IntegratedPosterior(problem, priors, draws)
-        proposal, sample = tune(posterior, rng, bar)
-        sample = sample or proposal.sample(posterior, rng, _FEWEST_PROPOSALS, bar)
-        needed = points_needed(len(proposal.centre), posterior.scales)
-        if len(sample.points) < needed <= draws / 2:
-            sample += proposal.sample(posterior, rng, needed - len(sample.points), bar)
-        emulator = proposal.emulator(posterior, sample)
+        proposal, sample = tune(posterior, rng, bar, draws // 2)
+        first = draws if proposal.emulator else _FEWEST_PROPOSALS
+        sample = sample or proposal.sample(posterior, rng, first, bar)
         more = int(draws * max(1, 0.8 / sample.efficiency)) - len(sample.points)
         while True:
             more = min(more, _MOST_PROPOSALS_A_DRAW * draws - len(sample.points))
             if more > 0:
                 bar.total = bar.n + more
-                sample += proposal.sample(posterior, rng, more, bar, emulator)
+                sample += proposal.sample(posterior, rng, more, bar)
             copies, tail = sample.resample(rng, draws), pareto_k(sample.log_weight)
             points, copies = sample.points[copies > 0], copies[copies > 0]
             ess = _effective_size(_reported(posterior, points), copies)
@@ -72,8 +68,8 @@ def fit(
 
         points = rng.permutation(points.repeat(copies, axis=0))
         details: dict[str, int | str] = {"Proposals": len(sample.points)}
-        if emulator:
-            details["Interpolation error"] = f"{emulator.error:.4f}"
+        if proposal.emulator:
+            details["Interpolation error"] = f"{proposal.emulator[0].error:.4f}"
         if not good:
             points, memory, details["Metropolis moves"] = _move(posterior, proposal, points, rng)
             ess, good = 1 / (memory**2 / ess + (1 - memory**2) / draws), memory <= _FORGOTTEN

@@ -41,13 +41,15 @@ class IntegratedPosterior:
         self.tolerance = 0.5 / np.sqrt(max(draws, 1000))
         self._surface = Surface(self.likelihood, np.exp, self._log_prior_of_logs, priors)
         self.scales = len(priors.variances)
-        self._chart(self._surface.start(np.log(first_sd(problem))))
+        scales = np.log(first_sd(problem))
+        peak = self._surface.from_sample(scales)
+        self._chart(peak or self._climb(self._surface.start(scales)))
 
     def settle(self, noise: np.ndarray) -> None:
         """Add nodes until they suffice at these standard normal draws, following the mode."""
         # An error with a given sd over the posterior moves the mode by as many standard errors.
         while self.refine(self.centre + noise @ np.linalg.cholesky(self.covariance).T) > 0.25:
-            self._chart(self._peak)
+            self._chart(self._climb(self._peak))
 
     def refine(self, points: np.ndarray) -> float:
         """Make the quadrature accurate at these typical points. Returns the error it removed."""
@@ -58,7 +60,7 @@ class IntegratedPosterior:
             return errors[-1] / self.tolerance
 
         coef, sd = self.parameters(points[self._inside(points)])
-        self.accurate = self.likelihood.refine(coef, sd, judge)
+        self.accurate = self.likelihood.refine_on_sample(coef, sd, judge)
         return max(errors) if self.likelihood.nodes != nodes else 0.0
 
     def parameters(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,11 +91,15 @@ class IntegratedPosterior:
         prior = self.priors.coef_log_density(coef) + self.priors.sd_log_density(sd)
         return prior + np.log(sd).sum(axis=1)
 
-    def _chart(self, start: Peak) -> None:
-        """Find the mode in the log sds, and lay the coordinates around it."""
-        self._peak = self._surface.climb(start, 0.5)
+    def _climb(self, start: Peak) -> Peak:
+        peak = self._surface.climb(start, 0.5)
+        self.likelihood.anchor(*self._surface.split(peak.point))
+        return peak
+
+    def _chart(self, peak: Peak) -> None:
+        """Lay the coordinates around the mode in the log sds."""
+        self._peak = peak
         self._coef, self._sd = self._surface.split(self._peak.point)
-        self.likelihood.anchor(self._coef, self._sd)
         cov, p = self._peak.covariance, len(self._coef)
         if cov is None:
             cov = self._surface.covariance(self._peak, _MOST_COEFFICIENTS)

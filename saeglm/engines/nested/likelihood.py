@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
 
 from saeglm.core.problem import Problem
+from saeglm.engines.nested.subsample import sample_of_areas
 from saeglm.kernels import modes
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.quadrature import Rule, log_likelihood
@@ -23,8 +23,6 @@ _MOST_VISITS = 30_000
 # A task is about this many visits of a row by a block: some hundredths of a second.
 _TASK_VISITS = 2_000_000
 _FEWEST_TASKS, _LEAST_TASK_VISITS = 8, 60_000
-# A sample of the top groups is one in this many, and at least so many.
-_THINNING, _FEWEST_SAMPLED = 24, 100
 
 # Where Newton's method for the modes may stop: for finite differences, and for sampling.
 TIGHT, LOOSE = 1e-9, 0.1
@@ -73,27 +71,22 @@ class Likelihood:
             if not corrects or _correct_centring(groups, state, np.abs(sd), tree.depth) < 0.5:
                 break
 
-    def thinned(self) -> Likelihood:
-        """An estimate of this likelihood from a weighted sample of the top groups, if many.
+    @cached_property
+    def sample(self) -> Likelihood | None:
+        """An estimate of this likelihood from some of the top groups, if there are many."""
+        part = sample_of_areas(self.problem)
+        return part and Likelihood(part)
 
-        The sample is systematic. Half of a group's chance is equal, and half goes by its size.
-        """
-        model, tops = self.model, len(self.model.bounds) - 1
-        count, lengths = max(_FEWEST_SAMPLED, tops // _THINNING), np.diff(model.bounds, axis=0)
-        if tops < 3 * count:
-            return self
-        size = np.add.reduceat(self.problem.total_weight, model.bounds[:-1, 1])
-        expected = count * (size / size.sum() + 1 / tops) / 2
-        hits = np.diff(np.floor(expected.cumsum() + 0.5), prepend=0)
-        kept, factor = hits > 0, hits / expected
-        in_groups, in_rows = (np.flatnonzero(kept.repeat(length)) for length in lengths.T)
-        bounds, groups = np.vstack([[0, 0], lengths[kept].cumsum(axis=0)]), model.groups[in_groups]
-        groups["weight"][bounds[:-1, 0]] *= factor[kept]
-        part = copy(self)
-        part.order, part._size = self.order[in_groups], float(factor @ size)
-        x, rows = model.x[in_rows], model.rows[in_rows]
-        part.model = model._replace(x=x, rows=rows, groups=groups, bounds=bounds)
-        return part
+    def refine_on_sample(
+        self, coef: np.ndarray, sd: np.ndarray, error: Callable[[np.ndarray], float]
+    ) -> bool:
+        """`refine`, with the errors estimated from `sample` if there is one."""
+        part = self.sample or self
+        if part is not self:
+            part.nodes = self.nodes
+            part.anchor(np.median(coef, axis=0), np.median(sd, axis=0))
+        accurate, self.nodes = part.refine(coef, sd, error), part.nodes
+        return accurate
 
     def refine(
         self, coef: np.ndarray, sd: np.ndarray, error: Callable[[np.ndarray], float]

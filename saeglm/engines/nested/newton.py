@@ -7,7 +7,7 @@ steps are a small share of a standard error along nearly uncorrelated axes, whic
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -16,11 +16,14 @@ from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
 from saeglm.engines.nested.joint_mode import first_coef, joint_mode
 from saeglm.engines.nested.likelihood import Likelihood
+from saeglm.errors import ModelError
 
 _STEP = 0.005
 _MOST_ITERATIONS = 100
 # With more coefficients, the search takes their correlations from the normal approximation.
 _FEW_COEFFICIENTS = 8
+# A sample of the areas shows the curvature only with few coefficients, and scales known this well.
+_MOST_SAMPLED, _SHARP = 16, 0.12
 _LENGTHS = 2.0 ** np.array([1, 0.6, 0.3, 0, -0.3, -0.6, -1, -1.5, -2, -3, -4, -5, -6, -8, -11, -14])
 
 
@@ -110,6 +113,37 @@ class Surface:
                 covariance = axes @ inverse @ axes.T if dense else None
                 return Peak(point, axes, start.iterations + iteration, True, covariance)
         return Peak(point, axes, start.iterations + iteration)
+
+    def from_sample(self, scales: np.ndarray) -> Peak | None:
+        """The peak, found from that of a sample of the areas. None if that is no help."""
+        p = self.likelihood.problem.x.shape[1]
+        if p > _MOST_SAMPLED or self.likelihood.sample is None:
+            return None
+        part = replace(self, likelihood=self.likelihood.sample)
+        try:
+            near = part.climb(part.start(scales), 2.0)
+        except ModelError:  # The covariates separate the sample's outcomes.
+            return None
+        covariance = part.covariance(near) if near.covariance is None else near.covariance
+        is_sharp = near.converged and covariance.diagonal()[p:].max() < _SHARP**2
+        return self._polish(near, np.linalg.cholesky(covariance)) if is_sharp else None
+
+    def _polish(self, near: Peak, axes: np.ndarray) -> Peak | None:
+        """Step to the peak along uncorrelated `axes`. None if they are not about one se long."""
+        point, last = near.point, 0.0
+        for iteration in range(5):
+            if iteration == 1:  # The first step is a rough one in any case.
+                self.likelihood.anchor(*self.split(point))
+            slope, bend = self._differentiate(point, axes, len(point), central=False)
+            if not np.all((bend.diagonal() > 0.25) & (bend.diagonal() < 4)):
+                break
+            axes, slope = axes / np.sqrt(bend.diagonal()), slope / np.sqrt(bend.diagonal())
+            point, length = point + axes @ slope, float(np.linalg.norm(slope))
+            # The next step would be shorter by as much again.
+            if iteration and length**2 < 0.4 * max(last, 0.4):
+                return replace(near, point=point, covariance=axes @ axes.T)
+            last = length
+        return None
 
     def covariance(self, peak: Peak, most_coefficients: float = np.inf) -> np.ndarray:
         """The inverse of minus the Hessian, simplified beyond `most_coefficients`."""

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg, special
 
-from saeglm.engines.nested.emulator import Emulator, emulate, points_needed
+from saeglm.engines.nested.emulator import Emulator, emulate
 from saeglm.engines.nested.integrated import IntegratedPosterior
 
 # Sampling holds about this many numbers for each parameter of each draw.
@@ -20,6 +20,8 @@ _PILOT = 16
 _BATCH = 512
 _GOOD_EFFICIENCY = 0.7
 _MOST_ROUNDS = 12
+# The least chance that a proposal beyond the emulator's reach has of being evaluated.
+_LEAST_CHANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +54,14 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A multivariate Student t, with scale matrix ``root @ root.T`` and a few wide draws."""
+    """A multivariate Student t, with scale matrix ``root @ root.T`` and a few wide draws.
+
+    An `emulator` of the posterior comes with the proposal that standardises its coordinates.
+    """
 
     centre: np.ndarray
     root: np.ndarray
+    emulator: tuple[Emulator, Proposal] | None = None
 
     @property
     def _df(self) -> np.ndarray:
@@ -74,36 +80,49 @@ class Proposal:
         parts = height - (df / 2 + half) * np.log1p(radius / df)
         return np.logaddexp(*(parts + np.log([1 - _WIDE_SHARE, _WIDE_SHARE])).T)
 
-    def sample(
-        self,
-        posterior: IntegratedPosterior,
-        rng: np.random.Generator,
-        count: int,
-        bar: Any,
-        emulator: Emulator | None = None,
-    ) -> Sample:
-        """Independent draws with their weights. `bar` is moved on by `count`."""
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Independent points."""
         df = self._df[(rng.random(count) < _WIDE_SHARE).astype(int)]
         z = rng.standard_normal((count, len(self.centre)))
-        z *= np.sqrt(df / rng.chisquare(df))[:, None]
-        points = self.centre + z @ self.root.T
-        log_density = np.full(count, np.nan) if emulator is None else emulator(z)
-        unknown = np.flatnonzero(np.isnan(log_density))
+        return self.centre + z * np.sqrt(df / rng.chisquare(df))[:, None] @ self.root.T
+
+    def sample(
+        self, posterior: IntegratedPosterior, rng: np.random.Generator, count: int, bar: Any
+    ) -> Sample:
+        """Independent draws with their weights. `bar` is moved on by `count`."""
+        points, log_weight, unknown = self.draw(rng, count), np.zeros(count), np.arange(count)
+        own = self.log_density(points)
+        if self.emulator:
+            guess, far = self.emulator[0](self.emulator[1].standardise(points))
+            # Most distant points have next to no weight. Russian roulette drops them without bias.
+            share = np.exp(guess - own - np.median(guess - own))
+            chance = np.clip(2 * share, _LEAST_CHANCE, 1)
+            kept = far & (rng.random(count) < chance)
+            log_weight = np.where(kept, -np.log(chance), np.where(far, -np.inf, guess))
+            unknown = np.flatnonzero(kept)
         bar.update(count - len(unknown))
         # Distant points need more Newton steps, and a block of lanes waits for its slowest.
-        unknown = unknown[np.argsort((z[unknown] ** 2).sum(axis=1))]
+        unknown = unknown[np.argsort(-own[unknown])]
         for batch in np.split(unknown, range(_BATCH, len(unknown), _BATCH)):
-            log_density[batch] = posterior.log_density(points[batch])
+            log_weight[batch] += posterior.log_density(points[batch])
             bar.update(len(batch))
-        return Sample(points, log_density - self.log_density(points))
+        return Sample(points, log_weight - own)
 
-    def emulator(self, posterior: IntegratedPosterior, sample: Sample) -> Emulator | None:
-        """A stand-in for the posterior, if one fitted to this sample is within its tolerance."""
-        if len(sample.points) < points_needed(len(self.centre), posterior.scales):
+    def emulated(
+        self, posterior: IntegratedPosterior, rng: np.random.Generator, most: int
+    ) -> Proposal | None:
+        """A proposal tuned to an emulator, if one can be had from `most` exact values."""
+        size, scales = len(self.centre), posterior.scales
+
+        def log_density(z: np.ndarray) -> np.ndarray:
+            return posterior.log_density(self.centre + z @ self.root.T)
+
+        emulator = emulate(log_density, (most, size), scales, posterior.tolerance, rng.spawn(1)[0])
+        if emulator is None:
             return None
-        log_density = sample.log_weight + self.log_density(sample.points)
-        fitted = emulate(self.standardise(sample.points), log_density, posterior.scales)
-        return fitted if fitted and fitted.error <= posterior.tolerance else None
+        points = self.draw(rng, 128 * size)
+        trial = Sample(points, emulator(self.standardise(points))[0] - self.log_density(points))
+        return replace(self.adapted(trial, scales), emulator=(emulator, self))
 
     def adapted(self, sample: Sample, scales: int) -> Proposal:
         """The proposal moved towards the sample's moments, as far as they can be trusted."""
@@ -125,12 +144,17 @@ class Proposal:
 
 
 def tune(
-    posterior: IntegratedPosterior, rng: np.random.Generator, bar: Any
+    posterior: IntegratedPosterior, rng: np.random.Generator, bar: Any, emulating: int = 0
 ) -> tuple[Proposal, Sample | None]:
-    """A good proposal, and the trial sample if the normal approximation already gave one."""
+    """A good proposal, and the trial sample if the normal approximation already gave one.
+
+    Up to `emulating` exact values are first spent on an emulator.
+    """
     size = len(posterior.centre)
     posterior.settle(rng.standard_normal((_PILOT, size)))
     proposal = Proposal(posterior.centre, np.linalg.cholesky(posterior.covariance))
+    if emulated := proposal.emulated(posterior, rng, emulating):
+        return emulated, None
     count, best, best_efficiency, stalled = max(256, 32 * size), proposal, 0.0, 0
     for attempt in range(_MOST_ROUNDS):
         sample = proposal.sample(posterior, rng, count, bar)

@@ -1,6 +1,7 @@
 """The default and the exact method against posteriors computed on a grid."""
 
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,8 @@ from scipy import special, stats
 
 from saeglm import priors, sae_glmm
 from saeglm.engines.nested import inna
-from saeglm.engines.nested.emulator import emulate, points_needed
-from saeglm.engines.nested.proposal import Sample, pareto_k
+from saeglm.engines.nested.emulator import Emulator, emulate
+from saeglm.engines.nested.proposal import Proposal, Sample, pareto_k
 
 LOG_PRIORS = {
     priors.Shrinkage(): lambda sd: np.log(sd) - 2 * np.log1p(sd**2),
@@ -101,17 +102,36 @@ def test_the_stated_monte_carlo_error_is_the_spread_over_seeds():
 
 def test_the_polynomial_knows_its_own_error_and_its_reach():
     rng = np.random.default_rng(0)
-    z, new = rng.normal(size=(4 * points_needed(4, 1), 4)), rng.normal(size=(5000, 4))
+    new = rng.normal(size=(20_000, 4))
 
     def curved(z):
-        return -np.log(np.cosh(z / 3)).sum(axis=1) * 9
+        return -np.log(np.cosh(z / 6)).sum(axis=1) * 36
 
-    fitted = emulate(z, curved(z), 1)
-    errors = fitted(new) - curved(new)
-    assert 0.02 < np.isnan(errors).mean() < 0.12
-    assert np.sqrt(np.nanmean(errors**2)) == pytest.approx(fitted.error, rel=0.5)
-    assert emulate(z, z[:, 0] * z[:, 1] * z[:, 2] + z[:, 3] ** 4, 1).error < 1e-9
-    assert emulate(z, np.where(z[:, 3] > -1, curved(z), -np.inf), 1) is None
+    def fit(log_density, tolerance=0.05):
+        return emulate(log_density, (1000, 4), 1, tolerance, rng)
+
+    fitted = fit(curved)
+    guess, far = fitted(new)
+    assert 0 < far.mean() < 0.05
+    assert np.sqrt(np.mean((guess - curved(new))[~far] ** 2)) == pytest.approx(fitted.error, 0.5)
+    assert fit(curved, 1e-4) is None
+    assert fit(lambda z: (z[:, 0] * z[:, 1] * z[:, 3] - 20 * (z**2).sum(axis=1)) / 40, 1e-4)
+    assert fit(lambda z: np.where(z[:, 3] > -1, curved(z), -np.inf)) is None
+    assert fit(lambda z: -((z - 3) ** 2).sum(axis=1) / 2) is None
+
+
+def test_proposals_beyond_the_polynomials_reach_keep_their_share():
+    """With a short reach much of the mass is left to the roulette, and its tails are heavy."""
+    rng, law = np.random.default_rng(0), stats.t(6)
+    emulator = Emulator(1, np.zeros((1, 1)), np.zeros(1), law.logpdf(0), np.full(2, 0.01), 0.0)
+    wide = Proposal(np.zeros(1), 2 * np.eye(1), (emulator, Proposal(np.zeros(1), np.eye(1))))
+    posterior = SimpleNamespace(log_density=lambda points: law.logpdf(points[:, 0]))
+    bar = SimpleNamespace(update=lambda count: None)
+    sample = wide.sample(posterior, rng, 200_000, bar)
+    assert np.mean(sample.weight == 0) > 0.05
+    for limit in (1, 2, 4):
+        gaps = (np.abs(sample.points[:, 0]) > limit) - 2 * law.sf(limit)
+        assert abs(sample.weight @ gaps) < 4 * np.linalg.norm(sample.weight * gaps)
 
 
 @pytest.mark.parametrize("spread", [0.3, 1.0, 3.0])
