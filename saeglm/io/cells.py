@@ -22,6 +22,7 @@ PADDING = "\x1a"  # Old programs end a file with it, and it stands for the NULs 
 # What programs write for a missing number, and what people type for one.
 _WRITTEN = frozenset({"na", "nan", "<na>", "null", "#n/a"})
 _TYPED = frozenset({".", "..", "n/a", "n.a.", "#div/0!", "#value!", "#ref!", "#num!", "#null!"})
+_ALWAYS_MISSING = ("NaN", "<NA>", "NULL", "#N/A")
 _ANSWERS = frozenset({"Y", "N", "YES", "NO", "T", "F", "TRUE", "M"})
 _TRUTH = {"true": True, "false": False}
 _SPACES = " \u00a0\u202f\u2009"
@@ -79,8 +80,27 @@ class CellReader:
             self.decimal, doubtful = _guess_decimal(cells, self.separator)
             self._doubtful_mark = doubtful and doubtful[-4]
 
+    @property
+    def sure_decimal(self) -> str | None:
+        """The decimal mark, if it is known and leaves no doubt."""
+        return None if self._doubtful_mark else self.decimal
+
+    def words_beside_numbers(self, name: str, first_cells: Iterable[str]) -> list[str]:
+        """The words for a missing value, if a column begins with plain numbers; otherwise none."""
+        missing = self.options.missing
+        words = {"", "NA", "nan", *_ALWAYS_MISSING, *missing.words(name)}
+        cells = set(map(str.strip, first_cells)) - words - missing.spellings(name)
+        point = rf"(?:{re.escape(mark)}\d*)?" if (mark := self.sure_decimal) else ""
+        plain = rf"[+-]?(?:0|[1-9]\d{{0,14}}){point}(?:[eE][+-]?\d+)?"
+        joined = "\n".join([*cells, ""])
+        is_text = name in self.options.text or not _all(plain, joined) or _all(_SECTION, joined)
+        # pandas would take the words "007" or "Inf" for the numbers that they spell.
+        return [] if is_text or re.search(r"(?i)\d|inf", " ".join(words)) else list(words)
+
     def convert(self, column: pd.Series) -> pd.Series:
-        """A column of strings as the type that they spell."""
+        """A column of strings as the type that they spell. One of numbers stays as it is."""
+        if column.dtype.kind in "if":
+            return column
         name, missing = str(column.name), self.options.missing
         codes, distinct = pd.factorize(column)
         cells = np.array([*self._tidy(name, distinct.tolist()), ""], dtype=object)
@@ -136,7 +156,7 @@ class CellReader:
             return lower.where(is_value).map(_TRUTH).astype("boolean")
         if is_whole and not _is_code_list(cells[is_value]):
             is_given = is_given & (cells != "NA")
-        is_written = pd.Series(cells, dtype=object).isin(["NaN", "<NA>", "NULL", "#N/A"])
+        is_written = pd.Series(cells, dtype=object).isin(_ALWAYS_MISSING)
         return _labels(cells, is_given & ~is_written.to_numpy())
 
     def _numbers(self, name: str, cells: np.ndarray, is_given: np.ndarray) -> pd.Series | None:
@@ -191,7 +211,7 @@ def _are_sections(batches: Iterable[Iterable[str]]) -> bool:
     """Whether the numbers all look like sections, and some run from x.1 through x.9 to x.10."""
     seen: set[str] = set()
     for batch in batches:
-        numbers = [cell for cell in map(str.strip, batch) if cell[:1].isdigit()]
+        numbers = [cell for cell in map(str.strip, batch) if cell.lstrip("+-")[:1].isdigit()]
         if not _all(_SECTION, "\n".join([*numbers, ""])):
             return False
         seen.update(cell for cell in numbers if cell.endswith((".1", ".9", ".10")))

@@ -7,6 +7,8 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,10 @@ from saeglm.io import headers
 from saeglm.io.archives import DataFile
 from saeglm.io.cells import CellReader, clean
 from saeglm.io.options import Options
+from saeglm.io.plain import NotPlain, PlainReader
 from saeglm.io.text import TextFile
+
+_SEPARATORS = ",;\t|"
 
 
 class DelimitedFile:
@@ -30,7 +35,7 @@ class DelimitedFile:
         lines = text.first_lines()
         if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # Excel's convention
             separator, start = separator or declared[1], max(start, 1)
-        separator = separator or max(",;\t|", key=lambda mark: _regularity(lines[start:], mark))
+        separator = separator or max(_SEPARATORS, key=lambda mark: _regularity(lines[start:], mark))
         raw, ends = _split(lines[start:], separator)
         rows = [list(map(text.glance, row)) for row in raw]
         names, header = headers.find_header(rows, file.name, options.skip is not None)
@@ -53,16 +58,60 @@ class DelimitedFile:
             if not cell.isascii() and any(clean(glance(cell)) in name for name in places):
                 self._text.decode(cell, [cell])
         above = headers.count_subheadings(self._first_rows, names, options.missing, self._name)
-        for chunk, is_last in self._raw_chunks(list(places.values()), rows):
-            chunk = self._without_blank_rows(chunk)
-            chunk, above = chunk.iloc[above:], max(0, above - len(chunk))
-            if is_last:
-                tail = chunk.tail(headers.LAST_ROWS).to_numpy()
-                last = [[glance(first), *rest] for first, *rest in tail]
-                chunk = chunk.iloc[: len(chunk) - headers.count_notes(last, self._name)]
+        for chunk in self._data_chunks(list(places.values()), rows, above, reader):
             cells = {name: chunk[place].rename(name) for name, place in places.items()}
             yield options.gather(cells, reader.convert, chunk.index)
         reader.report()
+
+    def _data_chunks(
+        self, keep: list[int], rows: int | None, above: int, reader: CellReader
+    ) -> Iterator[pd.DataFrame]:
+        """The rows of data, with numbered columns: the quick way for as long as that will do."""
+        done = 0
+        if self._first_rows and not above and self._separator in _SEPARATORS:
+            with suppress(NotPlain):
+                for chunk in self._plain_chunks(keep, rows, reader):
+                    yield chunk
+                    done += 1
+                return
+        for chunk, is_last in itertools.islice(self._raw_chunks(keep, rows), done, None):
+            chunk = self._without_blank_rows(chunk)
+            chunk, above = chunk.iloc[above:], max(0, above - len(chunk))
+            notes = headers.count_notes(self._last_rows(chunk), self._name) if is_last else 0
+            yield chunk.iloc[: len(chunk) - notes]
+
+    def _plain_chunks(
+        self, keep: list[int], rows: int | None, reader: CellReader
+    ) -> Iterator[pd.DataFrame]:
+        """Chunks in which the columns that begin with plain numbers are converted already."""
+        numbers, texts = {}, dict.fromkeys(range(len(self.names)), "S1")
+        columns = itertools.zip_longest(*self._first_rows, fillvalue="")
+        for place, (name, cells) in enumerate(zip(self.names, columns, strict=False)):
+            if place in (0, *keep):
+                texts[place] = "category" if len(set(cells)) < 0.9 * len(cells) else "object"
+                if words := reader.words_beside_numbers(name, set(cells)):
+                    numbers[place] = words
+                    del texts[place]
+        quick = PlainReader(self._separator, reader.sure_decimal, numbers, texts)
+        with self._body() as file:
+            for chunk in quick.chunks(file, rows):
+                for place in numbers:
+                    column = self._options.missing.mask(chunk[place].rename(self.names[place]))
+                    if column.dtype.kind == "f":
+                        chunk[place] = column
+                        if column.isna().all():
+                            raise NotPlain
+                # NaN counts as blank here, though it may have been a word.
+                has_blanks = self._without_blank_rows(chunk) is not chunk
+                if has_blanks or headers.find_notes(self._last_rows(chunk)):
+                    raise NotPlain
+                yield chunk
+
+    def _last_rows(self, chunk: pd.DataFrame) -> list[list[str]]:
+        tail = chunk.tail(headers.LAST_ROWS).to_numpy(object)
+        tail = np.where(pd.isna(tail), "", tail)
+        rows = ([c if isinstance(c, str | bytes) else str(c) for c in row] for row in tail.tolist())
+        return [[self._text.glance(first), *rest] for first, *rest in rows]
 
     def _cell_reader(self, rows: int | None) -> CellReader:
         def look_ahead(name: str) -> Iterator[list[str]]:
@@ -78,8 +127,9 @@ class DelimitedFile:
         return reader
 
     def _without_blank_rows(self, chunk: pd.DataFrame) -> pd.DataFrame:
-        blank = np.arange(len(chunk))
-        for place in chunk.columns:
+        numbers = [place for place, kind in chunk.dtypes.items() if kind.kind in "if"]
+        blank = np.flatnonzero(chunk[numbers].isna().to_numpy().all(axis=1))
+        for place in chunk.columns.drop(numbers):
             codes, distinct = pd.factorize(chunk[place].iloc[blank])
             texts = (self._text.glance(c) if isinstance(c, str) else c for c in distinct.tolist())
             blank = blank[np.array([*(not text.strip() for text in texts), True])[codes]]
@@ -90,9 +140,7 @@ class DelimitedFile:
         places = range(len(self.names))
         # Unwanted columns are cut to a byte and not skipped, or pandas would let a long row pass.
         dtypes = {place: object if place in (0, *keep) else "S1" for place in places}
-        with self._text.open() as file:
-            for _ in range(self._lines_above):
-                file.readline()
+        with self._body() as file:
             try:
                 chunks = pd.read_csv(
                     file,
@@ -110,6 +158,13 @@ class DelimitedFile:
                     yield chunk, following is None
             except pd.errors.ParserError as error:
                 raise self._ragged(str(error)) from None
+
+    @contextmanager
+    def _body(self) -> Iterator[IO[str]]:
+        with self._text.open() as file:
+            for _ in range(self._lines_above):
+                file.readline()
+            yield file
 
     def _ragged(self, message: str) -> InputError:
         found = re.search(r"(line|row) (\d+)", message)

@@ -74,12 +74,14 @@ def count_subheadings(
     numbers, or above one if it also repeats a column's name or has nothing else. A row of
     nothing but dashes counts too.
     """
+    leading = first_rows[: max(0, min(_MOST_ROWS, len(first_rows) - 2))]
+    worded = len(list(itertools.takewhile(lambda row: not any(map(_is_number, row)), leading)))
+    if not worded:
+        return 0
     columns = []
     for name, cells in zip(names, itertools.zip_longest(*first_rows, fillvalue=""), strict=False):
         absent = missing.spellings(name)
         columns.append(["" if is_absent(c) or c.strip() in absent else c.strip() for c in cells])
-    leading = first_rows[: max(0, min(_MOST_ROWS, len(first_rows) - 2))]
-    worded = len(list(itertools.takewhile(lambda row: not any(map(_is_number, row)), leading)))
     found: list[list[str]] = []
     for i in range(worded):
         filled = [(name, cells) for name, cells in zip(names, columns, strict=False) if cells[i]]
@@ -104,6 +106,13 @@ def count_subheadings(
 
 def count_notes(last_rows: Sequence[Sequence[str]], file: str) -> int:
     """How many of a table's last rows are a row of totals, or notes such as ``Source: ...``."""
+    if notes := find_notes(last_rows):
+        warn(f"{file} ends with notes or totals, now left out: {listing(notes)}.", DataWarning)
+    return len(notes)
+
+
+def find_notes(last_rows: Sequence[Sequence[str]]) -> list[str]:
+    """The first cells of the rows that `count_notes` counts."""
     notes: list[str] = []
     for first, *rest in reversed(last_rows):
         is_sentence = len(first.split()) > 2 or ":" in first or first.startswith(("#", "```"))
@@ -115,9 +124,7 @@ def count_notes(last_rows: Sequence[Sequence[str]], file: str) -> int:
         if not (is_note or is_total):
             break
         notes.insert(0, first)
-    if notes:
-        warn(f"{file} ends with notes or totals, now left out: {listing(notes)}.", DataWarning)
-    return len(notes)
+    return notes
 
 
 def _first_full_row(rows: Sequence[Row], file: str) -> int:

@@ -37,6 +37,11 @@ class MissingValues:
         """The values for one column, as text."""
         return {spelling for v in self.of(name) for spelling in (str(v).strip(), spell(v))}
 
+    def words(self, name: str) -> set[str]:
+        """The `spellings` of the values that are not plain numbers."""
+        words = tuple(value for value in self.of(name) if _number(value) is None)
+        return MissingValues(words).spellings(name)
+
     def mask(self, values: pd.Series, labels: Mapping[Any, str] | None = None) -> pd.Series:
         """A named column of any type without its missing values, given as codes or as `labels`."""
         name = str(values.name)
