@@ -60,6 +60,11 @@ class Measure:
         return self.name or self.label
 
 
+def kind_of(target: Any) -> str:
+    """What a table of it holds. A poverty measure adds up across areas, whatever its `name`."""
+    return target.label if isinstance(target, Poverty) else target.key
+
+
 @dataclass(frozen=True)
 class Poverty(Measure):
     """The mean of ``(1 - y / line) ** power`` for the poor, and of zero for the others.

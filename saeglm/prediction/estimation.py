@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.indicators import DomainDraws, Indicator, Sum
-from saeglm.core.targets import Measure, Poverty, Target, is_list, resolve_targets
+from saeglm.core.targets import Measure, Poverty, Target, is_list, kind_of, resolve_targets
 from saeglm.engines.records import PointRecord, Record
 from saeglm.engines.registry import derived_seed, record_draws
 from saeglm.engines.schedule import check_count
@@ -167,7 +167,7 @@ def _table(
         pd.DataFrame(columns, index=rows.index),
         draws=summary.draws,
         details=details | ({"Line": target.line_text} if isinstance(target, Poverty) else {}),
-        target=target.key,
+        target=kind_of(target),
         alpha=alpha,
         bounds=bounds,
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.indicators import Sum
-from saeglm.core.targets import Measure, Poverty, Quantile, is_list, resolve_targets
+from saeglm.core.targets import Measure, Poverty, Quantile, is_list, kind_of, resolve_targets
 from saeglm.errors import (
     DataWarning,
     InputError,
@@ -187,7 +187,7 @@ def _estimates(
     estimates = DirectEstimates(
         _table(answers.index, found, np.clip(limits, *bounds)),
         details=details | {"Interval": interval},
-        target=target.key,
+        target=kind_of(target),
         alpha=alpha,
         bounds=bounds,
     )

@@ -90,6 +90,8 @@ class OutcomePredictor:
         sums = self._population.sums(replace(self._simulator(draws, 0), binning=self._binning))
         assert sums.domains is not None
         self.rows, self._parts = sorted_rows(sums.domains), sums.gathered.merged()
+        # Sums over people need no households of one size.
+        self._pooled = [replace(part, size=0 * part.size).merged() for part in self._parts]
         self._predicted = sums.domains.figures[sums.domains.find(self.rows.identity), PREDICTED]
         seen = self._population.observed
         seen = type(seen)(*(values[seen.members > 0] for values in seen))
@@ -104,7 +106,7 @@ class OutcomePredictor:
         if not targets:
             return []
         ones = np.ones(drawn.simulator.count)
-        median = cache(lambda: medians(drawn, self._parts, self._seen))
+        median = cache(lambda: medians(drawn, self._pooled, self._seen))
 
         def score(target: Sum | Poverty) -> Score:
             if isinstance(target, Sum):
@@ -116,7 +118,7 @@ class OutcomePredictor:
             )
 
         scores = list(map(score, targets))
-        sums = expectations(drawn, self._parts, scores, self.rows.identity)
+        sums = expectations(drawn, self._pooled, scores, self.rows.identity)
         return [
             self._finished(target, scores[at].line, sums[:, at], keys)
             for at, target in enumerate(targets)
