@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from saeglm.kernels.elementary import exp, log, log1p
-from saeglm.kernels.jit import helper, inline, kernel
-from saeglm.kernels.lanes import WIDTH, load, spread, sqrt, store, total
+from saeglm.kernels.jit import bare_kernel, helper, inline, kernel
+from saeglm.kernels.lanes import WIDTH, load, spread, sqrt, store, total, where
 from saeglm.kernels.random import mix, normal, normals, uniform
 
 # The way back is tabulated at even steps over six sd each way, and at growing ones beyond.
@@ -21,10 +21,12 @@ _INNER, _OUTER, _GROWTH, _REACH = 768, 256, 64.0, 6.0
 
 # Expectations are worked out at nodes a quarter of an sd apart, a tile of 16 at a time. Each is a
 # sum over points an eighth of an sd apart, weighted by the density and by Hermite polynomials.
-_TILE, _TILES, _POINTS = 16, 64, 128
+_TILE, _HELD, _TILES, _POINTS = 16, 18, 16, 128  # A tile also holds a neighbour on each side.
 _SCORES = (np.arange(_POINTS) - (_POINTS - 1) / 2) / 8
 _RULES = np.array([_SCORES**0, _SCORES, (_SCORES**2 - 1) / 2**0.5]) * np.exp(-(_SCORES**2) / 2)
 _RULES /= _RULES[0].sum()
+# A node's lanes have the scores' means, and then their variances.
+MOST_SCORES, _LANES = WIDTH // 2, np.arange(float(WIDTH))
 MEAN = -1  # In place of the power of a poverty measure.
 
 # A bin of more than `MOST_PEOPLE` is simulated as random weights on `CROWD_NODES` values.
@@ -110,74 +112,63 @@ def add_expectations(
     order: np.ndarray,
     domain: np.ndarray,
     power: np.ndarray,
-    which: np.ndarray,
-    lines: np.ndarray,
-    cuts: np.ndarray,
+    line: tuple[np.ndarray, np.ndarray, np.ndarray],
     first: int,
     fixed: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add the mean and variance of up to `WIDTH` totals to `sums`, (2, Q, K, D).
+    """Add the mean and variance of up to `MOST_SCORES` totals to `sums`, (2, Q, K, D).
 
     `fixed` has the bins' predictors less their effects, a row for each draw from `first` on.
-    Run r has the line ``lines[which[r, q], draw]``, which is `cuts` on the model's scale. Runs are
-    taken in `order`, and share their nodes for as long as their sd and lines stay the same.
+    `line` is ``which, lines, cuts``: run r has the line ``lines[which[r, q], draw]``, which is
+    `cuts` on the model's scale. Runs are taken in `order`, and share their nodes for as long as
+    their sd and lines stay the same.
     """
-    nodes, held = np.zeros((_TILES, _TILE + 2, 2, WIDTH)), np.empty(_TILES, np.int64)
-    work, found = np.empty((2, _POINTS + 2 * _TILE + 2)), np.empty((2, WIDTH))
+    which, held, found = line[0], np.empty(_TILES, np.int64), np.empty(WIDTH)
+    starts, spreads, people, squares = block.starts, block.variance, block.people, block.squares
+    work, room = np.empty((2, _POINTS + 2 * _TILE + 2)), np.zeros((_TILES * _HELD + 1) * WIDTH)
+    nodes = room[(64 - room.ctypes.data % 64) // 8 :]  # So that no load straddles cache lines.
     is_new = np.zeros(len(order), np.bool_)
     for at in range(1, len(order)):
         for q in range(len(power)):
             is_new[at] |= which[order[at], q] != which[order[at - 1], q]
     for draw in range(first, first + len(fixed)):
         # The nodes shift from draw to draw, so that the rule's error at a kink averages out.
-        shift, sd, rate = draw * 0.6180339887 % 1.0, 0.0, 0.0
-        mean, variance = spread(0.0), spread(0.0)
+        shift, sd, rate, moments = draw * 0.6180339887 % 1.0, 0.0, 0.0, spread(0.0)
+        effects, sds, eta = block.effect[draw], block.sd[draw], fixed[draw - first]
         for at, run in enumerate(order):
-            part, effect = block.part[run], block.effect[draw, run]
-            if is_new[at] or block.sd[draw, run] != sd:
-                held[:], sd = 2**62, block.sd[draw, run]
-                rate = 4 / sd
-            for row in range(np.uint64(block.starts[run]), np.uint64(block.starts[run + 1])):
-                place = (effect + fixed[draw - first, row]) * rate - shift
+            if is_new[at] or sds[run] != sd:
+                held[:], sd, rate = 2**62, sds[run], 4 / sds[run]
+            for row in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
+                place = (effects[run] + eta[row]) * rate - shift
                 nearest = np.rint(place)
-                tile, own = np.int64(nearest) >> 4, np.uint64(np.int64(nearest) & _TILE - 1)
-                slot = np.uint64(tile & _TILES - 1)
+                tile, own = np.int64(nearest) >> 4, np.int64(nearest) & _TILE - 1
+                slot = tile & _TILES - 1
                 if held[slot] != tile:
-                    held[slot] = tile
-                    shared = block.hidden[part, draw] / sd**2, block.sharers[part, draw] - 1
-                    start, line = (tile * _TILE - 1 + shift) / rate, (which[run], lines, cuts)
-                    _fill(nodes[slot], start, sd, shared, back, draw, power, line, work)
+                    held[slot], start = tile, (tile * _TILE - 1 + shift) / rate
+                    _fill(nodes, slot, start, block, run, back, draw, power, line, work)
                 # Three nodes take the bin's people, with their mean and variance.
-                gap = place - nearest
-                second = gap * gap + block.variance[row] * rate * rate
-                low, middle, high = (second - gap) / 2, 1 - second, (second + gap) / 2
-                mean += block.people[row] * _mixed(nodes, slot, own, 0, low, middle, high)
-                variance += block.squares[row] * _mixed(nodes, slot, own, 1, low, middle, high)
+                gap, node = place - nearest, np.uint64((slot * _HELD + own) * WIDTH)
+                second = gap * gap + spreads[row] * rate * rate
+                mixed = (second - gap) / 2 * load(nodes, node)
+                mixed += (1 - second) * load(nodes, node + np.uint64(WIDTH))
+                mixed += (second + gap) / 2 * load(nodes, node + np.uint64(2 * WIDTH))
+                moments += mixed * where(load(_LANES, 0) < MOST_SCORES, people[row], squares[row])
             if at + 1 == len(order) or domain[order[at + 1]] != domain[run]:
-                store(found, 0, mean)
-                store(found, 1, variance)
-                mean, variance = spread(0.0), spread(0.0)
+                store(found, 0, moments)
+                moments = spread(0.0)
                 for q in range(len(power)):
-                    sums[0, q, domain[run], draw] += found[0, q]
-                    sums[1, q, domain[run], draw] += found[1, q]
-
-
-@inline
-def _mixed(
-    nodes: np.ndarray, slot: int, own: int, moment: int, low: float, middle: float, high: float
-) -> float:
-    found = low * load(nodes, (slot, own, moment))
-    found += middle * load(nodes, (slot, own + np.uint64(1), moment))
-    return found + high * load(nodes, (slot, own + np.uint64(2), moment))
+                    sums[0, q, domain[run], draw] += found[q]
+                    sums[1, q, domain[run], draw] += found[MOST_SCORES + q]
 
 
 @helper
 def _fill(
     nodes: np.ndarray,
+    slot: int,
     start: float,
-    sd: float,
-    shared: tuple[float, float],
+    block: Block,
+    run: int,
     back: Back,
     draw: int,
     power: np.ndarray,
@@ -186,10 +177,12 @@ def _fill(
 ) -> None:
     """A person's mean score, and its part in the variance of a total, at the nodes from `start`.
 
-    `shared` is the correlation of z within a hidden group, and the number of its other rows. The
-    scores' covariance is then a series in that correlation (Mehler's formula).
+    If z has the correlation `rho` with the `others` of its hidden group, the scores' covariance is
+    a series in `rho` (Mehler's formula).
     """
-    (which, lines, cuts), (rho, others), rate = line, shared, _INNER / (_REACH * back.sd)
+    which, lines, cuts = line[0][run], line[1], line[2]
+    sd, part, rate = block.sd[draw, run], block.part[run], _INNER / (_REACH * back.sd)
+    rho, others = block.hidden[part, draw] / sd**2, block.sharers[part, draw] - 1
     for point in range(work.shape[1] if power.any() else 0):
         z = start + sd * (_SCORES[0] + point / 8)
         work[0, point] = _outcome(back.values[draw], (z - back.centre) * rate)
@@ -199,7 +192,7 @@ def _fill(
             y = work[0, point]
             gap = max(1 - y * inverse, 0.0)
             work[1, point] = y if power[q] == MEAN else gap if power[q] == 1 else gap * gap
-        for node in range(len(nodes)):
+        for node in range(_HELD):
             if power[q]:
                 mean, variance, first, second = _integrals(work, 2 * node)
             else:
@@ -208,7 +201,8 @@ def _fill(
                 variance, first = mean * (1 - mean), exp(-score * score) / (2 * math.pi)
                 second = first * score * score / 2
             covariance = rho * (first + rho * (second + rho * (variance - first - second)))
-            nodes[node, 0, q], nodes[node, 1, q] = mean, variance + others * covariance
+            at = (slot * _HELD + node) * WIDTH + q
+            nodes[at], nodes[at + MOST_SCORES] = mean, variance + others * covariance
 
 
 @inline
@@ -227,7 +221,7 @@ def _integrals(work: np.ndarray, start: int) -> tuple[float, float, float, float
     return middle + mean, total(square) - mean * mean, total(first) ** 2, total(second) ** 2
 
 
-@kernel
+@bare_kernel
 def simulate(
     block: Block,
     back: Back,
@@ -238,13 +232,14 @@ def simulate(
     count: int,
     y: np.ndarray,
     weight: np.ndarray,
+    work: np.ndarray,
 ) -> None:
     """Draw one domain's outcomes and weights in `count` columns, for the draws from `first`.
 
     `units` is the number of rows in each bin. Each has a column, or else the bin has `CROWD_NODES`.
+    `work` is (4, count + WIDTH).
     """
     rate = _INNER / (_REACH * back.sd)
-    work = np.zeros((4, count + WIDTH))
     noise, common, steps, weights = work[0], work[1], work[2], work[3]
     for own in range(len(y)):
         draw, at = first + own, 0

@@ -7,23 +7,24 @@ predictors. It holds only sums, so the bins of different chunks or workers merge
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
 
-from saeglm.population.cells import Cells, cell_identity
+from saeglm.population.cells import Unsorted, run_identity
 from saeglm.population.linking import Places, combine, distinct
 
 # The columns of `Bins.sums`: people; each row's people squared; and over people, the predictor's
-# expected square, then each covariate and the offset.
+# expected square, its offset and each covariate.
 PEOPLE, SQUARES, _SECOND, _X = range(4)
 
 # In residual standard deviations: a bin's width, and the error of a row's predictor beyond which
 # it is merged only with rows that are the same.
 _WIDTH, _LARGEST_ERROR = 0.5, 0.3
+_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class Bins:
 
     @property
     def x(self) -> np.ndarray:
-        """(n, p + 1): the mean covariates, and then the offset."""
+        """(n, p + 1): the mean offset, and then the mean covariates."""
         return self.sums[:, _X:] / self.sums[:, [PEOPLE]]
 
     def merged(self) -> Bins:
@@ -61,11 +62,10 @@ class Bins:
         number, first = distinct(self.identity)
         order = np.lexsort((self.identity[first], self.domain[first]))
         first, run = first[order], order.argsort()[number][self.run]
-        key = combine(combine(self.identity[self.run], self.level), self.size.view(np.uint64))
+        key = _keys(self.identity[self.run], self.level, self.size)
         number, rows = distinct(key)
         order = np.lexsort((key[rows], run[rows]))
-        adder = sparse.csc_array((np.ones(len(key)), number, np.arange(len(key) + 1)))
-        rows, sums = rows[order], (adder @ self.sums)[order]
+        rows, sums = rows[order], (_adder(number, np.ones(len(key))) @ self.sums)[order]
         runs = self.places.take(first), self.identity[first], self.domain[first]
         return Bins(*runs, run[rows], self.level[rows], self.size[rows], sums)
 
@@ -82,12 +82,12 @@ class Binning:
 
     Attributes
     ----------
-    coef : (p + 1,) float
-        The coefficients' mean, and then 1 for the offset.
-    root : (p + 1, q) float
+    coef : (p,) float
+        The coefficients' mean.
+    root : (q, p) float
         A root of their covariance.
     centre : (p + 1,) float
-        The survey's mean covariates and offset.
+        The survey's mean offset and covariates.
     sd : float
         The residual one.
     lines : int
@@ -100,35 +100,39 @@ class Binning:
     sd: float
     lines: int
 
-    def bins(self, cells: Cells, domains: np.ndarray) -> Bins:
-        """The bins of `cells`, whose domains have these identities."""
-        places, domain = cells.places, domains[cells.domain]
-        traits = np.empty((0, len(domain))) if places.traits is None else places.traits
+    def bins(self, rows: Unsorted, domains: np.ndarray) -> Bins:
+        """The bins of some rows, whose domains have these identities."""
+        x, offset, (people, squares, _), places, domain = rows
+        traits = np.empty((0, len(x))) if places.traits is None else places.traits
+        size = traits[self.lines] if len(traits) > self.lines else np.zeros(len(x))
         places = replace(places, traits=traits[: self.lines])
-        identity = cell_identity(np.empty((len(domain), 0)), np.zeros(len(domain)), places, domain)
-        run = np.arange(len(domain)).repeat(cells.run_rows[:, 1] - cells.run_rows[:, 0])
-        size = traits[self.lines, run] if len(traits) > self.lines else np.zeros(len(run))
+        identity = run_identity(places, domains[domain])
 
-        x = np.column_stack([cells.x, cells.offset])
-        eta, error = self._predictors(x)
+        eta, error = self._predictors(x, offset)
         level = np.floor(eta / (_WIDTH * self.sd))
         alone = error > (_LARGEST_ERROR * self.sd) ** 2
         level[alone] = np.rint((eta[alone] + np.sqrt(error[alone])) * 2**20 / self.sd) + 0.5
-        people = cells.multiplier[:, :1]
-        sums = np.hstack([cells.multiplier[:, :2], people * (eta**2 + error)[:, None], people * x])
         level = (level + 0.0).view(np.uint64)
-        return Bins(places, identity[1], domain, run, level, size, sums).merged()
+        number, first = distinct(_keys(identity, level, size))
+        terms = people, squares, people * (eta**2 + error), people * offset
+        sums = np.column_stack([np.bincount(number, term) for term in terms])
+        sums = np.hstack([sums, _adder(number, people) @ x])
+        runs = places.take(first), identity[first], domains[domain[first]]
+        return Bins(*runs, np.arange(len(first)), level[first], size[first], sums).merged()
 
     def variance(self, bins: Bins) -> np.ndarray:
         """(n,): that of the predictor within each bin, on average over the draws."""
-        eta, error = self._predictors(bins.x)
+        eta, error = self._predictors(bins.x[:, 1:], bins.x[:, 0])
         return (bins.sums[:, _SECOND] / bins.sums[:, PEOPLE] - eta**2 - error).clip(0)
 
-    def _predictors(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _predictors(self, x: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance over the draws of each row's distance from the centre."""
-        x = x - self.centre
-        errors = x @ self.root
-        return x @ self.coef, np.einsum("ij,ij->i", errors, errors)
+        eta, error = np.empty((2, len(x)))
+        for first in range(0, len(x), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            own = (x[rows] - self.centre[1:]).T
+            eta[rows], error[rows] = self.coef @ own, np.square(self.root @ own).sum(axis=0)
+        return eta + (offset - self.centre[0]), error
 
 
 class Gathered:
@@ -160,22 +164,17 @@ def _stacked(parts: Sequence[Bins]) -> Bins:
     if len(parts) == 1:
         return parts[0]
     starts = np.cumsum([0, *(len(part.identity) for part in parts)])
-    parts = [
-        replace(part, run=part.run + start, sums=part.sums.T)
-        for part, start in zip(parts, starts, strict=False)
-    ]
-    whole = _joined(parts)
-    return replace(whole, sums=whole.sums.T).merged()
+    runs = [part.run + start for part, start in zip(parts, starts, strict=False)]
+    names = "identity", "domain", "level", "size", "sums"
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    places = reduce(Places.joined, (part.places for part in parts))
+    return Bins(places=places, run=np.concatenate(runs), **arrays).merged()
 
 
-def _joined(values: Sequence[Any]) -> Any:
-    """Like objects as one, whose arrays are joined along their last axis."""
-    first = values[0]
-    if isinstance(first, np.ndarray):
-        return np.concatenate(values, axis=-1)
-    if isinstance(first, Bins | Places):
-        names = [each.name for each in fields(first)]
-        return type(first)(**{k: _joined([getattr(each, k) for each in values]) for k in names})
-    if isinstance(first, Mapping):
-        return {name: _joined([each[name] for each in values]) for name in first}
-    return tuple(map(_joined, zip(*values, strict=True))) if isinstance(first, tuple) else first
+def _keys(run: np.ndarray, level: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return combine(combine(run, level), size.view(np.uint64))
+
+
+def _adder(number: np.ndarray, weight: np.ndarray) -> sparse.csc_array:
+    """The matrix that adds up the weighted rows with each `number`."""
+    return sparse.csc_array((weight, number, np.arange(len(number) + 1)))

@@ -116,6 +116,12 @@ class Cells:
             domain=self.domain[runs],
         )
 
+    def unsorted(self) -> Unsorted:
+        """Each row with its own place and domain."""
+        run = np.arange(len(self.domain)).repeat(self.run_rows[:, 1] - self.run_rows[:, 0])
+        where = self.places.take(run), self.domain[run]
+        return Unsorted(self.x, self.offset, self.multiplier.T, *where)
+
     def one_by_one(self, block: slice) -> tuple[Cells, np.ndarray]:
         """Some rows, each as one unit in a run and a domain of its own; and their true domains."""
         own = np.arange(len(self.x[block]))

@@ -79,7 +79,7 @@ class Sums:
         """Include `domains`, and let the indicator add their `cells`."""
         rows = self.include(domains)
         if cells is not None and simulator.binning:
-            self.gathered.add([simulator.binning.bins(cells, domains.identity)])
+            self.gathered.add([simulator.binning.bins(cells.unsorted(), domains.identity)])
         elif cells is not None:
             simulator.indicator.add(self.tables, _Predictor(simulator, cells, rows))
 
@@ -163,6 +163,9 @@ class Simulator:
 
     def gather(self, total: Sums, domains: Domains, rows: Unsorted | Cells | None) -> None:
         """Add one chunk to `total`."""
+        if isinstance(rows, Unsorted) and self.binning and len(rows.x):  # Bins need no sorting.
+            total.gathered.add([self.binning.bins(rows, domains.identity)])
+            rows = None
         if isinstance(rows, Unsorted):
             rows = make_cells(*rows) if len(rows.x) else None
         total.add_cells(domains, rows, self)

@@ -49,7 +49,7 @@ class Drawn:
             run.searchsorted(np.arange(firsts[-1] + 1)),
             *(effect, sd, np.arange(len(parts)).repeat(lengths)),
             *(hidden, shared / np.maximum(hidden, 1e-300)),
-            np.ascontiguousarray(np.column_stack([simulator.draws.coef, np.ones(simulator.count)])),
+            np.ascontiguousarray(np.column_stack([np.ones(simulator.count), simulator.draws.coef])),
         )  # fmt: skip
 
     def with_draws(self, simulator: Simulator, draws: slice) -> Drawn:

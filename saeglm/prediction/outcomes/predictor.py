@@ -79,11 +79,10 @@ class OutcomePredictor:
         problem, record = self._design.problem, self._record
         # A point fit's predictor takes the coefficients as known.
         coef = record.coef[None] if isinstance(record, PointRecord) else draws.coef
-        coef = np.column_stack([coef, np.ones(len(coef))])
         self._binning = Binning(
             coef.mean(axis=0),
-            np.linalg.qr((coef - coef.mean(axis=0)) / np.sqrt(len(coef)), "r").T,
-            np.append(problem.x.mean(axis=0), problem.offset.mean()),
+            np.linalg.qr((coef - coef.mean(axis=0)) / np.sqrt(len(coef)), "r"),
+            np.append(problem.offset.mean(), problem.x.mean(axis=0)),
             float(problem.residual_sd(np.median(draws.theta, axis=0)[None])[0]),
             len(self._columns),
         )

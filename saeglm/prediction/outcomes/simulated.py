@@ -15,6 +15,7 @@ import numpy as np
 from saeglm.core.targets import Custom, Gini, Measure, Quantile, QuintileShare, Theil
 from saeglm.errors import InputTypeError
 from saeglm.kernels import outcomes
+from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.threads import run_tasks
 from saeglm.population.bins import Bins
 from saeglm.population.cells import Observed
@@ -87,14 +88,14 @@ def _measure(
     size, count = width + len(seen.y), found.shape[1] if width else 1
     y, weight, packed = np.empty((3, min(count, max(1, _CELLS_AT_ONCE // size)), size))
     y[:, width:], weight[:, width:] = seen.y, seen.members
-    mask = np.uint64(2 ** size.bit_length() - 1)
+    mask, work = np.uint64(2 ** size.bit_length() - 1), np.zeros((4, width + WIDTH))
     kind = np.array([next((_KINDS[k] for k in _KINDS if isinstance(t, k)), -1) for t in targets])
     level = np.array([getattr(target, "level", 0) for target in targets], float)
     for start in range(0, count, len(y)):
         y, weight, packed = (each[: count - start] for each in (y, weight, packed))
         values = np.empty((len(targets), len(y)))
         if width:
-            fill(first + start, width, y, weight)
+            fill(first + start, width, y, weight, work)
         if kind.max() >= 0:
             # Sorting numbers that carry their columns in their last bits beats an argsort.
             outcomes.label(y.view(np.uint64), mask, packed.view(np.uint64))

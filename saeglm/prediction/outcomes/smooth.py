@@ -14,13 +14,13 @@ import pandas as pd
 
 from saeglm.errors import InputError
 from saeglm.kernels import outcomes
-from saeglm.kernels.lanes import WIDTH
+from saeglm.kernels.outcomes import MOST_SCORES
 from saeglm.kernels.threads import run_tasks
 from saeglm.population.bins import PEOPLE, Bins
 from saeglm.population.cells import Observed
 from saeglm.prediction.outcomes.blocks import BLOCK_CELLS, Drawn
 
-_DRAWS_PER_TASK, _MOST_SEARCHES = 32, 40
+_DRAWS_PER_TASK, _MOST_SEARCHES, _CUTS = 32, 40, 16
 
 
 class Score(NamedTuple):
@@ -46,16 +46,16 @@ def expectations(
         block, domain = drawn.block([bins]), np.zeros(len(bins.domain), np.int64)
         if domains is not None:
             domain = pd.Index(domains).get_indexer(pd.Index(bins.domain))
-        for start in range(0, len(scores), WIDTH):
-            some = scores[start : start + WIDTH]
-            which, lines, cuts = _lines(drawn, bins, some)
+        for start in range(0, len(scores), MOST_SCORES):
+            some = scores[start : start + MOST_SCORES]
+            line = _lines(drawn, bins, some)
             own = sums if len(some) == len(scores) else np.zeros((2, len(some), *sums.shape[2:]))
-            order = np.lexsort((domain, *which.T, block.sd[0]))
+            order = np.lexsort((domain, *line[0].T, block.sd[0]))
             power = np.array([score.power for score in some])
-            inputs = block, drawn.back, order, domain, power, which, lines, cuts
+            inputs = block, drawn.back, order, domain, power, line
             run_tasks(partial(_add, inputs, own), range(0, count, _DRAWS_PER_TASK))
             if own is not sums:
-                sums[:, start : start + WIDTH] += own
+                sums[:, start : start + MOST_SCORES] += own
     return sums
 
 
@@ -65,7 +65,7 @@ def _add(inputs: tuple, sums: np.ndarray, first: int) -> None:
 
 
 def _lines(drawn: Drawn, bins: Bins, scores: Sequence[Score]) -> tuple[np.ndarray, ...]:
-    """The kernel's `which`, `lines` and `cuts`."""
+    """The kernel's `line`."""
     which, lines, cuts = np.zeros((len(bins.domain), len(scores)), np.int64), [], []
     for at, (power, line, cut) in enumerate(scores):
         if isinstance(line, int):
@@ -87,12 +87,12 @@ def medians(drawn: Drawn, parts: Sequence[Bins], seen: Observed) -> np.ndarray:
     enough = drawn.back.sd * (1e-9 + 0.04 * (1 - below[-1] / size))
     centre, reach = np.full(count, drawn.back.centre), np.full(count, 2 * drawn.back.sd)
     for _ in range(_MOST_SEARCHES):
-        cuts, step = centre + np.linspace(-1, 1, WIDTH)[:, None] * reach, 2 * reach / (WIDTH - 1)
+        cuts, step = centre + np.linspace(-1, 1, _CUTS)[:, None] * reach, 2 * reach / (_CUTS - 1)
         scores = [Score(0, cut, cut) for cut in cuts]
         excess = expectations(drawn, parts, scores, None)[0, :, 0] - size / 2
         excess += below[y.searchsorted(drawn.way.back(cuts))]
         short = (excess < 0).sum(axis=0)
-        inside, left = (short > 0) & (short < WIDTH), (short - 1).clip(0, WIDTH - 2)
+        inside, left = (short > 0) & (short < _CUTS), (short - 1).clip(0, _CUTS - 2)
         low, high = (excess[left + side, np.arange(count)] for side in (0, 1))
         root = cuts[left, np.arange(count)] - step * low / np.where(inside, high - low, 1)
         centre, reach = np.where(inside, root, centre), np.where(inside, step, 4 * reach)
