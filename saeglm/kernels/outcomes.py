@@ -55,7 +55,7 @@ class Block(NamedTuple):
         See `population.bins`.
     starts : (R + 1,) int
         The first bin of each run.
-    effect, sd : (D, R) float
+    effect, sd : (R, D) float
         `sd` is a person's, with the effects of the groupings that the population hides.
     part : (R,) int
         The run's row of `hidden` and `sharers`.
@@ -128,14 +128,18 @@ def add_expectations(
     starts, spreads, people, squares = block.starts, block.variance, block.people, block.squares
     work, room = np.empty((2, _POINTS + 2 * _TILE + 2)), np.zeros((_TILES * _HELD + 1) * WIDTH)
     nodes = room[(64 - room.ctypes.data % 64) // 8 :]  # So that no load straddles cache lines.
-    is_new = np.zeros(len(order), np.bool_)
+    by_draw, is_new = np.empty((2, len(fixed), len(order))), np.zeros(len(order), np.bool_)
+    for run in range(len(order)):
+        for own in range(len(fixed)):
+            by_draw[0, own, run] = block.effect[run, first + own]
+            by_draw[1, own, run] = block.sd[run, first + own]
     for at in range(1, len(order)):
         for q in range(len(power)):
             is_new[at] |= which[order[at], q] != which[order[at - 1], q]
     for draw in range(first, first + len(fixed)):
         # The nodes shift from draw to draw, so that the rule's error at a kink averages out.
         shift, sd, rate, moments = draw * 0.6180339887 % 1.0, 0.0, 0.0, spread(0.0)
-        effects, sds, eta = block.effect[draw], block.sd[draw], fixed[draw - first]
+        effects, sds, eta = by_draw[0, draw - first], by_draw[1, draw - first], fixed[draw - first]
         for at, run in enumerate(order):
             if is_new[at] or sds[run] != sd:
                 held[:], sd, rate = 2**62, sds[run], 4 / sds[run]
@@ -181,7 +185,7 @@ def _fill(
     a series in `rho` (Mehler's formula).
     """
     which, lines, cuts = line[0][run], line[1], line[2]
-    sd, part, rate = block.sd[draw, run], block.part[run], _INNER / (_REACH * back.sd)
+    sd, part, rate = block.sd[run, draw], block.part[run], _INNER / (_REACH * back.sd)
     rho, others = block.hidden[part, draw] / sd**2, block.sharers[part, draw] - 1
     for point in range(work.shape[1] if power.any() else 0):
         z = start + sd * (_SCORES[0] + point / 8)
@@ -256,8 +260,8 @@ def simulate(
             )
             groups, lift = max(1, round(count / max(sharers, 1.0))), math.sqrt(hidden) * rate
             for row in range(block.starts[run], block.starts[run + 1]):
-                eta = block.effect[draw, run] + _fixed(block.x, row, block.coef, draw)
-                eta, variance = (eta - back.centre) * rate, block.sd[draw, run] ** 2
+                eta = block.effect[run, draw] + _fixed(block.x, row, block.coef, draw)
+                eta, variance = (eta - back.centre) * rate, block.sd[run, draw] ** 2
                 variance, rows = variance + block.variance[row], units[row]
                 if rows > MOST_PEOPLE:
                     sd, crowd = math.sqrt(variance) * rate, mix(stream, 2 + at)

@@ -14,7 +14,7 @@ from saeglm.population.cells import make_cells
 from saeglm.prediction.simulator import Simulator
 
 # The most runs times draws in a block, unless one domain needs more.
-BLOCK_CELLS = 1 << 21
+BLOCK_CELLS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Drawn:
     def block(self, parts: Sequence[Bins]) -> Block:
         """The runs of the `parts`, one part after another."""
         simulator, lengths = self.simulator, [len(part.identity) for part in parts]
-        effect, sd = np.empty((2, simulator.width, sum(lengths)))
+        effect, sd = np.empty((2, sum(lengths), simulator.width))
         hidden, shared = np.empty((2, len(parts), simulator.width))
         firsts = np.cumsum([0, *lengths])
         for at, (part, count) in enumerate(zip(parts, lengths, strict=True)):
@@ -37,7 +37,7 @@ class Drawn:
             x, own = np.zeros((count, len(simulator.coef))), firsts[at] + np.arange(count)
             cells = make_cells(x, np.zeros(count), np.ones((3, count)), part.places, own)
             for people in simulator.people(cells):
-                effect[:, people.domain], sd[:, people.domain] = people.eta.T, people.sd.T
+                effect[people.domain], sd[people.domain] = people.eta, people.sd
             variances = simulator.sd[part.places.hidden] ** 2
             hidden[at] = variances.sum(axis=0)
             shared[at] = simulator.group_sizes[part.places.hidden] @ variances

@@ -165,7 +165,7 @@ class OutcomePredictor:
         found = np.empty((len(own), len(identity), simulator.count))
         # A domain's runs are all held at once, so one with very many takes fewer draws at a time.
         most = np.diff(runs_by_domain(self._parts, np.sort(identity)).sum(axis=0)).max()
-        step = WIDTH * max(1, 4 * BLOCK_CELLS // max(most, 1) // WIDTH)
+        step = WIDTH * max(1, 8 * BLOCK_CELLS // max(most, 1) // WIDTH)
         for first in range(0, simulator.count, step):
             some, part = slice(first, first + step), drawn
             if step < simulator.count:

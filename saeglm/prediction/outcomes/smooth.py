@@ -6,11 +6,9 @@ No outcome is simulated, so the cost is that of the bins and not of the people.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from saeglm.errors import InputError
 from saeglm.kernels import outcomes
@@ -20,7 +18,8 @@ from saeglm.population.bins import PEOPLE, Bins
 from saeglm.population.cells import Observed
 from saeglm.prediction.outcomes.blocks import BLOCK_CELLS, Drawn
 
-_DRAWS_PER_TASK, _MOST_SEARCHES, _CUTS = 32, 40, 16
+_DRAWS_AT_ONCE, _BLOCKS_AT_ONCE = 16, 16
+_MOST_SEARCHES, _CUTS = 40, 16
 
 
 class Score(NamedTuple):
@@ -42,26 +41,38 @@ def expectations(
     count = drawn.simulator.count
     sums = np.zeros((2, len(scores), 1 if domains is None else len(domains), count))
     step = max(1, BLOCK_CELLS // count)
-    for bins in (p.of_runs(at, at + step) for p in parts for at in range(0, len(p.domain), step)):
-        block, domain = drawn.block([bins]), np.zeros(len(bins.domain), np.int64)
-        if domains is not None:
-            domain = pd.Index(domains).get_indexer(pd.Index(bins.domain))
-        for start in range(0, len(scores), MOST_SCORES):
-            some = scores[start : start + MOST_SCORES]
-            line = _lines(drawn, bins, some)
-            own = sums if len(some) == len(scores) else np.zeros((2, len(some), *sums.shape[2:]))
-            order = np.lexsort((domain, *line[0].T, block.sd[0]))
-            power = np.array([score.power for score in some])
-            inputs = block, drawn.back, order, domain, power, line
-            run_tasks(partial(_add, inputs, own), range(0, count, _DRAWS_PER_TASK))
-            if own is not sums:
-                sums[:, start : start + MOST_SCORES] += own
+    sorter = np.zeros(1, int) if domains is None else domains.argsort()
+    blocks = [(part, at) for part in parts for at in range(0, len(part.domain), step)]
+
+    def work(task: tuple[Bins, int]) -> tuple[np.ndarray, np.ndarray]:
+        bins = task[0].of_runs(task[1], task[1] + step)
+        at = (
+            0 * bins.domain if domains is None else domains.searchsorted(bins.domain, sorter=sorter)
+        )
+        rows, domain = np.unique(sorter[at], return_inverse=True)
+        return rows, _block_sums(drawn, bins, scores, domain)
+
+    # Blocks may share a domain, so they are added in order, and a few at a time.
+    for first in range(0, len(blocks), _BLOCKS_AT_ONCE):
+        for rows, own in run_tasks(work, blocks[first : first + _BLOCKS_AT_ONCE]):
+            sums[:, :, rows] += own
     return sums
 
 
-def _add(inputs: tuple, sums: np.ndarray, first: int) -> None:
-    fixed = inputs[0].coef[first : first + _DRAWS_PER_TASK] @ inputs[0].x.T
-    outcomes.add_expectations(*inputs, first, fixed, sums)
+def _block_sums(
+    drawn: Drawn, bins: Bins, scores: Sequence[Score], domain: np.ndarray
+) -> np.ndarray:
+    block, count, sums = drawn.block([bins]), drawn.simulator.count, []
+    for start in range(0, len(scores), MOST_SCORES):
+        some = scores[start : start + MOST_SCORES]
+        line, power = _lines(drawn, bins, some), np.array([score.power for score in some])
+        order = np.lexsort((domain, *line[0].T, block.sd[:, 0]))
+        sums.append(np.zeros((2, len(some), domain.max() + 1, count)))
+        for first in range(0, count, _DRAWS_AT_ONCE):
+            fixed = block.coef[first : first + _DRAWS_AT_ONCE] @ block.x.T
+            inputs = block, drawn.back, order, domain, power, line
+            outcomes.add_expectations(*inputs, first, fixed, sums[-1])
+    return np.concatenate(sums, axis=1)
 
 
 def _lines(drawn: Drawn, bins: Bins, scores: Sequence[Score]) -> tuple[np.ndarray, ...]:

@@ -194,7 +194,7 @@ def test_sums_over_bins_agree_with_simulated_people(terms, options, groups):
 def test_a_domain_of_very_many_groups_takes_a_few_draws_at_a_time(monkeypatch):
     options = {"linked": "village", "by": [], "target": ["gini", "median"]}
     at_once = fitted().estimate(others(), **options)
-    monkeypatch.setattr(predictor, "BLOCK_CELLS", 2000)
+    monkeypatch.setattr(predictor, "BLOCK_CELLS", 1000)
     in_turn = fitted().estimate(others(), **options)
     for key, table in at_once.items():
         assert not table.draws.equals(in_turn[key].draws)
