@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -103,7 +103,7 @@ class FayHerriotResults(Results):
         weights: Any = None,
         alpha: float = 0.05,
         seed: int | None = None,
-        misfit: str | None = None,
+        misfit: Callable[[], str | None] = str,
     ) -> AreaEstimates:
         check_alpha(alpha)
         if seed is not None:
@@ -139,7 +139,7 @@ class FayHerriotResults(Results):
         return AreaEstimates(
             table,
             draws=draws,
-            details=details | ({"Misfit": misfit} if misfit else {}),
+            details=details | ({"Misfit": misfit()} if misfit() else {}),
             target=areas.columns.indicator or areas.columns.target or "mean",
             alpha=alpha,
             bounds=tuple(areas.transform.back(np.array([-np.inf, np.inf]))),

@@ -9,60 +9,51 @@ quartic's slopes times y'z, and by half its curvatures times the square of that.
 from __future__ import annotations
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from saeglm.kernels.jit import bare_kernel
-from saeglm.kernels.lanes import WIDTH, load, spread, store
+from saeglm.kernels.lanes import load, spread, store
 
 STENCIL = np.arange(-2, 3)
-# Row j has the coefficients of the quartic that is one at node j, and zero at the others.
-_QUARTICS = np.ascontiguousarray(np.linalg.inv(np.vander(STENCIL, increasing=True)).T)
-_FIRST_THREE = np.eye(3, WIDTH)
+_QUARTICS = np.linalg.inv(np.vander(STENCIL, increasing=True))
+# By order of the derivative, power and node: the terms of each node's weight in a Taylor series.
+TAYLOR = np.array(
+    [np.pad(polynomial.polyder(_QUARTICS, k), ((0, k), (0, 0))) / max(k, 1) for k in range(3)]
+)
+# The rows of `reads`: see `share_rows`.
+MOVE, LEFT, RIGHT = range(3)
 
 
 @bare_kernel
 def share_rows(
     position: np.ndarray,
-    scores: np.ndarray,
+    inputs: np.ndarray,
     multiplier: np.ndarray,
     cell: np.ndarray,
     nodes: np.ndarray,
-    pairs: np.ndarray,
-    probes: np.ndarray,
-    work: np.ndarray,
+    used: np.ndarray,
+    reads: np.ndarray,
+    takes: np.ndarray,
+    quartics: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    """Add each row to the five rows ``nodes[cell[row]]`` of `weights`.
+    """Add each row to the five rows ``nodes[cell[row]]`` of `weights`, a weight in each lane.
 
-    `position` is measured from the middle one. The columns of `weights` take: the row's three
-    multipliers; its r `scores`; for each (a, b, c) in `pairs`, the product of scores a and b, in
-    column c; and in the last `WIDTH`, its whole weight in the draws whose scores are `probes`,
-    (r, `WIDTH`). `work` is two rows of zeros, as long as the other columns.
+    `position` is measured from the middle node. `reads`, (used, 3, lanes), turns the `used` rows of
+    `inputs` into a move and two factors, and `takes`, (3, lanes), picks one of the multipliers.
+    A weight is the product of those three with `quartics`, (power, node, lanes), after the move.
     """
     for row in range(len(cell)):
-        at, units = position[row], multiplier[0, row]
-        moved = spread(at)
-        for score in range(len(probes)):
-            work[0, 3 + score] = scores[score, row]
-            moved += scores[score, row] * load(probes, (score, 0))
-        for lane in range(0, work.shape[1], WIDTH):
-            store(work, (1, lane), 0.0)
-        for pair in range(len(pairs)):
-            work[1, pairs[pair, 2]] += scores[pairs[pair, 0], row] * scores[pairs[pair, 1], row]
+        at, left, right = spread(position[row]), spread(0.0), spread(0.0)
+        for each in range(len(used)):
+            value = inputs[used[each], row]
+            at += value * load(reads, (each, MOVE))
+            left += value * load(reads, (each, LEFT))
+            right += value * load(reads, (each, RIGHT))
+        units = multiplier[0, row] * load(takes, 0) + multiplier[1, row] * load(takes, 1)
+        units = (units + multiplier[2, row] * load(takes, 2)) * left * right
         for near in range(nodes.shape[1]):
-            node = nodes[cell[row], near]
-            a, b, c = _QUARTICS[near, 0], _QUARTICS[near, 1], _QUARTICS[near, 2]
-            d, e = _QUARTICS[near, 3], _QUARTICS[near, 4]
-            value = a + at * (b + at * (c + at * (d + at * e)))
-            slope = units * (b + at * (2 * c + at * (3 * d + at * 4 * e)))
-            bend = units * (c + at * (3 * d + at * 6 * e))
-            own = value * (
-                multiplier[0, row] * load(_FIRST_THREE, (0, 0))
-                + multiplier[1, row] * load(_FIRST_THREE, (1, 0))
-                + multiplier[2, row] * load(_FIRST_THREE, (2, 0))
-            )
-            for lane in range(0, work.shape[1], WIDTH):
-                own += slope * load(work, (0, lane)) + bend * load(work, (1, lane))
-                store(weights, (node, lane), load(weights, (node, lane)) + own)
-                own = spread(0.0)
-            whole, last = a + moved * (b + moved * (c + moved * (d + moved * e))), work.shape[1]
-            store(weights, (node, last), load(weights, (node, last)) + units * whole)
+            weight = load(quartics, (3, near)) + at * load(quartics, (4, near))
+            weight = load(quartics, (1, near)) + at * (load(quartics, (2, near)) + at * weight)
+            node, weight = nodes[cell[row], near], load(quartics, (0, near)) + at * weight
+            store(weights, node, load(weights, node) + units * weight)

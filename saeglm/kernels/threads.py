@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -38,6 +39,17 @@ def run_tasks(work: Callable[[_Task], _Result], tasks: Iterable[_Task]) -> list[
         return [work(task) for task in tasks]
     # On an error or an interrupt, map cancels the tasks that have not started.
     return list(_pool(threads, os.getpid()).map(work, tasks))
+
+
+@contextmanager
+def beside(work: Callable[[], _Result]) -> Iterator[Callable[[], _Result]]:
+    """Do `work` on a thread of its own while the block runs. Gives what waits for its result."""
+    if thread_count() == 1:
+        result = work()
+        yield lambda: result
+        return
+    with ThreadPoolExecutor(1) as thread:
+        yield thread.submit(work).result
 
 
 def row_blocks(shape: tuple[int, ...]) -> list[slice]:

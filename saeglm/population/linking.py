@@ -139,9 +139,11 @@ class Places:
 
     def take(self, rows: np.ndarray | slice) -> Places:
         """Some of the rows."""
+        if isinstance(rows, slice) or rows.dtype == bool:
+            rows = np.arange(self.group.shape[1])[rows]
         return Places(
-            self.group[:, rows],
-            self.identity[:, rows],
+            self.group.take(rows, axis=1),  # Much quicker than indexing, and keeps levels whole.
+            self.identity.take(rows, axis=1),
             self.depth,
             None if self.series is None else self.series[:, rows],
             None if self.slopes is None else self.slopes[:, rows],

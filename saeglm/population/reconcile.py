@@ -54,25 +54,29 @@ class Tally:
         frame: pd.DataFrame,
         places: Places,
         domain: np.ndarray,
+        starts: np.ndarray,
         flag: np.ndarray | None,
         count: np.ndarray,
         size: np.ndarray,
         trials: np.ndarray,
         bulk: np.ndarray,
     ) -> Tally:
-        """The tally of one chunk, whose rows have the domain identities `domain`."""
-        known, slots = places.known, layout.slots
+        """The tally of one chunk, in runs of rows that have the same codes and `flag`.
+
+        `frame`, `places` and the identities of the `domain` are those of the rows at `starts`.
+        """
+        known, slots, flag = places.known, layout.slots, None if flag is None else flag[starts]
         paired = np.flatnonzero(known >= 0 if flag is None else flag & (known >= 0))
         paired = paired[distinct(combine(domain[paired], known[paired]))[1]]
-        units = count * trials
+        units, whole = (np.add.reduceat(count * each, starts) for each in (trials, size * bulk))
         return cls(
             np.bincount(known % slots, units, slots),
             np.zeros(slots) if flag is None else np.bincount(known % slots, units * flag, slots),
-            np.bincount(known % slots, count * size * bulk, slots),
+            np.bincount(known % slots, whole, slots),
             np.array(
                 [count @ (bulk > 0), count @ bulk, bulk.sum(), (count != count.round()).sum()]
             ),
-            count_strata(layout, places, units, count * size * bulk),
+            count_strata(layout, places, units, whole, np.diff(starts, append=len(count))),
             Seen.of_rows(layout, frame, places),
             np.column_stack([known[paired].astype(np.uint64), domain[paired]]),
             np.empty((0, 2), dtype=np.uint64),
@@ -162,11 +166,15 @@ class Tally:
 
 
 def count_strata(
-    layout: Layout, places: Places, units: np.ndarray, bulk: np.ndarray
+    layout: Layout,
+    places: Places,
+    units: np.ndarray,
+    bulk: np.ndarray,
+    rows: np.ndarray | None = None,
 ) -> pd.DataFrame:
-    """`Tally.strata` of some rows."""
+    """`Tally.strata` of some rows, or of runs of so many `rows`."""
     number, identity = pd.factorize(layout.strata(places))
-    figures = {"rows": None, "units": units, "bulk": bulk}
+    figures = {"rows": rows, "units": units, "bulk": bulk}
     return pd.DataFrame(
         {k: np.bincount(number, v) for k, v in figures.items()}, identity, dtype=float
     )

@@ -124,7 +124,8 @@ class Aggregator:
             for name, values in vars(part).items():
                 getattr(result, name)[block] = values
 
-        run_tasks(finish, row_blocks(tables[0].shape))
+        # In blocks small enough to stay in the processor's cache.
+        run_tasks(finish, row_blocks((len(order), 8 * simulator.count)))
         return result
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Integral
@@ -61,12 +62,12 @@ def estimate(
     fit_seed: int,
     progress: bool | None = None,
     sampling: Sampling | None = None,
-    misfit: str | None = None,
+    misfit: Callable[[], str | None] = str,
 ) -> AreaEstimates | EstimateSet:
     """Estimates by domain. The results' `estimate` method documents the arguments.
 
     `sampling` describes the fitted rows, in the problem's order, for the direct estimates.
-    `misfit` is what the checks of the model found, for the details.
+    `misfit` gives what the checks of the model found, for the details.
     """
     targets, problem = resolve_targets(target), design.problem
     check_alpha(alpha)
@@ -135,7 +136,7 @@ def estimate(
         **(_SAMPLE_ONLY if population is None else {"Linked": ", ".join(deepest)}),
         "Seed": fit_seed,
         **({} if seed is None else {"Seed of the estimates": own_seed}),
-        **({"Misfit": misfit} if misfit else {}),
+        **({"Misfit": misfit()} if misfit() else {}),
     }
     tables = {
         each.key: _table(source, rows, each, summaries[each.key], sampling, details, alpha)

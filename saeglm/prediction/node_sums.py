@@ -69,13 +69,15 @@ def add_nodes(
         tilted.predictor(cells, rows).add_moments(mean, variance)
         # The probes' weights less their whole ones give the error, at the first draws' effects.
         probing = np.zeros((len(part.multiplier) - 3, WIDTH))
-        probing[: len(grid.tilts)], probing[-WIDTH:] = grid.tilts[:, grid.chosen], -np.eye(WIDTH)
+        probing[: len(grid.tilts), : len(grid.chosen)] = grid.tilts[:, grid.chosen]
+        probing[-len(grid.chosen) :] = -np.eye(len(grid.chosen), WIDTH)
         first, *others = (np.bincount(part.domain, values) for values in part.multiplier[:3])
         ratios = (np.array(others) / first.clip(1e-300))[:, cells.domain]
         cells.multiplier[:, 1:3] = cells.multiplier[:, :1] * ratios.T.repeat(
             np.diff(cells.run_rows)[:, 0], axis=0
         )
         replace(simulator, tilts=probing).predictor(cells, rows).add_moments(*error)
+        error[..., len(grid.chosen) :] = 0
 
     def check(block: slice) -> None:
         own = rows[block][done[block]]

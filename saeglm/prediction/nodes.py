@@ -11,17 +11,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saeglm.kernels.census_nodes import STENCIL, share_rows
+from saeglm.kernels.census_nodes import LEFT, MOVE, RIGHT, STENCIL, TAYLOR, share_rows
 from saeglm.kernels.lanes import WIDTH
+from saeglm.kernels.threads import run_tasks
 from saeglm.population.cells import Domains, Unsorted, generic, run_identity
 from saeglm.population.linking import Layout, combine, distinct
-from saeglm.prediction.simulator import Simulator
+from saeglm.prediction.simulator import Simulator, aligned
 
 # The grid's step, as a share of the distance over which the curve bends.
 _STEP = 0.25
 # With more scores than this, one feature stands for all their products.
 _MOST_PAIRED = 8
-_BUCKETS, _LEVELS = 1024, 200
+_FEWEST_PROBES, _BUCKETS, _LEVELS = 12, 1024, 200
 _MOST_NUMBERS, _MOST_DOMAINS, _NUMBERS_OF_PLACES = 1 << 26, 100_000, 12
 _APART = np.uint64(0x9E3779B97F4A7C15)
 
@@ -41,7 +42,8 @@ class Nodes:
         domain's total, within about 4% (Charikar, Chen and Farach-Colton, 2002).
     identity : (m,) uint64
     rows : Unsorted or None
-        The nodes, with the weights of `share_rows` in place of the multipliers.
+        The nodes. After the three multipliers come the features that `Grid.tilts` multiply, and
+        last the whole weights in the probes' draws.
     whole : list of Unsorted
         The rows of surveyed households, which have effects of their own, and are too few to share.
     """
@@ -102,12 +104,14 @@ class Grid:
         The survey's mean covariates.
     within : (p, p) float
         Projects on the directions in which they vary within the survey's areas.
-    readings : (p, 3 + r) float
-        Takes centred covariates to: their part of the predictor in those directions, and all of it,
-        both in steps and at the mean coefficients; a mark of the other directions; and the scores.
+    readings : (p, r + 3) float
+        Takes centred covariates to: the scores; a mark of the other directions; and, in steps and
+        at the mean coefficients, the predictor and its part in those directions.
     from_scores : (r, p) float
-    pairs, probes
-        See `share_rows`. The probes are the draws `chosen`, which lie farthest out.
+    chosen : (up to `WIDTH`,) int
+        The probes: the draws that lie farthest out.
+    blocks : list of tuple
+        For each `WIDTH` of a node's weights, the tables of `share_rows`.
     tilts : (F, D) float
         What the features in a node's weights are multiplied by in each draw.
     sd : (2 `_LEVELS` + 1,) float or None
@@ -121,9 +125,8 @@ class Grid:
     within: np.ndarray
     readings: np.ndarray
     from_scores: np.ndarray
-    pairs: np.ndarray
-    probes: np.ndarray
     chosen: np.ndarray
+    blocks: list[tuple[np.ndarray, ...]]
     tilts: np.ndarray
     sd: np.ndarray | None
     key: int
@@ -144,12 +147,18 @@ class Grid:
         draws, to_scores, count = shifts @ turn / scale, axes @ turn * scale, len(scale)
         if count <= _MOST_PAIRED:
             a, b = np.triu_indices(count)
-            column, squares = np.arange(len(a)), draws[:, a] * draws[:, b] * np.where(a == b, 1, 2)
+            squares = draws[:, a] * draws[:, b] * np.where(a == b, 1, 2)
         else:
-            a, scores = np.arange(count), (problem.x - centre) @ to_scores
+            a, b, scores = (
+                np.array([count + 1]),
+                np.array([count]),
+                (problem.x - centre) @ to_scores,
+            )
             shape = scores.T @ scores / np.vdot(scores, scores)
-            b, column, squares = a, 0 * a, ((draws @ shape) * draws).sum(axis=1, keepdims=True)
-        chosen = np.resize(np.argsort(-(draws**2).sum(axis=1), kind="stable"), WIDTH)
+            squares = ((draws @ shape) * draws).sum(axis=1, keepdims=True)
+        # The probes take the lanes that are left over, if those are enough.
+        probes = _FEWEST_PROBES + -(3 + count + len(a) + _FEWEST_PROBES) % WIDTH
+        chosen = np.resize(np.argsort(-(draws**2).sum(axis=1), kind="stable"), min(probes, WIDTH))
 
         offset, sd = float(np.median(problem.offset)), None
         if integrates:
@@ -161,11 +170,10 @@ class Grid:
         mark = generic(np.eye(len(mean)) - within) * 2**30 / np.sqrt(np.mean(problem.x**2))
         return cls(
             *(step, centre, offset, within),
-            np.column_stack([within @ mean / step, mean / step, mark, to_scores]),
+            np.column_stack([to_scores, mark, mean / step, within @ mean / step]),
             (axes @ turn / scale).T,
-            np.column_stack([a, b, 3 + count + column]),
-            np.ascontiguousarray(draws[chosen].T),
-            *(chosen, np.hstack([draws, squares]).T, sd, simulator.key),
+            *(chosen, _blocks(a, b, draws[chosen].T)),
+            *(np.hstack([draws, squares]).T, sd, simulator.key),
         )
 
     def start(self, domains: Domains | None = None) -> Nodes:
@@ -186,7 +194,7 @@ class Grid:
             readings = self.readings.T @ rows.x.T
             readings -= (self.centre @ self.readings)[:, None]
             if self.sd is not None:
-                level = np.rint(readings[1] + (rows.offset - self.offset) / self.step) + _LEVELS
+                level = np.rint(readings[-2] + (rows.offset - self.offset) / self.step) + _LEVELS
                 sd = self.sd[level.clip(0, 2 * _LEVELS).astype(np.intp)]
                 _sketch(nodes.figures, rows, sd, self.key)
                 rows = rows._replace(places=rows.places.above())
@@ -197,13 +205,13 @@ class Grid:
     def _share(
         self, nodes: Nodes, rows: Unsorted, readings: np.ndarray, domains: np.ndarray
     ) -> None:
-        (position, _, mark), scores = readings[:3], readings[3:]
+        scores, (mark, _, position) = readings[:-3], readings[-3:]
         run = run_identity(rows.places, domains[rows.domain])
         run += (np.rint(mark) + 0.0).view(np.uint64)
         kept = np.rint(scores)
         if len(far := np.flatnonzero(kept.any(axis=0))):
             scores -= kept
-            position -= (self.from_scores @ self.readings[:, 0]) @ kept
+            position -= (self.from_scores @ self.readings[:, -1]) @ kept
             whole = kept[:, far].clip(-1e15, 1e15).astype(np.int64).view(np.uint64)
             run[far] = combine(run[far], combine(np.arange(len(kept), dtype=np.uint64), 0) @ whole)
         position += rows.offset / self.step
@@ -212,21 +220,48 @@ class Grid:
         cell, first = distinct(identity)
         around = (identity[first, None] + STENCIL.view(np.uint64) * _APART).ravel()
         node, one = distinct(around)
-        width = 3 + len(self.tilts) + -(3 + len(self.tilts)) % WIDTH
-        nodes.is_full = len(one) * (width + WIDTH) > _MOST_NUMBERS
+        nodes.is_full = len(one) * len(self.blocks) * WIDTH > _MOST_NUMBERS
         if nodes.is_full:
             return
-        weights = np.zeros((len(one), width + WIDTH))
-        share_rows(
-            *(position - nearest, scores, np.ascontiguousarray(rows.multiplier), cell),
-            *(node.reshape(-1, len(STENCIL)), self.pairs, self.probes),
-            *(np.zeros((2, width)), weights),
-        )
+        # The kernel's inputs are the scores, one, and the sum of their squares.
+        position -= nearest
+        readings[-3], readings[-2] = 1.0, np.einsum("ij,ij->j", scores, scores)
+        shared = position, readings, np.ascontiguousarray(rows.multiplier), cell
+
+        def share(tables: tuple[np.ndarray, ...]) -> np.ndarray:
+            weights = aligned(np.zeros((len(one), WIDTH)))
+            share_rows(*shared, node.reshape(-1, len(STENCIL)), *tables, weights)
+            return weights
+
+        weights = np.hstack(run_tasks(share, self.blocks))
         row, side = first[one // len(STENCIL)], STENCIL[one % len(STENCIL)]
         like = rows.take(row)
         x = like.x - (like.x - self.centre) @ self.within + kept[:, row].T @ self.from_scores
         nodes.identity = around[one]
         nodes.rows = Unsorted(x, (nearest[row] + side) * self.step, weights.T, *like[3:])
+
+
+def _blocks(a: np.ndarray, b: np.ndarray, probes: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+    """For the multipliers, the r scores, the products of inputs `a` and `b`, and the `probes`."""
+    count = len(probes)  # Also the place of the input that is one.
+    first, second = slice(3, 3 + count), slice(3 + count, 3 + count + len(a))
+    lanes = np.arange(-(-(second.stop + probes.shape[1]) // WIDTH) * WIDTH)
+    (left, right), (order, taken) = np.full((2, len(lanes)), count), np.zeros((2, len(lanes)), int)
+    left[first], left[second], right[second] = np.arange(count), a, b
+    order[first], order[second], taken[:3] = 1, 2, range(3)
+    reads = np.zeros((count + 2, 3, len(lanes)))
+    reads[left, LEFT, lanes] = reads[right, RIGHT, lanes] = 1
+    reads[:count, MOVE, -probes.shape[1] :] = probes
+    blocks = []
+    for own in lanes.reshape(-1, WIDTH):
+        used = np.flatnonzero(reads[..., own].any(axis=(1, 2)))
+        tables = (
+            reads[used][..., own],
+            np.eye(3)[:, taken[own]],
+            TAYLOR[order[own]].transpose(1, 2, 0),
+        )
+        blocks.append((used, *map(aligned, tables)))
+    return blocks
 
 
 def _sketch(figures: np.ndarray, rows: Unsorted, sd: np.ndarray, key: int) -> None:

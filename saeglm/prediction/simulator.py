@@ -147,6 +147,10 @@ class Simulator:
         """The number of draws with their padding."""
         return self.count + -self.count % WIDTH
 
+    @property
+    def _drawn(self) -> int:
+        return self.width if self.tilts is None else self.tilts.shape[1]
+
     @cached_property
     def coef(self) -> np.ndarray:
         """(p, width)."""
@@ -192,8 +196,8 @@ class Simulator:
         if self.integrate:
             new, kind = np.zeros_like(new), kind | (new != 0) @ bits
         rules = {each: self.integration(each & bits > 0) for each in np.unique(kind)[::-1]}
-        tilts = np.empty((0, self.width)) if self.tilts is None else self.tilts
-        width = tilts.shape[1]
+        width = self._drawn
+        tilts = np.empty((0, width)) if self.tilts is None else self.tilts
         fold, starts = mean.shape[1] < width, range(0, width, _DRAWS_PER_TASK)
         known, domain = np.empty_like(cells.domain), rows[cells.domain]
 
@@ -254,7 +258,7 @@ class Simulator:
                 stop = int(top.searchsorted(top[stop]))  # A top group's effects are drawn together.
             present, row = np.unique(combination[start:stop], return_inverse=True)
             here = places.take(first[present])
-            effects = _summed(list(self._parts(here)), len(present), self.width)
+            effects = _summed(list(self._parts(here)), len(present), self._drawn)
             yield slice(start, stop), row, effects, self.spread(here)
             start = stop
 
@@ -316,11 +320,12 @@ class Simulator:
         spreads[census.WITHIN], spreads[census.BETWEEN] = self.curve.factors(
             hidden, residual, self.group_sizes[is_hidden] @ variances
         )
-        return spreads, *self.curve.rule(hidden)
+        nodes, weight = self.curve.rule(hidden)
+        return aligned(spreads), aligned(nodes), weight
 
     def padded(self, table: np.ndarray) -> np.ndarray:
         """A table with a column for each draw, its last one repeated up to the `width`."""
-        return np.ascontiguousarray(table[:, np.arange(self.width).clip(max=self.count - 1)], float)
+        return aligned(table[:, np.arange(self.width).clip(max=self.count - 1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -346,6 +351,14 @@ class _Predictor:
             yield People(self.rows[domain], cells.multiplier[block, :1], eta, np.sqrt(variance))
 
 
+def aligned(table: np.ndarray) -> np.ndarray:
+    """A copy that starts on a line of the cache, from which the kernels read a third faster."""
+    room = np.empty(table.size + 8)
+    copy = room[-room.ctypes.data % 64 // 8 :][: table.size].reshape(table.shape)
+    copy[...] = table
+    return copy
+
+
 def check_table_size(domains: int, draws: int) -> None:
     """Refuse a table of draws that is too large to hold."""
     if domains * draws > MOST_CELLS:
@@ -361,7 +374,7 @@ def _summed(parts: Sequence[Part], count: int, width: int) -> np.ndarray:
     starts = np.cumsum([0, *(len(part.table) for part in parts)])
     tables, entries = np.zeros((starts[-1], width)), [(np.empty(0), *np.empty((2, 0), int))]
     for start, (rows, table, place, factor) in zip(starts, parts, strict=False):
-        tables[start : start + len(table), : table.shape[1]] = table
+        tables[start : start + len(table), : table.shape[1]] = table[:, :width]
         entries.append((factor * np.ones(len(rows)), rows, start + place))
     factors, *where = map(np.concatenate, zip(*entries, strict=True))
     return sparse.csr_array((factors, tuple(where)), (count, len(tables))) @ tables

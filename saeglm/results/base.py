@@ -27,6 +27,7 @@ from saeglm.errors import (
     warn,
 )
 from saeglm.estimates.table import AreaEstimates
+from saeglm.kernels.threads import beside
 from saeglm.results.checks.diagnostics import convergence_problem, diagnose
 from saeglm.results.checks.fitted_rows import FittedRows
 from saeglm.results.checks.moran import moran_test
@@ -76,7 +77,7 @@ class Results(ABC):
 
     @abstractmethod
     def _estimate(self, *arguments: Any, **options: Any) -> AreaEstimates:
-        """`estimate` without its warning. Any `misfit` among the options goes into the details."""
+        """`estimate` without its warning. What any option `misfit` returns is in the details."""
 
     @property
     @abstractmethod
@@ -315,9 +316,9 @@ class Results(ABC):
             warn(problem, ConvergenceWarning)
 
     def _checked(self, further_misfit: str | None = None, **options: Any) -> AreaEstimates:
-        found = [text for text in (self._misfit, further_misfit) if text]
-        estimates = self._estimate(**options, misfit=" ".join(found) or None)
-        for text in found:
+        with beside(lambda: [text for text in (self._misfit, further_misfit) if text]) as found:
+            estimates = self._estimate(**options, misfit=lambda: " ".join(found()))
+        for text in found():
             warn(text, MisfitWarning)
         return estimates
 

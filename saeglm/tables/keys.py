@@ -9,7 +9,7 @@ import pandas as pd
 
 from saeglm.errors import InputError
 from saeglm.tables.codes import rank_codes
-from saeglm.tables.columns import column_name
+from saeglm.tables.columns import column_name, factorize, is_missing
 
 
 def column_names(argument: str, value: object) -> tuple[str, ...]:
@@ -37,6 +37,20 @@ def first_rows(numbers: np.ndarray) -> np.ndarray:
     first = np.empty(numbers.max(initial=-1) + 1, dtype=np.int64)
     first[numbers[::-1]] = np.arange(len(numbers))[::-1]
     return first
+
+
+def run_starts(frame: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """The rows that differ from the one before in these columns, or have a gap in one of them."""
+    differs = np.arange(len(frame)) == 0
+    for name in names:
+        values = frame[name]
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+            codes = values.to_numpy()
+        else:
+            codes, distinct = factorize(values)
+            differs |= np.append(is_missing(pd.Series(distinct)), True)[codes]
+        differs[1:] |= codes[1:] != codes[:-1]
+    return np.flatnonzero(differs)
 
 
 def key_index(keys: pd.DataFrame) -> pd.Index:

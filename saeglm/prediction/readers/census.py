@@ -45,6 +45,7 @@ from saeglm.prediction.readers.census_chunks import (
 )
 from saeglm.prediction.simulator import Simulator, Sums
 from saeglm.tables.columns import require_columns
+from saeglm.tables.keys import run_starts
 
 # A census of up to this many rows is summed row by row.
 _FEW_ROWS = 50_000
@@ -177,7 +178,7 @@ class CensusPopulation:
         matcher, frame = Matcher(self.layout), self._source.frame
         if frame is not None and len(frame) > chunk_rows(len(self.layout.design.coef_names)):
             for chunk in self._source.chunks(self.layout.columns, 1):
-                matcher.observe(chunk)
+                matcher.observe(chunk.iloc[run_starts(chunk, self.layout.columns)])
         return matcher
 
     def _chunks(self) -> Iterator[pd.DataFrame]:

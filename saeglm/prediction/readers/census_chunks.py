@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from saeglm.errors import require
+from saeglm.kernels.threads import beside
 from saeglm.population.cells import FLAGGED, PREDICTED, Cells, Domains, Unsorted, multipliers
 from saeglm.population.hidden import HiddenGroups
 from saeglm.population.linking import Layout
 from saeglm.population.matching import Matcher
 from saeglm.population.reconcile import Tally
 from saeglm.population.sources import chunk_rows, read_amounts, resized
+from saeglm.prediction.nodes import Grid
+from saeglm.tables.keys import run_starts
 from saeglm.tables.levels import read_truths
 
 _PARTS_PER_MERGE = 4
@@ -83,8 +86,13 @@ class Reader:
     def read(self, frame: pd.DataFrame, matcher: Matcher) -> tuple[Iterator[Piece], Tally]:
         """One chunk's domains and cells, and its tally."""
         layout, design = self.layout, self.layout.design
-        places = matcher.locate(frame)
-        identity = layout.domains(places, frame)
+        # A household's rows mostly stand together, and then its codes are looked at only once.
+        coded = list(dict.fromkeys([*layout.columns, *layout.keys, *filter(None, [self.sampled])]))
+        starts = run_starts(frame, coded)
+        heads, run = frame[coded].iloc[starts], np.arange(len(starts))
+        run = run.repeat(np.diff(starts, append=len(frame)))
+        places = matcher.locate(heads)
+        identity = layout.domains(places, heads)
         count, size = (read_amounts(frame, c, layout.area_columns) for c in (self.count, self.size))
         trials = design.read_trials(frame)
         flag = None if self.sampled is None else read_truths(frame[self.sampled], _NOT_FLAGS)
@@ -97,18 +105,21 @@ class Reader:
         if encoded.exposure is not None:
             amount[rows] *= encoded.exposure
         figures = {PREDICTED: amount} | ({} if flag is None else {FLAGGED: units * flag})
-        domains, domain = Domains.of_rows(identity, frame[list(layout.keys)], figures)
+        figures = {column: np.add.reduceat(values, starts) for column, values in figures.items()}
+        domains, domain = Domains.of_rows(identity, heads[list(layout.keys)], figures)
         bulk = np.zeros(len(frame))
         bulk[rows] = layout.bulk_of(trials[rows], encoded.offset)
-        tally = Tally.of_rows(layout, frame, places, identity, flag, count, size, trials, bulk)
+        tally = Tally.of_rows(
+            layout, heads, places, identity, starts, flag, count, size, trials, bulk
+        )
 
         multiplier = multipliers(count[rows], size[rows], trials[rows])
         if self.is_summed:
             multiplier[2] /= bulk[rows]
-        places = layout.with_slopes(places.take(rows), encoded.slopes)
+        places = layout.with_slopes(places.take(run[rows]), encoded.slopes)
         if layout.traits:
             places = replace(places, traits=layout.read_traits(frame.iloc[rows]))
-        parts = encoded.x, encoded.offset, multiplier, places, domain[rows]
+        parts = encoded.x, encoded.offset, multiplier, places, domain[run[rows]]
         if self.hidden is None:
             return _pieces(domains, [Unsorted(*parts)]), tally
         numbers = self.hidden.read_numbers(self.groups, frame.iloc[rows], places)
@@ -140,11 +151,15 @@ def scan(
     keep: Callable[[Iterator[Piece]], Iterator[Piece]] = iter,
 ) -> Tally | None:
     """Add some chunks, whose pieces pass through `keep`, to `total`. Returns their tally."""
-    tally = None
+    tally, pieces = None, iter(list[Piece]())
     for chunk in chunks:
-        pieces, part = reader.read(chunk, matcher)
-        tally = part if tally is None else tally.joined(part, reader.layout)
-        add_pieces(total, keep(pieces), job)
+        with beside(partial(add_pieces, total, keep(pieces), job)) as finish:
+            pieces, part = reader.read(chunk, matcher)
+            tally = part if tally is None else tally.joined(part, reader.layout)
+            finish()
+        if not isinstance(job, Grid):  # Only that is brief enough to run beside the next reading.
+            add_pieces(total, keep(pieces), job)
+    add_pieces(total, keep(pieces), job)
     return tally
 
 
