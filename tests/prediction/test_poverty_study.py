@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from saeglm import Census, datasets, indicators, sae_glmm
+from tests.prediction.scaled_people import people
 from tests.results.surveys import quietly
 
 SAMPLES, SHARE = 50, 0.1
@@ -80,3 +81,26 @@ def test_a_power_overstates_the_head_count(transform):
     table = reported(transform=transform, scale_by="state")
     assert table.bias["head_count"] > 0.01
     assert table.ratio["head_count"] < 1
+
+
+@pytest.mark.slow
+def test_a_true_model_covers_surveyed_and_new_districts():
+    rows = []
+    for seed in range(60):
+        census = people(seed, districts=40, villages=1, size=300).assign(
+            drawn=lambda frame: (frame.district < 30) & (frame.index % 300 < 30)
+        )
+        options = {"family": "gaussian", "transform": "log", "scale_by": "district", "seed": seed}
+        fit = quietly(sae_glmm, "income ~ x | district", census[census.drawn], **options)
+        targets = [indicators.HeadCount(0.6), "mean", "gini"]
+        tables = quietly(fit.estimate, Census(census, sampled="drawn"), target=targets, draws=1000)
+        truth = figures(
+            census.rename(columns={"district": "state", "income": "weekly_income"}), 0.6
+        )
+        for key, table in tables.items():
+            table = table.to_frame()
+            covers = truth[key].between(table.lower - 1e-12, table.upper + 1e-12)
+            rows.append(covers.groupby(table.sampled).mean().rename(key))
+    found = pd.DataFrame(rows).groupby(level=0).agg(["mean", "sem"]).swaplevel(axis=1)
+    print(f"\ncoverage, by whether sampled\n{found.round(3)}")
+    assert (abs(found["mean"] - 0.95) < 3.5 * found["sem"]).all(axis=None)
