@@ -31,7 +31,8 @@ class Emulator:
     reach : (2,) float
         The squared distances, of all coordinates and of the sds' alone, within which it holds.
     error : float
-        The root mean square of its leave-one-out errors there, over the posterior.
+        The root mean square over the posterior of its leave-one-out errors there. The mean is
+        raised by its own standard error, since sampling stops as soon as it looks small.
     """
 
     scales: int
@@ -90,7 +91,9 @@ def _fit(z: np.ndarray, values: np.ndarray, scales: int, variance: float) -> Emu
     weight = special.softmax((values + distances[:, 0] / (2 * variance))[near])
     # Weights that rest on a few points say that the posterior is not where the points are.
     is_covered = weight @ weight < 8 / len(z)
-    error = np.sqrt(weight @ left_out[near] ** 2) if is_covered else np.inf
+    squares = left_out[near] ** 2
+    doubt = np.linalg.norm(weight * (squares - weight @ squares))
+    error = np.sqrt(weight @ squares + doubt) if is_covered else np.inf
     return Emulator(scales, z, coefficients, level, reach, float(error))
 
 
