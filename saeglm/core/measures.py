@@ -84,6 +84,13 @@ class Distribution:
         influence = (of_top - ratio[self.domain] * of_bottom) / bottom[self.domain]
         return ratio, influence - self.mean(influence)[self.domain]
 
+    def ratio_of_fifths(self) -> np.ndarray:
+        """The quintile share with exact fifths, for which the people at a quantile are split."""
+        low, high = self.quantile(0.2), self.quantile(0.8)
+        top = 0.2 * high + self.mean(np.maximum(self.y - high[self.domain], 0))
+        bottom = 0.2 * low + self.mean(np.minimum(self.y - low[self.domain], 0))
+        return top / np.where(bottom > 0, bottom, np.nan)
+
     def apply(self, function: Callable[[np.ndarray, np.ndarray], float]) -> np.ndarray:
         """(D,): a function of each domain's outcomes and weights, without those of zero."""
         found, edges = np.full(len(self.size), np.nan), self.ranking.edges

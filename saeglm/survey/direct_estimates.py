@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.indicators import Sum
-from saeglm.core.targets import Measure, Poverty, Quantile, is_list, kind_of, resolve_targets
+from saeglm.core.measures import Distribution
+from saeglm.core.targets import (
+    Measure,
+    Poverty,
+    Quantile,
+    QuintileShare,
+    is_list,
+    kind_of,
+    resolve_targets,
+)
 from saeglm.errors import (
     DataWarning,
     InputError,
@@ -170,6 +179,10 @@ def _estimates(
         is_count &= found.estimate == 0  # The head count's limit then bounds it too.
     found = replace(found, se=np.where(unseen & ~is_count, np.nan, found.se))
     limits = getattr(intervals, interval)(found, alpha)
+    if isinstance(target, QuintileShare):
+        # A small sample's top "fifth" is too small, and its bottom one too large.
+        ranked = Distribution(outcome.ranking, sampling.weight * outcome.members)
+        limits[1] *= ranked.ratio_of_fifths() / np.where(found.estimate > 0, found.estimate, np.nan)
     if is_count.any():
         scale = np.where(found.size > 0, found.size, 1) if is_total else 1
         shares = replace(found, estimate=found.estimate / scale, se=np.zeros(outcome.count))

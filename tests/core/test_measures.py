@@ -18,11 +18,14 @@ def test_whole_weights_are_repeated_people(sample):
     found = Distribution(Ranking(y, domain, 6), weight.astype(float))
     levels = np.linspace(0.02, 0.98, 49)
     measures = [found.gini()[0], found.theil()[0], found.quintile_share()[0]]
-    figures = np.array([*measures, found.apply(np.dot), *map(found.quantile, levels)])
+    figures = np.array(
+        [*measures, found.apply(np.dot), found.ratio_of_fifths(), *map(found.quantile, levels)]
+    )
     assert np.isnan(figures[:, [0, 3, 5]]).all()
     for each in (1, 2, 4):
         people = np.repeat(y[domain == each], weight[domain == each])
         ratio = people / people.mean()
+        fifths = np.sort(np.repeat(people, 5)).reshape(5, -1).sum(axis=1)
         # NumPy sees a tie only if no rounding hides it.
         low, high, *quantiles = np.mean(
             [
@@ -36,6 +39,7 @@ def test_whole_weights_are_repeated_people(sample):
             (ratio[ratio > 0] * np.log(ratio[ratio > 0])).sum() / len(people),
             people[people > high].sum() / people[people <= low].sum(),
             people.sum(),
+            fifths[4] / fifths[0],
         ]
         np.testing.assert_allclose(figures[:, each], [*expected, *quantiles], rtol=1e-12)
 

@@ -113,6 +113,14 @@ def test_a_users_function_takes_its_error_from_replicates():
     assert own.to_frame()["se"].item() == pytest.approx(mean.to_frame()["se"].item())
 
 
+def test_a_quintile_shares_upper_limit_allows_for_unequal_fifths():
+    design = SurveyDesign(pd.DataFrame({"y": [1, 2, 3, 4, 5, 6, 7]}))
+    found = direct("y", design, target="quintile_share").to_frame().iloc[0]
+    assert found["estimate"] == pytest.approx(7 / (1 + 2))
+    exact = (7 + 0.4 * 6) / (1 + 0.4 * 2)
+    assert found["lower"] * found["upper"] == pytest.approx(found["estimate"] * exact)
+
+
 def test_expressions_and_two_lists():
     frame = people().assign(rich=people()["pay"] > 900)
     design = SurveyDesign(frame, **ROLES)
