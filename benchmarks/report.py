@@ -35,7 +35,7 @@ python -m benchmarks --quick               # a trial on tiny data, which leaves 
 ```
 
 The command installs nothing, and reports a missing peer as skipped. The R peers need `Rscript` \
-with jsonlite, lme4, glmmTMB, rjags and metafor. Results are kept by section in \
+with jsonlite, lme4, glmmTMB, rjags, metafor and survey. Results are kept by section in \
 `benchmarks/results.json`. The exit status is 1 if a contestant fails or answers disagree."""
 
 

@@ -103,7 +103,8 @@ def read_margins(frame: pd.DataFrame, margins: Any) -> Margins:
         raise InputTypeError(
             "calibrate takes a dict of margins by column, such as {'sex': counts, 'income': 5e9}."
         )
-    blocks, codes, totals, names, sizes = [], {}, [], [], {}
+    codes: dict[str, np.ndarray] = {}
+    blocks, totals, names, sizes = [], [], [], {}
     for key, margin in margins.items():
         subject, index = f"the margin {key!r}", getattr(margin, "index", None)
         is_crossed = isinstance(index, pd.MultiIndex) and isinstance(key, str) and all(index.names)

@@ -134,8 +134,8 @@ def direct(
                 f"denominator= gives a ratio of totals, which has no {each.key}. Leave out "
                 "target=, or add the rows' own ratios as a column and name that."
             )
-    lines = [each.line if isinstance(each, Poverty) else None for each in targets]
-    lines = [line if isinstance(line, str) else None for line in lines]
+    given = (getattr(each, "line", None) for each in targets)
+    lines = [line if isinstance(line, str) else None for line in given]
     tables, doubts = {}, []
     for name in outcomes:
         roles = {"size": size, "denominator": denominator}
@@ -246,7 +246,6 @@ def _doubts(
     is_known = ~np.isnan(found.estimate)
     reason = _UNDEFINED.get(getattr(target, "label", target.key), "give no finite value")
     flat = "show no variation between clusters"
-    flat += ", or are heaped at the quantile" * isinstance(target, Quantile)
     cases = {
         "have no known outcome, and so no estimate": found.n == 0,
         f"{reason}, and so no estimate": ~is_known & (found.n > 0),

@@ -121,12 +121,22 @@ def _quantiles(sampling: Sampling, level: float, outcome: Outcome, alpha: float)
     share = domain_estimates(sampling, Ratio(replace(outcome, y=below)))
 
     def limits_and_slope(alpha: float) -> tuple[np.ndarray, np.ndarray]:
-        levels = level + np.outer([1, -1], special.stdtrit(share.df, alpha / 2) * share.se)
-        inside = levels.clip(0, 1)
-        ends, width = np.array([ranked.quantile(each) for each in inside]), inside[1] - inside[0]
+        margin = np.outer([1, -1], special.stdtrit(share.df, alpha / 2) * share.se)
+        # Within one heap of equal outcomes, the slope is taken over a stretch that leaves it.
+        stretch = np.ones(outcome.count)
+        while True:
+            inside = (level + stretch * margin).clip(0, 1)
+            ends, width = (
+                np.array([ranked.quantile(each) for each in inside]),
+                inside[1] - inside[0],
+            )
+            if not (is_flat := (ends[0] == ends[1]) & (width > 0) & (width < 1)).any():
+                break
+            stretch[is_flat] *= 2
         slope = (ends[1] - ends[0]) / np.where(width > 0, width, 1)
         # Beyond the sample's extremes, the quantile function goes on in a straight line.
-        return ends + slope * (levels - inside), slope
+        limits = ends + slope * (level + margin - inside)
+        return np.where(stretch > 1, estimate + slope * margin, limits), slope
 
     slope = limits_and_slope(0.05)[1]
     return replace(

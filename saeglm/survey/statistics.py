@@ -14,13 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from saeglm.core.measures import Distribution, Ranking
-from saeglm.core.targets import Custom, Gini, Measure, Poverty, QuintileShare, Relative, Theil
-
-_INEQUALITY = {
-    Gini: Distribution.gini,
-    QuintileShare: Distribution.quintile_share,
-    Theil: Distribution.theil,
-}
+from saeglm.core.targets import Custom, Measure, Poverty, QuintileShare, Relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,13 +189,13 @@ class Ranked(Statistic):
         found = Distribution(self.outcome.ranking, weight * self.outcome.members)
         if isinstance(self.measure, Custom):
             return found.apply(self.measure.function)
-        return _INEQUALITY[type(self.measure)](found)[0]
+        return getattr(found, self.measure.label)()[0]
 
     def influence(self, weight: np.ndarray) -> np.ndarray:
         if isinstance(self.measure, Custom):
             return super().influence(weight)
         found = Distribution(self.outcome.ranking, weight * self.outcome.members)
-        in_order = _INEQUALITY[type(self.measure)](found)[1] / found.size[found.domain]
+        in_order = getattr(found, self.measure.label)()[1] / found.size[found.domain]
         influence = np.zeros(len(weight))
         influence[found.ranking.rows] = np.nan_to_num(in_order)
         return influence * self.outcome.members

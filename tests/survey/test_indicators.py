@@ -121,6 +121,15 @@ def test_a_quintile_shares_upper_limit_allows_for_unequal_fifths():
     assert found["lower"] * found["upper"] == pytest.approx(found["estimate"] * exact)
 
 
+def test_a_quantile_within_a_large_heap_has_an_error():
+    y = np.random.default_rng(0).uniform(0, 100, 20_000)
+    design = SurveyDesign(pd.DataFrame({"exact": y, "heaped": y.round(-1)}))
+    found = direct(["exact", "heaped"], design, target="median").to_frame()
+    assert (found["lower"] < found["estimate"]).all()
+    # One or two steps of 10, over up to twice the heap, give the true slope within a factor of two.
+    assert 0.5 < found["se"].iloc[1] / (100 * 0.5 / np.sqrt(20_000)) < 2
+
+
 def test_expressions_and_two_lists():
     frame = people().assign(rich=people()["pay"] > 900)
     design = SurveyDesign(frame, **ROLES)
@@ -144,7 +153,7 @@ def test_awkward_domains_are_named_in_one_warning():
         found = direct("y", SurveyDesign(frame), by="ward", target=targets).to_frame()
     (message,) = [str(each.message) for each in caught]
     assert "For 'theil', 1 of 3 domains ('loss') have a negative outcome" in message
-    assert "heaped at the quantile" in message
+    assert "('flat') show no variation" in message
     assert found.xs("one", level="ward")[["se", "lower", "upper"]].isna().all().all()
     flat = found.xs("flat", level="ward")
     assert flat.loc[["median", "gini", "theil"], "upper"].isna().all()
