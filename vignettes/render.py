@@ -12,6 +12,7 @@ import contextlib
 import io
 import re
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -54,5 +55,6 @@ def render(page: Path, folder: Path) -> str:
 
 
 if __name__ == "__main__":
-    for path in [Path(name) for name in sys.argv[1:]] or PAGES:
-        path.write_text(render(path, path.parent), encoding="utf-8")
+    for path in [Path(name).resolve() for name in sys.argv[1:] or PAGES]:
+        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+            path.write_text(render(path, path.parent), encoding="utf-8")
