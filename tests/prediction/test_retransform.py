@@ -156,7 +156,8 @@ SMOOTH = EVERY[:3]
 
 @pytest.mark.slow
 def test_every_indicator_covers_where_the_log_model_is_true():
-    table = study({name: {"transform": name} for name in ("log", "ordered", "box-cox")}, 80, EVERY)
+    fits = {name: {"transform": name} for name in ("log", "ordered", "box-cox")}
+    table = study(fits, 25, EVERY, districts=200)
     assert table.coverage["log"].between(0.93, 0.97).all()
     assert (abs(table.coverage - 0.95) < 0.01 + 3 * table.coverage_se).all()
     assert (table.rmse["ordered"] <= 1.05 * table.rmse["log"]).all()
