@@ -62,7 +62,8 @@ def _box_cox_slope(power: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _undo_box_cox(ceiling: float, power: np.ndarray, z: np.ndarray) -> np.ndarray:
-    y = special.inv_boxcox(z, power)  # It is NaN beyond the range, which these two replace.
+    with np.errstate(all="ignore"):  # Beyond the range it is NaN, which fmin and fmax replace.
+        y = np.exp(np.log1p((power + 1e-30) * z) / (power + 1e-30))
     return np.where(power < 0, np.fmin(y, ceiling), np.fmax(y, 0))
 
 

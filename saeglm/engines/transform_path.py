@@ -19,8 +19,8 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import special
 
+from saeglm.core.path import FINE, Path, between, nodes, series
 from saeglm.core.problem import Problem
 from saeglm.core.transforms import Transform
 from saeglm.core.tunable import Tunable
@@ -31,78 +31,8 @@ from saeglm.engines.sparse.sampler import StoredDraws
 
 # Nodes are added until the polynomial's last terms, in the log-likelihood, are this small.
 _COUNTS, _TOLERANCE = (9, 17, 33), 5e-4
-_FINE = np.linspace(-1, 1, 2001)
 # A log-likelihood this far below its peak is four standard errors away, and has no mass left.
 _DROP, _MOST_ROUNDS = 8.0, 20
-
-
-@dataclass(frozen=True, eq=False)
-class Path:
-    """The fits at K places of the parameter (see `Tunable`), from `low` to `high`.
-
-    Attributes
-    ----------
-    height : (K,) float
-        The profile log-likelihood.
-    coef, theta, effect : (K, p), (K, k) and (K, G) float
-        As in `PointRecord`, for ``(T(y) - T(anchor)) / T'(anchor)``.
-    seed : int
-        Decides the parameter's draws.
-    """
-
-    tunable: Tunable
-    anchor: float
-    low: float
-    high: float
-    height: np.ndarray
-    coef: np.ndarray
-    theta: np.ndarray
-    effect: np.ndarray
-    seed: int
-
-    @property
-    def estimate(self) -> float:
-        """The parameter's best value."""
-        return float(self._value(self._peak))
-
-    def moved(self, problem: Problem, draws: Draws) -> tuple[Moved, Tuned]:
-        """The `draws` of a fit at the `estimate`, each at a value of its own, and their maps."""
-        mass = special.softmax(chebyshev.chebval(_FINE, _series(self.height)))
-        below = np.append(0, np.cumsum((mass[1:] + mass[:-1]) * np.diff(self._value(_FINE))))
-        chance = np.random.default_rng(derived_seed(self.seed, 3)).random(len(draws.coef))
-        at = np.interp(chance * below[-1], below, _FINE)
-        value, basis = self._value(at), _series(np.eye(len(self.height)))
-        weights, centre = chebyshev.chebval(at, basis).T, chebyshev.chebval(self._peak, basis)
-        best, own, anchor = self.tunable.at(self.estimate), self.tunable.at(value), self.anchor
-        origin, unit = best.forward(np.array(anchor)), best.slope(np.array(anchor))
-
-        count = self.theta.shape[1]
-        is_sd = np.array([each.kind == "sd" for each in problem.parameters[:count]])
-        path, theta = (unit * self.theta[:, is_sd]) ** 2, draws.theta.copy()
-        usual = np.median(theta[:, :count][:, is_sd], axis=0) ** 2
-        # A variance that is estimated as zero has draws that are not, and they should stay so.
-        floor = np.abs(usual - centre @ path) + centre @ path[:, -1] / len(problem.y)
-        floor[-1] = 0
-        ratio = np.sqrt(((weights @ path).clip(min=0) + floor) / ((centre @ path).clip(0) + floor))
-        theta[:, np.flatnonzero(is_sd)] *= ratio
-
-        weights -= ratio[:, -1:] * centre
-        coef_path = unit * self.coef + origin * problem.x.mean(axis=0)
-        fits = StoredDraws(problem, coef_path, self.theta, unit * self.effect)
-        coef = ratio[:, -1:] * draws.coef + weights @ coef_path
-        stretch = own.slope(np.array(anchor)) / unit
-        line = own.forward(np.array(anchor)) - stretch * origin, stretch
-        way = Tuned(own, len(value), span_of(problem.y), self.tunable, value, *line)
-        return Moved(coef, theta, draws, ratio[:, -1], fits, weights), way
-
-    @property
-    def _peak(self) -> np.ndarray:
-        series = chebyshev.Chebyshev(_series(self.height))
-        places = np.append(series.deriv().roots().real.clip(-1, 1), [-1, 1])
-        return places[series(places).argmax()]
-
-    def _value(self, at: np.ndarray) -> np.ndarray:
-        return self.tunable.value(_between(self.low, self.high, at))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +53,40 @@ class Moved:
         return own * self.ratio + self.fits.effects(term, groups) @ self.weights.T
 
 
+def move(path: Path, problem: Problem, draws: Draws) -> tuple[Moved, Tuned]:
+    """The `draws` of a fit at the best value, each at a value of its own, and their maps."""
+    value, weights, centre = path.draw(len(draws.coef))
+    best, own, anchor = (
+        path.tunable.at(path.estimate),
+        path.tunable.at(value),
+        np.array(path.anchor),
+    )
+    origin, unit = best.forward(anchor), best.slope(anchor)
+
+    sds = np.flatnonzero([each.kind == "sd" for each in problem.parameters])
+    variances, theta = (unit * path.theta[:, sds]) ** 2, draws.theta.copy()
+    there, here = (weights @ variances).clip(min=0), (centre @ variances).clip(min=0)
+    # A variance that is estimated as zero has draws that are not, and they should stay so.
+    floor = np.abs(np.median(theta[:, sds], axis=0) ** 2 - here) + here[-1] / len(problem.y)
+    floor[-1] = 0
+    theta[:, sds] *= np.sqrt((there + floor) / (here + floor))
+
+    ratio = np.sqrt(there[:, -1] / here[-1])  # That of the residual sd, which scales all errors.
+    weights -= np.outer(ratio, centre)
+    coef = unit * path.coef + origin * problem.x.mean(axis=0)
+    fits = StoredDraws(problem, coef, path.theta, unit * path.effect)
+    stretch = own.slope(anchor) / unit
+    line = own.forward(anchor) - stretch * origin, stretch
+    way = Tuned(own, len(value), span_of(problem.y), path.tunable, value, *line)
+    return Moved(
+        ratio[:, None] * draws.coef + weights @ coef, theta, draws, ratio, fits, weights
+    ), way
+
+
 def log_jacobian(problem: Problem, transform: Transform, y: np.ndarray, method: str) -> float:
     """What turns the log-likelihood of ``transform.forward(y)`` into that of `y`."""
-    return _freedom(problem, method) * np.average(
-        np.log(transform.slope(y)), 0, problem.total_weight
-    )
+    mean = np.average(np.log(transform.slope(y)), weights=problem.total_weight)
+    return _freedom(problem, method) * float(mean)
 
 
 def trace(problem: Problem, tunable: Tunable, y: np.ndarray, method: str, seed: int) -> Path:
@@ -156,12 +115,12 @@ def trace(problem: Problem, tunable: Tunable, y: np.ndarray, method: str, seed: 
     start = _bracket(least_squares, np.array(tunable.places), tunable.places)[1]
     low, high = _bracket(lambda place: fit(place).llf, start, tunable.places)[0]
     for count in _COUNTS:
-        fits = [fit(place) for place in _between(low, high, _nodes(count))]
+        fits = [fit(place) for place in between(low, high, nodes(count))]
         height = np.array([each.llf for each in fits])
-        if np.abs(_series(height)[-2:]).sum() < _TOLERANCE:
+        if np.abs(series(height)[-2:]).sum() < _TOLERANCE:
             break
     paths = {name: np.array([vars(f)[name] for f in fits]) for name in ("coef", "theta", "effect")}
-    return Path(tunable, float(anchor), low, high, height, **paths, seed=seed)
+    return Path(tunable, float(anchor), low, high, height, **paths, seed=derived_seed(seed, 3))
 
 
 def _bracket(
@@ -170,12 +129,12 @@ def _bracket(
     """A range that holds the mass of ``exp(height)`` and not much else, and a still better one."""
     for _ in range(_MOST_ROUNDS):
         low, high = tried = ends.clip(*limits)
-        heights = [height(place) for place in _between(low, high, _nodes(_COUNTS[0]))]
-        curve = chebyshev.chebval(_FINE, _series(np.array(heights)))
-        first, last = held = _FINE[curve > curve.max() - _DROP][[0, -1]]
+        heights = [height(place) for place in between(low, high, nodes(_COUNTS[0]))]
+        curve = chebyshev.chebval(FINE, series(np.array(heights)))
+        first, last = held = FINE[curve > curve.max() - _DROP][[0, -1]]
         is_cut = first == -1 and low > limits[0], last == 1 and high < limits[1]
         margin = np.where(is_cut, 2, max((last - first) / 3, 0.1))
-        ends = _between(low, high, held + margin * [-1, 1])
+        ends = between(low, high, held + margin * [-1, 1])
         if not any(is_cut) and last - first > 0.5:
             break
     return tried, ends
@@ -183,17 +142,3 @@ def _bracket(
 
 def _freedom(problem: Problem, method: str) -> float:
     return problem.total_weight.sum() - problem.x.shape[1] * (method != "ml")
-
-
-def _between(low: float, high: float, at: np.ndarray) -> np.ndarray:
-    return low + (high - low) * (1 + at) / 2
-
-
-def _nodes(count: int) -> np.ndarray:
-    """Chebyshev's, from -1 to 1. Each of the `_COUNTS` has those of the one before."""
-    return -np.cos(np.pi * np.arange(count) / (count - 1))
-
-
-def _series(values: np.ndarray) -> np.ndarray:
-    """The Chebyshev coefficients of the polynomial through `values` at the nodes."""
-    return np.linalg.solve(chebyshev.chebvander(_nodes(len(values)), len(values) - 1), values)

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.curves import Curve
+from saeglm.core.path import Path
 from saeglm.core.priors import VariancePrior
 from saeglm.core.problem import Problem
-from saeglm.engines.transform_path import Path
 from saeglm.errors import InputTypeError, ModelError
 from saeglm.formula.checks import check_proper, check_unseparated
 from saeglm.formula.encoding import Encoder

@@ -214,7 +214,7 @@ def name_rows(keys: pd.DataFrame, most: int = 5) -> str:
         return "the whole population"
     paths = ["/".join(listing([code]) for code in row) for row in keys[:most].to_numpy(object)]
     more = f" and {len(keys) - most:,} more" if len(keys) > most else ""
-    return f"{'/'.join(keys.columns)} {', '.join(paths)}{more}"
+    return f"{'/'.join(name or 'domain' for name in keys.columns)} {', '.join(paths)}{more}"
 
 
 def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from scipy import special
 from saeglm.core.way_back import REACH, Ranked, WayBack, span_of
 from saeglm.engines.records import Draws, PointRecord, Record
 from saeglm.engines.registry import choose_method
+from saeglm.engines.transform_path import move
 from saeglm.formula.design import Design
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.replicates import tally
@@ -44,7 +45,7 @@ class Retransformer:
         """
         design, count = self.design, len(draws.coef)
         if design.path is not None and not fixed:
-            return design.path.moved(design.problem, draws)
+            return move(design.path, design.problem, draws)
         if design.response.undone.name != "ordered":
             return draws, WayBack(design.response.undone, count, self._span)
         if fixed:
@@ -80,7 +81,7 @@ class Retransformer:
         for start in range(0, len(problem.y), _ROWS_AT_ONCE):
             rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(problem.y)))
             # Each part has a table by draw, each row's place in it, and what multiplies that.
-            parts = [(np.full((1, count), -low), 0, 1.0)]
+            parts: list[tuple] = [(np.full((1, count), -low), 0, 1.0)]
             parts += [(c[None], 0, x) for c, x in zip(draws.coef.T, problem.x[rows].T, strict=True)]
             for term, grouping in problem.last_groupings:
                 groups, at = np.unique(grouping.first + grouping.rows[rows], return_inverse=True)

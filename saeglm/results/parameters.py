@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from saeglm.core.path import Path
 from saeglm.core.priors import Parameter
 from saeglm.core.problem import Problem
 from saeglm.core.tunable import PARAMETERS
 from saeglm.engines.records import PointRecord, Record
 from saeglm.engines.sparse.sampler import StoredDraws
-from saeglm.engines.transform_path import Path
+from saeglm.engines.transform_path import move
 from saeglm.results.request import Fit
 
 
@@ -96,7 +97,7 @@ def _with_transform(problem: Problem, record: Record, path: Path) -> Record:
     if isinstance(record, PointRecord):
         return replace(record, theta=np.append(record.theta, path.estimate))
     coef, theta = (part.reshape(-1, part.shape[-1]) for part in (record.coef, record.theta))
-    moved, way = path.moved(problem, StoredDraws(problem, coef, theta, np.empty(0)))
+    moved, way = move(path, problem, StoredDraws(problem, coef, theta, np.empty(0)))
     theta = np.column_stack([moved.theta, way.value]).reshape(*record.coef.shape[:2], -1)
     ess = None if record.ess is None else np.append(record.ess, len(coef))
     return replace(record, coef=moved.coef.reshape(record.coef.shape), theta=theta, ess=ess)

@@ -122,6 +122,19 @@ def test_a_misfit_names_ordered_which_mends_it():
         assert abs(mean.estimate - mean.direct) < mean.direct_se / 2
 
 
+def test_ranks_do_not_hide_a_code_for_no_answer(people):
+    data = people.assign(income=people.income.mask(people.index < 3, 999_999))
+    with pytest.warns(MisfitWarning, match="The largest income, 999,999, is"):
+        fit_to(data, "ordered").estimate(by=[])
+
+
+def test_a_power_with_no_mean_says_so(people):
+    data = people.assign(income=1 + np.random.default_rng(0).pareto(1.2, len(people)))
+    with pytest.warns(MisfitWarning, match='no finite mean.*transform="ordered"'):
+        fit_to(data, "box-cox").estimate()
+    fit_to(people, ("box-cox", -0.05)).estimate()
+
+
 @pytest.mark.parametrize("transform", ["log", "box-cox", "dual", ("log-shift", 5)])
 def test_a_transform_that_cannot_take_the_data_names_one_that_can(people, transform):
     data = people.assign(income=people.income.mask(people.index < 3, -5.0))

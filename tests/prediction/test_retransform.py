@@ -144,7 +144,7 @@ def study(fits, runs, targets, districts=50, tilt=0.0, change=None):
                 rows.append((name, key, error.mean(), (error**2).mean(), covers.mean()))
     runs = pd.DataFrame(rows, columns=["fit", "key", "bias", "rmse", "coverage"])
     groups = runs.groupby(["fit", "key"], sort=False)
-    table = groups.mean().join(groups.sem()[["bias", "coverage"]], rsuffix="_se")
+    table = groups.mean().join(groups.sem()[["bias", "coverage"]].add_suffix("_se"))
     table["rmse"] **= 0.5
     print(f"\n{table.round(4).to_string()}\nruns with a warning: {warned}")
     return table

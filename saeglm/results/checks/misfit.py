@@ -30,6 +30,8 @@ _ROW_LEVEL, _MEAN_LEVEL, _AREA_LEVEL = 0.001, 0.005, 0.003
 _LEAST_DISPERSION = 1.25
 # A bias of half a standard error does the same, and one of a whole standard error leaves 83%.
 _LEAST_GAP, _LEAST_PULL = 0.5, 1.0
+# Even with a Pareto tail of index 1.5, only one survey in 350 has so large a step at its top.
+_FARTHEST = 50
 # Asked of inequality alone. Residual sds that vary by less than this share move no index far.
 _VARIANCE_LEVEL, _LEAST_SPREAD = 0.005, 0.03
 
@@ -68,9 +70,16 @@ def unexplained_variation(
 def biased_mean(design: Design, record: Record, rows: FittedRows) -> str | None:
     """What to say of a transform whose way back misses the survey's mean, or None."""
     response = design.response
-    # The way back from normal scores is made to match the survey.
-    if not response.is_transformed or response.undone.name == "ordered":
+    if not response.is_transformed:
         return None
+    if response.undone.name == "ordered":  # Its way back is made to match the survey.
+        return _far_value(design)
+    if _pole_share(design, rows) > _LEAST_GAP:
+        return (
+            f"With its negative lambda, {response.name} has no finite mean. Outcomes are cut off "
+            "far above the survey's largest, and means and measures of inequality depend on where. "
+            'Use transform="ordered", which takes the tail from the survey.'
+        )
     if not design.problem.is_nested:
         drawn = drawn_predictor(design.problem, record)
         rows = replace(rows, offset=drawn, groups=[], variances=np.empty(0))
@@ -100,6 +109,28 @@ def unequal_variances(design: Design, record: Record, rows: FittedRows) -> str |
         "the model gives them all the same one. So their estimates of inequality are too alike, "
         f"and the intervals too short. Fit again with scale_by={name!r}, by the default method."
     )
+
+
+def _far_value(design: Design) -> str | None:
+    """Ranks hide a wild value from every other check, and it still enters every area's mean."""
+    *_, second, most = np.unique(design.outcomes)
+    if not most > _FARTHEST * second > 0:
+        return None
+    return (
+        f"The largest {design.response.outcome}, {most:,.10g}, is {most / second:,.0f} times the "
+        "next. It raises every area's mean and inequality. If it is a code for 'no answer', set it "
+        "to missing; if it is real, consider a top code."
+    )
+
+
+def _pole_share(design: Design, rows: FittedRows) -> float:
+    """What outcomes at a transform's ceiling add to the mean, in its standard errors."""
+    transform, y = design.response.undone, design.outcomes
+    if not np.isfinite(ceiling := transform.back(np.array(np.inf))):
+        return 0.0
+    sd = np.sqrt(rows.variances.sum() + np.mean(rows.residual_sd**2))
+    beyond = special.ndtr((rows.fixed - transform.forward(ceiling)) / sd)
+    return float(ceiling * np.average(beyond, weights=rows.weight) / np.sqrt(y.var() / len(y)))
 
 
 def far_areas(outliers: Outliers, labels: pd.Index) -> str | None:

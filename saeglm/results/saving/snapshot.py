@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saeglm.core.path import Path
 from saeglm.core.problem import Problem
 from saeglm.engines.nested.likelihood import MOST_NODES
 from saeglm.engines.records import PointRecord, Record
-from saeglm.engines.transform_path import Path
 from saeglm.formula.build import build_design
 from saeglm.formula.design import Design
 from saeglm.formula.group_weights import with_weight_powers

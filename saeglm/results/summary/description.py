@@ -98,6 +98,8 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(approximation_problem(fit))
     elif record.method == "inna":
         notes.append(_CORRECTED)
+    if fit.design.options.get("transform") == "ordered" and getattr(record, "llf", None):
+        notes.append("The likelihood is that of normal scores: compare it with ordered fits only.")
     if fit.design.problem.is_weighted:
         notes.append(_WEIGHTED)
     for each, power in zip(
