@@ -16,6 +16,7 @@ from saeglm.core.targets import (
     Poverty,
     Quantile,
     QuintileShare,
+    Relative,
     is_list,
     kind_of,
     resolve_targets,
@@ -48,8 +49,8 @@ _UNDEFINED = {
 
 
 class Sample(NamedTuple):
-    """What direct estimates were made from: the statistic, unless it is a quantile, and by domain
-    the `design_factor` by which weights and sampling fractions multiply its variance."""
+    """What direct estimates were made from: the statistic, if it is a sum over rows, and by
+    domain the `design_factor` by which weights and sampling fractions multiply its variance."""
 
     design: SurveyDesign
     statistic: Statistic | None
@@ -134,13 +135,14 @@ def direct(
                 f"denominator= gives a ratio of totals, which has no {each.key}. Leave out "
                 "target=, or add the rows' own ratios as a column and name that."
             )
-    given = (getattr(each, "line", None) for each in targets)
+    given = [getattr(each, "line", None) for each in targets]
+    keys, everyone = column_names("by", by), any(isinstance(line, Relative) for line in given)
     lines = [line if isinstance(line, str) else None for line in given]
     tables, doubts = {}, []
     for name in outcomes:
         roles = {"size": size, "denominator": denominator}
         answers = {
-            line: read_answers(design.data, name, column_names("by", by), line=line, **roles)
+            line: read_answers(design.data, name, keys, everyone, line=line, **roles)
             for line in dict.fromkeys(lines)
         }
         for each, line in zip(targets, lines, strict=True):
@@ -165,7 +167,7 @@ def _estimates(
         bounds = (0, np.inf if is_total else 1) if is_share else (-np.inf, np.inf)
     else:
         found = measure_estimates(sampling, target, outcome, answers.line, alpha)
-        if not isinstance(target, Quantile):
+        if isinstance(target, Poverty):
             statistic = statistic_of(target, outcome, answers.line)
         # Negative outcomes can carry a poverty gap or a Gini coefficient beyond one.
         is_total, is_open = False, bool((found.estimate > target.bounds[1]).any())

@@ -74,7 +74,7 @@ class Sampling:
         if scores.slope.any():
             return self.joint_variance(*scores.matrices(self.weight, statistic)), lost
         rows = np.flatnonzero(statistic.domain >= 0)
-        inside, domain = self.take(rows), statistic.domain[rows]
+        inside, domain = _part(self, rows), statistic.domain[rows]
         score, variance, reach = (
             inside.weight * scores.own[rows],
             np.zeros(count),
@@ -89,7 +89,7 @@ class Sampling:
     def freedom(self, domain: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """(D,) each: a domain's number of clusters, and its degrees of freedom."""
         rows = np.flatnonzero(domain >= 0)
-        return _degrees_of_freedom(Sampling.take(self, rows), domain[rows], count)
+        return _degrees_of_freedom(_part(self, rows), domain[rows], count)
 
     def joint_variance(
         self, own: sparse.csr_array, shared: sparse.csr_array, loading: np.ndarray
@@ -105,6 +105,11 @@ class Sampling:
         squares = (own * own).T
         variance = squares @ factor + (rest * loading).sum(axis=0)
         return np.where(variance > _SQUARES_CANCELLED * (squares @ np.abs(factor)), variance, 0)
+
+
+def _part(sampling: Sampling, rows: np.ndarray) -> Sampling:
+    """The stages of some distinct rows, in order. Usually they are all, and need no copy."""
+    return sampling if len(rows) == len(sampling.weight) else Sampling.take(sampling, rows)
 
 
 def pair_codes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

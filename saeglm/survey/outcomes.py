@@ -28,8 +28,13 @@ class Answers(NamedTuple):
     details: dict[str, str]
 
 
-def read_answers(frame: pd.DataFrame, y: str, keys: Sequence[str], **roles: str | None) -> Answers:
-    """`roles` name any size, denominator and line. A row that lacks a value is in no domain."""
+def read_answers(
+    frame: pd.DataFrame, y: str, keys: Sequence[str], everyone: bool, **roles: str | None
+) -> Answers:
+    """`roles` name any size, denominator and line. A row that lacks a value is in no domain.
+
+    One that lacks only a key is still read if `everyone` counts, as for the population's median.
+    """
     texts = {role: column_name(role, text) for role, text in roles.items() if text is not None}
     texts = {"outcome": y} | texts
     expressions = {
@@ -56,6 +61,7 @@ def read_answers(frame: pd.DataFrame, y: str, keys: Sequence[str], **roles: str 
             DataWarning,
         )
 
+    known = known if everyone else usable
     answered, values = frame.loc[known, list(dict.fromkeys(used))], {}
     details = {role.capitalize(): text for role, text in texts.items() if role != "line"}
     check_uses(expressions.values(), answered)

@@ -130,6 +130,15 @@ def test_a_quantile_within_a_large_heap_has_an_error():
     assert 0.5 < found["se"].iloc[1] / (100 * 0.5 / np.sqrt(20_000)) < 2
 
 
+@pytest.mark.filterwarnings("ignore:Left out 3 rows")
+def test_rows_with_no_domain_count_only_in_the_median():
+    frame = pd.DataFrame({"ward": [1, 1, 1, 1, None, None, None], "y": [1, 2, 3, 4, 5, 6, 7]})
+    design = SurveyDesign(frame.assign(said=["yes", "no", "no", "no", "?", "?", "?"]))
+    assert direct("said", design, by="ward").to_frame()["estimate"].item() == 0.25
+    poor = direct("y", design, by="ward", target=HeadCount(Relative(1)))
+    assert poor.to_frame()["estimate"].item() == 0.75
+
+
 def test_expressions_and_two_lists():
     frame = people().assign(rich=people()["pay"] > 900)
     design = SurveyDesign(frame, **ROLES)
