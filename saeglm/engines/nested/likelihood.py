@@ -75,7 +75,7 @@ class Likelihood:
     def sample(self) -> Likelihood | None:
         """An estimate of this likelihood from some of the top groups, if there are many."""
         part = sample_of_areas(self.problem)
-        return part and Likelihood(part)
+        return None if part is None else Likelihood(part)
 
     def refine_on_sample(
         self, coef: np.ndarray, sd: np.ndarray, error: Callable[[np.ndarray], float]

@@ -136,7 +136,7 @@ def _products(ranges: np.ndarray, most: float) -> list[tuple[int, ...]] | None:
         first, least = max(product, default=0), _LEAST_TERM if product else 1e-9
         if len(product) < _MOST_DEGREE:
             large = ranges[list(product)].prod() * ranges[first:] > least
-            found += [(*product, first + each) for each in np.flatnonzero(large)]
+            found += [(*product, first + each) for each in np.flatnonzero(large).tolist()]
         if len(found) > most:
             return None
     return found
