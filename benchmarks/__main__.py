@@ -13,10 +13,9 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import effects, fits, poverty, report, samplers, script
+from benchmarks import effects, job, peers, poverty, report, samplers, start
 from benchmarks.bench import Bench, Section, duration, row
 from benchmarks.isolation import ROOT, in_python
-from benchmarks.workloads import HOUSEHOLD_SIZES
 
 
 def _standalone(name: str, bench: Bench) -> Section:
@@ -34,15 +33,15 @@ def _titled(title: str, method: str, run: Callable[[Bench], Section], bench: Ben
 
 
 SECTIONS: dict[str, Callable[[Bench], Section]] = {
-    **{name: partial(fits.against_peers, name) for name in HOUSEHOLD_SIZES},
-    "growth": partial(_titled, "More rows, more coefficients", fits.GROWTH_METHOD, fits.growth),
+    "job": partial(_titled, job.TITLE, job.METHOD, job.run),
+    "peers": partial(_titled, peers.TITLE, peers.METHOD, peers.run),
     "samplers": partial(_titled, "Samplers", samplers.METHOD, samplers.run),
     "effects": partial(_titled, "Space, time and crossed effects", effects.METHOD, effects.run),
     "poverty": partial(_titled, poverty.TITLE, poverty.METHOD, poverty.run),
-    "script": partial(_titled, "A whole script", script.METHOD, script.run),
-    "census": partial(_standalone, "census"),
     "fay_herriot": partial(_standalone, "fay_herriot"),
     "replicates": partial(_standalone, "replicates"),
+    "reading": partial(_standalone, "reading"),
+    "start": partial(_titled, start.TITLE, start.METHOD, start.run),
 }
 
 
@@ -62,6 +61,12 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
         metavar="PATH",
         help="the interpreter for Python peers that this one lacks, such as nutpie",
     )
+    parser.add_argument(
+        "--baseline",
+        type=lambda path: Path(path).resolve(),
+        metavar="PATH",
+        help="a checkout of an earlier release, whose first run is timed beside this one's",
+    )
     parser.add_argument("--quick", action="store_true", help="a trial on tiny data")
     parser.add_argument("--page-only", action="store_true", help="rewrite the page; run nothing")
     parser.add_argument(
@@ -73,6 +78,8 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.sections if name not in SECTIONS]:
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    if options.baseline and not (options.baseline / "vignettes" / "demo.py").exists():
+        parser.error(f"{options.baseline} is not a checkout of saeglm")
     return options
 
 
@@ -95,14 +102,14 @@ def main(arguments: list[str] | None = None) -> int:
             if os.sep in options.peers_python
             else options.peers_python
         )
-        bench = Bench(Path(scratch), options.quick, python)
+        bench = Bench(Path(scratch), options.quick, python, options.baseline)
         print(report.machine())
         for name in chosen:
             print(f"\n{name}", flush=True)
-            start = time.perf_counter()
+            began = time.perf_counter()
             results[name] = SECTIONS[name](bench) | {"machine": report.machine()}
             print(report.targets(results[name]["rows"]))
-            print(f"{name} took {time.perf_counter() - start:.0f} s", flush=True)
+            print(f"{name} took {time.perf_counter() - began:.0f} s", flush=True)
             _save(results, store, page)
         if options.page_only:
             _save(results, store, page)

@@ -22,9 +22,7 @@ TUNED = "GPBoost, Cholesky"
 _OURS = {
     DEFAULT: {},
     LAPLACE: {"method": "ml", "nagq": 1},
-    "saeglm, ml": {"method": "ml"},
     "saeglm, gibbs": {"method": "gibbs"},
-    "saeglm, griddy": {"method": "griddy"},
     "saeglm, metropolis": {"method": "metropolis"},
 }
 _R_PEERS = ("lme4", "glmmTMB", "JAGS")
@@ -43,11 +41,14 @@ class Bench:
         Whether every workload is cut to a few wards.
     peers_python
         The interpreter for the Python peers that this one lacks.
+    baseline
+        A checkout of an earlier release.
     """
 
     folder: Path
     quick: bool
     peers_python: str
+    baseline: Path | None = None
 
     def make(self, workload: str) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The survey and the population."""
@@ -105,11 +106,18 @@ def row(work: str, measured: float | None, unit: str, note: str = "", **target: 
     return {"work": work, "measured": measured, "unit": unit, "note": note} | target
 
 
-def speed_up(work: str, ours: Outcome, peer: Outcome, at_least: float) -> Row:
+def speed_up(work: str, ours: Outcome, peer: Outcome, at_least: float | None) -> Row:
     """How many times faster we are. Against a peer that was stopped, this is a lower bound."""
+    target = {} if at_least is None else {"at_least": at_least}
     if not finished(ours) or "seconds" not in peer:
-        note = duration(peer if finished(ours) else ours)
-        return row(work, None, "times faster", note, at_least=at_least)
+        return row(work, None, "times faster", duration(peer if finished(ours) else ours), **target)
     note = "a lower bound" if peer.get("stopped") else ""
-    ratio = peer["seconds"] / ours["seconds"]
-    return row(work, ratio, "times faster", note, at_least=at_least)
+    return row(work, peer["seconds"] / ours["seconds"], "times faster", note, **target)
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    """A table in Markdown."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(
+        "| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines
+    )

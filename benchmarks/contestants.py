@@ -2,7 +2,8 @@
 
 Every function runs in a process of its own, perhaps under another interpreter, and so imports its
 package itself. It gives `seconds`, `version`, and either `estimate` or `draws` (chains, draws, ...)
-of the coefficients followed by the ward and household standard deviations. For R, see peers.R.
+of the coefficients followed by the ward and household standard deviations. Given a Parquet
+`census`, it also times an estimate for each ward, and gives those as `wards`. For R, see peers.R.
 """
 
 from __future__ import annotations
@@ -10,7 +11,6 @@ from __future__ import annotations
 import functools
 import importlib.metadata
 import importlib.util
-import tracemalloc
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -22,33 +22,29 @@ from benchmarks.isolation import Outcome, mark_start
 from benchmarks.measure import best_time, peak_memory
 
 _Fit = TypeVar("_Fit")
-_REPEATS, _BUDGET = 5, 3.0
-_WARM_UP_WARDS = 20
+_REPEATS, _BUDGET = 5, 5.0
+_WARM_UP_WARDS = 20, 80  # For a fit; and for a census large enough to load all its code
 
 
-def saeglm(path: str, trace: bool = False, **options: Any) -> Outcome:
-    """Any of our methods. With `trace`, one more fit counts the bytes that it allocates."""
+def saeglm(path: str, census: str | None = None, **options: Any) -> Outcome:
+    """Any of our methods."""
     from saeglm import sae_glmm
 
     survey = pd.read_csv(path)
     formula = f"y ~ {' + '.join(_covariates(survey))} | ward/household"
 
-    def run(data: pd.DataFrame) -> Any:
-        return sae_glmm(formula, data, seed=1, progress=False, **options)
+    def run(data: pd.DataFrame, people: pd.DataFrame | None = None) -> Any:
+        given.clear()
+        fit = sae_glmm(formula, data, seed=1, progress=False, **options)
+        return fit, None if people is None else fit.estimate(people, linked="ward").to_frame()
 
     with warnings.catch_warnings(record=True) as given:
         warnings.simplefilter("always")
-        run(survey[survey["ward"] <= _WARM_UP_WARDS])
-        given.clear()
-        mark_start()
-        seconds, fit = best_time(lambda: run(survey), _REPEATS, _BUDGET)
+        seconds, (fit, wards) = _timed(run, survey, census)
         outcome = {"seconds": seconds, "memory": peak_memory(), "converged": bool(fit.converged)}
         outcome["warnings"] = sorted({warning.category.__name__ for warning in given})
-        if trace:
-            tracemalloc.start()
-            run(survey)
-            outcome["allocated"] = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
+    if wards is not None:
+        outcome["wards"] = wards["estimate"].to_numpy()
     if fit.method == "ml":
         return outcome | {"estimate": [*fit.params, *np.sqrt(fit.vcomp)]}
     draws = fit.posterior
@@ -77,19 +73,28 @@ def _peer(contestant: Callable[..., Outcome]) -> Callable[..., Outcome]:
 
 
 @_peer
-def gpboost(path: str, **options: str) -> Outcome:
-    """GPBoost's Laplace estimate."""
+def gpboost(path: str, census: str | None = None, **options: str) -> Outcome:
+    """GPBoost's Laplace estimate, and the mean of its plug-in predictions."""
     from gpboost import GPModel
 
-    def run(data: pd.DataFrame) -> Any:
+    def run(data: pd.DataFrame, people: pd.DataFrame | None = None) -> Any:
         groups = np.column_stack(_groups(data))
         model = GPModel(group_data=groups, likelihood="bernoulli_logit", **options)
         model.fit(y=data["y"].to_numpy(float), X=_design(data))
-        return model
+        if people is None:
+            return model, {}
+        # Every ward is surveyed, and no household is linked: they all get one new code.
+        ward = people["ward"].to_numpy() - 1
+        groups = np.column_stack([ward, np.full_like(ward, -1)])
+        found = model.predict(
+            X_pred=_design(people), group_data_pred=groups, predict_response=False
+        )
+        chance = 1 / (1 + np.exp(-found["mu"]))
+        return model, {"wards": np.bincount(ward, chance) / np.bincount(ward)}
 
-    seconds, model = _timed(run, pd.read_csv(path))
+    seconds, (model, wards) = _timed(run, pd.read_csv(path), census)
     coef, variances = np.ravel(model.get_coef()), np.ravel(model.get_cov_pars())
-    return {"seconds": seconds, "estimate": [*coef, *np.sqrt(variances)]}
+    return {"seconds": seconds, "estimate": [*coef, *np.sqrt(variances)]} | wards
 
 
 @_peer
@@ -130,10 +135,13 @@ def nutpie(path: str, draws: int, chains: int) -> Outcome:
     return {"seconds": seconds, "draws": np.concatenate(kept, axis=-1)}
 
 
-def _timed(run: Callable[[pd.DataFrame], _Fit], survey: pd.DataFrame) -> tuple[float, _Fit]:
-    run(survey[survey["ward"] <= _WARM_UP_WARDS])
+def _timed(
+    run: Callable[..., _Fit], survey: pd.DataFrame, census: str | None = None
+) -> tuple[float, _Fit]:
+    tables = [survey, pd.read_parquet(census)] if census else [survey]
+    run(*(table[table["ward"] <= _WARM_UP_WARDS[bool(census)]] for table in tables))
     mark_start()
-    return best_time(lambda: run(survey), _REPEATS, _BUDGET)
+    return best_time(lambda: run(*tables), _REPEATS, _BUDGET)
 
 
 def _covariates(survey: pd.DataFrame) -> list[str]:

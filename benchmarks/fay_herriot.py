@@ -1,4 +1,4 @@
-"""Fay-Herriot against metafor, and how the cost of the survey side grows.
+"""Fay-Herriot against metafor, and how its cost grows.
 
 python -m benchmarks.fay_herriot [--quick]
 """
@@ -17,16 +17,16 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import best_time
-from saeglm import SurveyDesign, direct, fay_herriot
+from saeglm import fay_herriot
 
-TITLE = "Fay-Herriot and direct estimates"
+TITLE = "Fay-Herriot"
 METHOD = """\
-Simulated areas with two covariates and unequal sampling variances. Our time is the best of three
-calls of `fay_herriot(...).estimate()`, from a frame to the table with its MSE. metafor's is one
-call of `rma(method = "REML")`, timed inside R, and includes no area estimates. It is stopped after
-75 s, and the ratio is then a lower bound. The variance and the coefficients are checked against
-metafor's on 300 areas, and on the timed run if it ends. Growth is the time per area, or per row,
-at the larger size over that at the smaller: 1 is linear, and 5 would be quadratic."""
+The areas are simulated, with two covariates and unequal sampling variances. Our time is the \
+best of three calls of `fay_herriot(...).estimate()`, from a frame to the table with its MSE. \
+metafor's is one call of `rma(method = "REML")`, timed inside R, and includes no area estimates. \
+It is stopped after 75 s, and the ratio is then a lower bound. The variance and the coefficients \
+are checked against metafor's on 300 areas, and on the timed run if it ends. Growth is the time \
+per area at the larger size over that at the smaller: 1 is linear, and 5 would be quadratic."""
 
 _CAP = 75
 _METAFOR = """
@@ -44,7 +44,6 @@ def run(quick: bool) -> list[dict[str, Any]]:
     growth = [
         _growth(f'Fay-Herriot "{m}"', "areas", size, partial(_fitter, m)) for m in ("reml", "hb")
     ]
-    growth.append(_growth("`direct`, a domain for every 50 rows", "rows", 10 * size, _tabulator))
     return [_against_metafor(300 if quick else 3000), *growth]
 
 
@@ -64,15 +63,6 @@ def _fitter(method: str, count: int) -> Any:
         return fit
 
     return work
-
-
-def _tabulator(count: int) -> Any:
-    rng = np.random.default_rng(1)
-    psu = np.arange(count) // 10
-    people = pd.DataFrame({"stratum": psu // 20, "psu": psu, "ward": psu // 5})
-    people = people.assign(w=rng.uniform(1, 3, count), y=rng.normal(size=count))
-    roles = {"weights": "w", "strata": "stratum", "cluster": "psu"}
-    return lambda: direct("y", SurveyDesign(people, **roles), by="ward")
 
 
 def _growth(label: str, unit: str, size: int, make: Any) -> dict[str, Any]:

@@ -36,3 +36,11 @@ def peak_memory() -> int:
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else peak * 1024
+
+
+def resident_memory() -> int:
+    """The bytes held now; where the system does not say, the most that have been held."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return peak_memory()
+    return int(status.read_text().split("VmRSS:")[1].split()[0]) * 1024

@@ -1,4 +1,4 @@
-"""The benchmark page and its scaling plot, from the stored results."""
+"""The benchmark page, from the stored results."""
 
 from __future__ import annotations
 
@@ -7,21 +7,16 @@ import os
 import platform
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
-from benchmarks import fits
-from benchmarks.bench import Row, Section, duration, figure, finished
+from benchmarks.bench import Row, Section, duration, figure, finished, table
 from benchmarks.isolation import Outcome
-from benchmarks.workloads import HOUSEHOLD_FORMULA, HOUSEHOLD_SIZES
 from saeglm.kernels.threads import thread_count
 
-_INTRODUCTION = f"""\
+_INTRODUCTION = """\
 # Benchmarks
 
-`python -m benchmarks` writes this page. Every contestant runs in a process of its own on the \
-same data, and every ratio is between times from one run of one section. Times are after \
-compilation unless they say otherwise. The workloads are synthetic (`benchmarks/workloads.py`): a \
-binary outcome under `{HOUSEHOLD_FORMULA}`, with 12 households surveyed in each ward."""
+`python -m benchmarks` writes this page. The contestants in a section work on the same data in one \
+run, so their times can be compared. Times from different sections cannot, since a machine's speed \
+varies between runs. Compiling is left out, except under "The first run"."""
 
 _RUNNING = """\
 ## Running them
@@ -30,7 +25,8 @@ _RUNNING = """\
 pip install -e '.[bench]'                  # GPBoost and glmm
 python -m venv peers && peers/bin/pip install nutpie pymc svy-sae    # apart, as they pin numba
 python -m benchmarks --peers-python peers/bin/python
-python -m benchmarks national script       # only these sections; the others keep their results
+python -m benchmarks job reading           # only these sections; the others keep their results
+python -m benchmarks start --baseline PATH # beside a checkout of an earlier release
 python -m benchmarks --quick               # a trial on tiny data, which leaves this page alone
 ```
 
@@ -74,7 +70,7 @@ def targets(rows: list[Row]) -> str:
         )
         verdict = {True: "yes", False: "**no**", None: ""}[is_met(row)]
         cells.append([*_measured(row), target, verdict])
-    return _table(["Work", "Measured", "Target", "Met"], cells)
+    return table(["Work", "Measured", "Target", "Met"], cells)
 
 
 def _measured(row: Row) -> list[str]:
@@ -84,28 +80,17 @@ def _measured(row: Row) -> list[str]:
 
 
 def write(results: dict[str, Section], page: Path) -> None:
-    """Write the page, and the plot beside it."""
-    rows = [row for section in results.values() for row in section["rows"]]
-    sizes = {name: results[name] for name in HOUSEHOLD_SIZES if "size" in results.get(name, {})}
+    """Write each section's figures, and then its method."""
     parts = [_INTRODUCTION, *_hardware(results)]
-    for title, is_check in ("## In brief", False), ("## The answers agree", True):
-        if cells := [_measured(row) for row in rows if bool(row.get("agreement")) == is_check]:
-            parts += [title, _table(["Work", "Measured"], cells)]
-    if sizes:
-        plot = page.with_name("benchmarks-scaling.png")
-        _plot(sizes, plot)
+    for section in results.values():
+        cells = [_measured(row) for row in section["rows"] if not row.get("hidden")]
         parts += [
-            "## One fit",
-            fits.METHOD,
-            "Time, and the process's peak memory:",
-            _by_size(sizes),
+            f"## {section['title']}",
+            section.get("table") or _runs(section.get("runs", {})),
+            table(["Work", "Measured"], cells) if cells else "",
+            section["method"].strip(),
         ]
-        parts += [f"![Seconds for one fit against the survey's rows]({plot.name})", fits.PROFILE]
-    for name, section in results.items():
-        if name not in HOUSEHOLD_SIZES:
-            parts += [f"## {section['title']}", section["method"].strip()]
-            parts += [_runs(section["runs"])] if section.get("runs") else []
-    page.write_text("\n\n".join([*parts, _RUNNING]) + "\n", encoding="utf-8")
+    page.write_text("\n\n".join([*filter(None, parts), _RUNNING]) + "\n", encoding="utf-8")
 
 
 def _hardware(results: dict[str, Section]) -> list[str]:
@@ -125,63 +110,11 @@ def _hardware(results: dict[str, Section]) -> list[str]:
     return lines + ([f"Peers: {', '.join(peers)}."] if peers else [])
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(
-        "| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines
-    )
-
-
-def _cost(outcome: Outcome | None) -> str:
-    if outcome is None:
-        return ""
-    memory = outcome.get("memory") if finished(outcome) else None
-    return duration(outcome) + (f", {memory / 1e6:,.0f} MB" if memory else "")
-
-
-def _contestants(sizes: dict[str, Section]) -> list[str]:
-    return list(dict.fromkeys(name for section in sizes.values() for name in section["runs"]))
-
-
-def _by_size(sizes: dict[str, Section]) -> str:
-    header = [f"`{name}` ({section['size']:,} rows)" for name, section in sizes.items()]
-    rows = [
-        [name, *(_cost(section["runs"].get(name)) for section in sizes.values())]
-        for name in _contestants(sizes)
-    ]
-    return _table(["", *header], rows)
-
-
 def _runs(runs: dict[str, Outcome]) -> str:
-    columns = {
-        title: [figure(outcome[key] / unit) if key in outcome else "" for outcome in runs.values()]
-        for title, key, unit in (
-            ("Allocated (MB)", "allocated", 1e6),
-            ("Effective draws", "ess", 1),
-        )
-        if any(key in outcome for outcome in runs.values())
-    }
-    measured = any("memory" in outcome for outcome in runs.values())
-    rows = zip(runs, map(_cost, runs.values()), *columns.values(), strict=True)
-    return _table(
-        ["", "Time, peak memory" if measured else "Time", *columns], list(map(list, rows))
-    )
-
-
-def _plot(sizes: dict[str, Section], path: Path) -> None:
-    canvas = Figure(figsize=(7.5, 4.5), layout="constrained")
-    ax = canvas.subplots()
-    for name in _contestants(sizes):
-        points = [
-            (section["size"], section["runs"][name]["seconds"])
-            for section in sizes.values()
-            if finished(section["runs"].get(name, {}))
-        ]
-        if points:
-            style = "o-" if name.startswith("saeglm") else "s--"
-            ax.loglog(*zip(*points, strict=True), style, label=name, markersize=4)
-    ax.set(xlabel="Rows in the survey", ylabel="Seconds for one fit")
-    ax.grid(alpha=0.3)
-    ax.spines[["top", "right"]].set_visible(False)
-    canvas.legend(loc="outside right center", frameon=False)
-    canvas.savefig(path, dpi=110)
+    """The table of a section that brings none of its own."""
+    columns = {"Time": list(map(duration, runs.values()))}
+    for title, key, unit in ("Peak memory (MB)", "memory", 1e6), ("Effective draws", "ess", 1):
+        cells = [figure(o[key] / unit) if key in o and finished(o) else "" for o in runs.values()]
+        columns |= {title: cells} if any(cells) else {}
+    lines = list(map(list, zip(runs, *columns.values(), strict=True)))
+    return table(["", *columns], lines) if runs else ""

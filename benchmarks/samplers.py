@@ -10,14 +10,14 @@ from benchmarks.isolation import Outcome
 from saeglm.kernels.threads import thread_count
 
 METHOD = """\
-All sample one posterior on `stratum`: flat priors on the coefficients and the shrinkage prior on \
-the variances. Ours run at their defaults. JAGS (glm module, 3,000 draws after 300) and nutpie \
-(non-centred PyMC model, 1,000 draws) run a chain on each core. Times include warm-up, and leave \
-out compiling to machine code. Effective draws are those of the worst coefficient or standard \
-deviation: the bulk effective size of arviz-stats for every Markov chain, and `fit.diagnostics` \
-for the default."""
+All sample one posterior on `stratum`, a survey of 6,374 rows, with flat priors on the \
+coefficients and the shrinkage prior on the variances. Ours run at their defaults. JAGS (glm \
+module, 1,000 draws after 300) and nutpie (non-centred PyMC model, 1,000 draws) run a chain on \
+each core. Times include warm-up, and leave out compiling to machine code. Effective draws are \
+those of the worst coefficient or standard deviation: the bulk effective size of arviz-stats for \
+every Markov chain, and `fit.diagnostics` for the default."""
 
-_CHAINS = ("saeglm, metropolis", "saeglm, gibbs", "saeglm, griddy")
+_CHAINS = ("saeglm, metropolis", "saeglm, gibbs")
 _TARGETS = ((DEFAULT, "nutpie", 200), (_CHAINS[0], "nutpie", 10), (_CHAINS[1], "JAGS", 5))
 
 
@@ -25,7 +25,7 @@ def run(bench: Bench) -> Section:
     """Every sampler on `stratum`."""
     path, cut = bench.survey("stratum"), 3 if bench.quick else 1
     runs = {name: bench.run(name, path) for name in (DEFAULT, *_CHAINS)}
-    for name, draws in (("JAGS", 3000), ("nutpie", 1000)):
+    for name, draws in (("JAGS", 1000), ("nutpie", 1000)):
         runs[name] = bench.run(name, path, 240, draws=draws // cut, chains=thread_count())
     for outcome in runs.values():
         if "draws" in outcome:
@@ -33,7 +33,9 @@ def run(bench: Bench) -> Section:
     ours = [runs[name] for name in (DEFAULT, *_CHAINS)]
     troubled = sum(not o.get("converged") or bool(o["warnings"]) for o in ours)
     rows = [_lead(name, peer, runs, at_least) for name, peer, at_least in _TARGETS]
-    rows.append(row("Our samplers that warn or do not converge", troubled, "of 4", at_most=0))
+    rows.append(
+        row("Our samplers that warn or do not converge", troubled, f"of {len(ours)}", at_most=0)
+    )
     return {"rows": [*rows, _agreement(runs)], "runs": runs}
 
 
