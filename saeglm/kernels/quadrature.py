@@ -6,6 +6,7 @@ level is the Laplace approximation, and is exact for the Gaussian family.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +28,13 @@ from saeglm.kernels.modes import (
     Model,
     open_area,
 )
+from saeglm.kernels.tables import ENTRIES, ORIGIN, REACH, read_lattice, read_series
 
 # Bernoulli likelihoods are multiplied this many at a time, to share one logarithm.
 _RUN = 20
 _OVERFLOW = 1e250
 _PAIR_FIELDS = 3
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 class Rule(NamedTuple):
@@ -41,6 +44,12 @@ class Rule(NamedTuple):
     z: np.ndarray  # (L, K)
     log_weight: np.ndarray  # (L, K): the weight under a standard normal, times exp(z**2 / 2)
     middle_weight: float  # of the last level's innermost node
+    # For `kernels.tables`. The first row of `series` (S + 1, S) has Chebyshev's points, and the
+    # others take values there to coefficients. With S or `half` at zero, that table is not made.
+    # With neither it is None, and numba does not compile their code.
+    series: np.ndarray | None
+    half: int
+    spacing: float
     at: np.ndarray  # (L,): the node being visited
     above: np.ndarray  # (L, WIDTH): the parent's a
     terms: np.ndarray  # (L, K, WIDTH)
@@ -48,7 +57,8 @@ class Rule(NamedTuple):
     @property
     def fields(self) -> int:
         """The fields that a group's state needs under this rule."""
-        return FIELDS + 1 + _PAIR_FIELDS * (int(self.nodes[-1]) // 2)
+        leaf = 2 * self.half + 1 if self.half else _PAIR_FIELDS * (int(self.nodes[-1]) // 2) - 1
+        return ENTRIES + max(leaf, 0 if self.series is None else len(self.series))
 
 
 @bare_kernel
@@ -93,6 +103,105 @@ def prepare_households(area: Area, rule: Rule) -> None:
             store(area.state, (g, field), odds)
             store(area.state, (g, field + 1), 1.0 / odds)
             store(area.state, (g, field + 2), exp(rule.log_weight[level, node] - 0.5 * step * step))
+    _make_tables(area, rule, rule.series)
+
+
+@helper
+def _make_tables(area: Area, rule: Rule, series: np.ndarray | None) -> None:
+    if series is None:
+        return
+    size = series.shape[1]
+    for g in range(len(area.groups)):
+        _place_table(area, rule, g)
+    for g in range(len(area.groups) if size else 0):
+        if area.groups[g].level != len(rule.nodes) - 2:
+            continue
+        for field in range(ENTRIES, ENTRIES + size):
+            store(area.state, (g, field), 0.0)
+        for point in range(size):
+            a = load(area.state, (g, ORIGIN)) + load(area.state, (g, REACH)) * series[0, point]
+            value = spread(0.0)
+            for leaf in range(g + 1, area.groups[g].end):
+                value += area.groups[leaf].weight * log_integral(area, rule, leaf, a)
+            for term in range(size):
+                entry = g, ENTRIES + term
+                store(
+                    area.state,
+                    entry,
+                    load(area.state, entry) + series[1 + term, point] * value,
+                )
+
+
+@inline
+def _place_table(area: Area, rule: Rule, g: int) -> None:
+    """Find the range of an upper group's a over all the nodes, or fill a leaf's lattice."""
+    group, state = area.groups[g], area.state
+    origin, reach = spread(0.0), spread(0.0)
+    if g > 0:
+        origin, reach = load(state, (group.parent, ORIGIN)), load(state, (group.parent, REACH))
+    s, middle, width = load(area.sd, group.level), centre(area, g, origin), load(state, (g, SPREAD))
+    if group.end > g + 1:
+        reach *= 1.0 - s * load(state, (g, DRAG))
+        store(state, (g, ORIGIN), origin + s * middle)
+        store(state, (g, REACH), reach + s * width * abs(rule.z[group.level, 0]) + 1e-3)
+    elif rule.half:
+        store(state, (g, ORIGIN), origin)
+        # The leaf's mode may move a third of the way to the lattice's end.
+        store(state, (g, REACH), s / width * (rule.half * rule.spacing / 3))
+        _fill_lattice(area, g, rule.half, origin + s * middle, middle, rule.spacing * width)
+
+
+@inline
+def _fill_lattice(area: Area, g: int, half: int, a: Lanes, e: Lanes, step: Lanes) -> None:
+    """See `read_lattice`. The middle point has this `a` and `e`."""
+    group, at = area.groups[g], ENTRIES + half
+    s, peak = load(area.sd, group.level), rows_log_likelihood(area, g, a) - 0.5 * e * e
+    store(area.state, (g, at), peak + log(step / _ROOT_TWO_PI))
+    for side in range(-1, 2, 2):
+        move = step * float(side)
+        if area.is_bernoulli:
+            # From point to point, the odds and the rest of the density's growth keep their ratios.
+            odds, growth = exp(a), exp((group.y * s - e - 0.5 * move) * move)
+            rise, fall = exp(s * move), exp(-move * move)
+            largest = rest = _product(area, group.first_row, group.end_row, odds)
+            for point in range(1, half + 1):
+                odds, rest, growth = odds * rise, rest * growth, growth * fall
+                product = _product(area, group.first_row, group.end_row, odds)
+                largest = maximum(largest, product + rest)
+                store(area.state, (g, at + side * point), rest / product)
+            if not any_lane(largest > _OVERFLOW):
+                continue
+        for point in range(1, half + 1):
+            gap = move * float(point)
+            value = rows_log_likelihood(area, g, a + s * gap) - 0.5 * (e + gap) * (e + gap)
+            store(area.state, (g, at + side * point), exp(value - peak))
+
+
+@inline
+def _look_up(
+    area: Area, rule: Rule, series: np.ndarray | None, g: int, root: int
+) -> tuple[int, Lanes]:
+    """The last leaf that a table accounts for, from `g` on, and its log integral; or else -1."""
+    if series is None:
+        return -1, spread(0.0)
+    level, up, size = area.groups[g].level, area.groups[g].parent, series.shape[1]
+    above = load(rule.above, level)
+    if size and g != root and g == up + 1 and _reaches(area, up, above):
+        # The parent's series stands for all its leaves, which then add nothing more.
+        term, shift = (level - 1, rule.at[level - 1]), above - load(area.state, (up, ORIGIN))
+        store(rule.terms, term, load(rule.terms, term) + read_series(area, up, size, shift))
+        return area.groups[up].end - 1, spread(0.0)
+    if rule.half and _reaches(area, g, above):
+        origin = load(area.state, (g, ORIGIN))
+        middle = centre(area, g, origin)
+        return g, read_lattice(area, g, rule.half, rule.spacing, middle, above - origin)
+    return -1, spread(0.0)
+
+
+@inline
+def _reaches(area: Area, g: int, a: Lanes) -> bool:
+    """Whether a group's table holds at `a`."""
+    return not any_lane(abs(a - load(area.state, (g, ORIGIN))) >= load(area.state, (g, REACH)))
 
 
 @inline
@@ -100,7 +209,7 @@ def _is_household(area: Area, rule: Rule, g: int) -> bool:
     """Whether a group is a short run of Bernoulli rows, with a node in the middle."""
     group = area.groups[g]
     is_short = group.end == g + 1 and group.end_row - group.first_row <= _RUN
-    return area.is_bernoulli and is_short and rule.nodes[group.level] % 2 == 1
+    return area.is_bernoulli and is_short and not rule.half and rule.nodes[group.level] % 2 == 1
 
 
 @helper
@@ -121,7 +230,10 @@ def log_integral(area: Area, rule: Rule, root: int, above: Lanes) -> Lanes:
             store(rule.above, level + 1, above + load(area.sd, level) * e)
             g, level = g + 1, level + 1
             at[level] = 0
-        value = _leaf_integral(area, rule, g, load(rule.above, level))
+        last, value = _look_up(area, rule, rule.series, g, root)
+        if last < 0:
+            value = _leaf_integral(area, rule, g, load(rule.above, level))
+        g = max(g, last)
         while True:
             if g == root:
                 return value

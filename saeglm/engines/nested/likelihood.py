@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cache, cached_property
 
@@ -20,6 +21,10 @@ _LADDER = (3, 5, 7, 9, 13, 19, 27, 39, 55, 79, 111, 159, 223, 319)
 MOST_NODES = _LADDER[-1]
 # No rule may visit a row more often than this.
 _MOST_VISITS = 30_000
+# From this many nodes a leaf is integrated on a lattice. With n points, they are this many sds over
+# the root of n apart, which weighs the error of their spacing against that of their reach.
+_WIDE, _WIDE_BERNOULLI, _LATTICE = 13, 27, 2.85
+_LONGEST_SERIES = 49
 # A task is about this many visits of a row by a block: some hundredths of a second.
 _TASK_VISITS = 2_000_000
 _FEWEST_TASKS, _LEAST_TASK_VISITS = 8, 60_000
@@ -37,14 +42,15 @@ class Likelihood:
     Attributes
     ----------
     nodes : tuple of int
-        Nodes by level. Ones give the Laplace approximation.
+        Nodes by level. Ones give the Laplace approximation. Those that were given at the start
+        are applied as they are, and otherwise `kernels.tables` shortens the work.
     order : (G,) int
         The tree's groups in depth-first order, which is the kernels' order.
     """
 
     def __init__(self, problem: Problem, nodes: tuple[int, ...] | None = None) -> None:
         depth, exact = problem.tree.depth, problem.family.is_normal
-        self.problem = problem
+        self.problem, self._is_plain = problem, nodes is not None
         self.nodes = (1,) * depth if exact else nodes or (*(3,) * (depth - 1), 5)
         self.model, self.order = _arrange(problem)
         weight = problem.total_weight
@@ -118,6 +124,15 @@ class Likelihood:
                 return False
             self.nodes = better
 
+    def nanoseconds(self) -> float:
+        """Roughly what one parameter vector's value takes, going by counts alone."""
+        (rows, width), (*upper, last) = self.model.x.shape, self.nodes
+        size, half = tables(self.model, self.nodes)
+        mode, visit = (150, 4.5) if self.model.is_bernoulli else (350, 33)
+        visits, parents = size or math.prod(upper), self.problem.tree.sizes[-2] if size else 0
+        leaf = visit * 1.5 * half + (30 + half) * visits if half else visit * last * visits
+        return float(rows * (mode + 2 * width + leaf) + 25 * parents * math.prod(upper)) / WIDTH
+
     def conditional_modes(self, coef: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each group's own effect at the joint mode, and its standard deviation, given `coef`."""
         tree, unit = self.problem.tree, self.problem.residual_sd(sd)
@@ -166,7 +181,8 @@ class Likelihood:
 
         def work(task: tuple[np.ndarray, slice]) -> np.ndarray:
             tops, blocks = task
-            out, room = np.zeros((len(theta[blocks]), WIDTH)), workspace(model, tops, nodes)
+            out = np.zeros((len(theta[blocks]), WIDTH))
+            room = workspace(model, tops, nodes, self._is_plain)
             log_likelihood(model, tops, theta[blocks], *room, tolerance, out, kept)
             return out
 
@@ -193,13 +209,35 @@ def in_blocks(vectors: np.ndarray) -> np.ndarray:
 
 
 def workspace(
-    model: modes.Model, tops: np.ndarray, nodes: tuple[int, ...]
+    model: modes.Model, tops: np.ndarray, nodes: tuple[int, ...], is_plain: bool = False
 ) -> tuple[Rule, np.ndarray, np.ndarray]:
     """The rule, and the room that one thread needs to apply it to these top groups."""
     count, z, log_weight = _gauss_hermite(nodes)
     at, above, terms = 0 * count, np.zeros((len(nodes), WIDTH)), np.zeros((*z.shape, WIDTH))
-    rule = Rule(count, z, log_weight, np.exp(log_weight[-1, count[-1] - 1]), at, above, terms)
+    size, half = (0, 0) if is_plain else tables(model, nodes)
+    middle, spacing = np.exp(log_weight[-1, count[-1] - 1]), _LATTICE / np.sqrt(2 * half + 1)
+    series = _chebyshev(size) if size or half else None
+    rule = Rule(count, z, log_weight, middle, series, half, spacing, at, above, terms)
     return rule, *modes.workspace(model, tops, rule.fields)
+
+
+def tables(model: modes.Model, nodes: tuple[int, ...]) -> tuple[int, int]:
+    """The terms of a series, and half the points of a lattice; zero for one that would not pay."""
+    above, most = math.prod(nodes[:-1]), max(nodes[:-1], default=0)
+    size = max(most + 2, 2 * most - 5)  # More nodes also spread over a wider range.
+    is_wide = above > 1 and nodes[-1] >= (_WIDE_BERNOULLI if model.is_bernoulli else _WIDE)
+    return size * (above >= 2 * size and size <= _LONGEST_SERIES), (nodes[-1] // 2 + 1) * is_wide
+
+
+@cache
+def _chebyshev(size: int) -> np.ndarray:
+    """See `Rule.series`."""
+    angles = np.pi * (np.arange(size) + 0.5) / max(size, 1)
+    series = np.vstack(
+        [np.cos(angles), np.cos(np.outer(np.arange(size), angles)) * 2 / max(size, 1)]
+    )
+    series[1:2] /= 2
+    return series
 
 
 @cache

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from saeglm.engines.nested.likelihood import Likelihood
+from saeglm.engines.nested.likelihood import Likelihood, tables
 from tests.engines.nested import dense, lattice
 
 DISCRETE = ["logit", "probit", "cloglog", "poisson"]
@@ -121,3 +121,37 @@ def test_a_vectors_value_depends_on_neither_its_neighbours_nor_the_threads(monke
     np.testing.assert_allclose(together[[0, 17, 36]], alone, rtol=1e-11)
     monkeypatch.setenv("SAEGLM_NUM_THREADS", "3")
     np.testing.assert_array_equal(likelihood(coef, sd), together)
+
+
+@pytest.mark.parametrize("is_binary", [False, True])
+@pytest.mark.parametrize(
+    ("sd", "nodes", "made"),
+    [
+        ((0.5, 0.7, 0.4), (9, 9, 9), (True, False)),
+        ((0.0, 0.7, 0.0, 0.6), (7, 7, 7, 9), (True, False)),
+        ((1.5, 4.0), (19, 111), (False, True)),
+        ((1.5, 0.0), (19, 111), (False, True)),
+        ((0.5, 0.7, 3.0), (9, 9, 79), (True, True)),
+    ],
+)
+def test_tables_give_what_the_plain_rule_does(is_binary, sd, nodes, made):
+    problem = dense.simulate("logit", sd, top=3, rows=3, weighted=not is_binary)
+    problem, sd = binary(problem) if is_binary else problem, np.array(sd)
+    tabled, plain = Likelihood(problem), Likelihood(problem, nodes)
+    tabled.nodes = nodes
+    assert tuple(map(bool, tables(tabled.model, nodes))) == made
+    for likelihood in tabled, plain:
+        likelihood.anchor(COEF, sd)
+    # The tolerance of "ml", which is the strictest that is asked of either.
+    assert tabled(COEF[None], sd[None]) == pytest.approx(plain(COEF[None], sd[None]), abs=2e-4)
+
+
+def test_a_lattice_whose_odds_overflow_falls_back_on_logarithms():
+    problem = binary(dense.simulate("logit", (1.0, 6.0), top=3, rows=40))
+    fast, plain = Likelihood(problem), Likelihood(problem)
+    fast.nodes = plain.nodes = (5, 55)
+    plain.model = plain.model._replace(is_bernoulli=False)
+    sd = np.array([[1.0, 6.0], [1.0, 60.0]])
+    assert fast(np.array([COEF] * 2), sd) == pytest.approx(
+        plain(np.array([COEF] * 2), sd), rel=1e-9
+    )
