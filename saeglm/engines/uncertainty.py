@@ -57,5 +57,8 @@ class Uncertainty(Protocol):
     def naive(self, count: int, seed: int) -> Draws:
         """Draws of the coefficients and the effects, with `theta` at its estimate."""
 
+    def foreseen(self, seed: int) -> Plausible | None:
+        """What `plausible` would give, by a formula, if its refits are costly."""
+
     def plausible(self, replicates: int, seed: int, progress: bool | None) -> Plausible:
         """About `replicates` values of `theta`."""

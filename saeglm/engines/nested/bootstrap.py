@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
+from scipy import special
 
 from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
@@ -18,6 +19,8 @@ from saeglm.engines.nested import eb, ml
 from saeglm.engines.nested.elimination import NormalApproximation, WorkingModel, expand
 from saeglm.engines.nested.exact_effects import posterior_draws
 from saeglm.engines.nested.joint_mode import joint_mode
+from saeglm.engines.nested.likelihood import Likelihood
+from saeglm.engines.nested.newton import Surface
 from saeglm.engines.nested.normal_draws import NormalDraws, keyed_noise, paired_normals
 from saeglm.engines.records import Details, Draws, PointRecord, PosteriorRecord
 from saeglm.errors import ConvergenceWarning, ModelError, warn
@@ -31,6 +34,7 @@ _MOST_UPDATES = 50
 _FAINT_PRECISION = 1e-4
 # With fewer rows a refit's time is spent in Python, where threads only get in each other's way.
 _ROWS_FOR_THREADS = 10_000
+_FORESEEN, _LEAST_FREEDOM = 500, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +49,8 @@ class Bootstrap:
         The same with the adjusted `coef`, `theta` and `effect`.
     coef : (B, p) float
     theta : (B, L or L + 1) float
-    failed : int
+    refits, failed : int
+        How many were made, and how many of those failed. See `foreseen` for a bootstrap with none.
     """
 
     problem: Problem
@@ -53,6 +58,7 @@ class Bootstrap:
     adjusted: PointRecord
     coef: np.ndarray
     theta: np.ndarray
+    refits: int
     failed: int
 
     @property
@@ -63,7 +69,7 @@ class Bootstrap:
     @property
     def details(self) -> Details:
         """See `Plausible`."""
-        return {"Refits": len(self.theta) + self.failed, "Failed refits": self.failed}
+        return {"Refits": self.refits, "Failed refits": self.failed}
 
     def posterior(self, theta: np.ndarray, count: int, seed: int) -> Draws:
         """Draws given the observed data, from an equal mixture over the rows of `theta`.
@@ -75,7 +81,7 @@ class Bootstrap:
         noise, coef = keyed_noise(rng, paired=True), paired_normals(rng, count, len(adjusted.coef))
         part = np.arange(count) // 2 % len(theta)
         model = expand(problem, adjusted.coef, adjusted.effect)
-        integrated = _by_quadrature(problem, adjusted)
+        integrated = by_quadrature(problem, adjusted)
         if integrated:
             coef, means = coef @ self._widening().T, self._coef_given(theta)
         for index, each in enumerate(theta[: part.max() + 1]):
@@ -127,7 +133,36 @@ def bootstrap(
             ConvergenceWarning,
         )
     coef, sd = map(np.array, zip(*fits, strict=True))
-    return Bootstrap(problem, record, adjusted, coef, sd, failed)
+    return Bootstrap(problem, record, adjusted, coef, sd, replicates, failed)
+
+
+def foreseen(problem: Problem, record: PointRecord, seed: int) -> Bootstrap:
+    """What refits by quadrature would give, from the likelihood's curvature and with none made.
+
+    In a balanced normal model, the groups of a level have means whose variance is the level's own
+    plus some noise, and its estimate is a scaled chi-square. Each level is taken for such a model,
+    with the noise that gives its variance the true likelihood's curvature at the adjusted fit.
+    """
+    adjusted, p = _adjust(problem, record), len(record.coef)
+    surface = Surface(Likelihood(problem, tuple(record.nodes.tolist())), np.exp)
+    surface.likelihood.anchor(adjusted.coef, adjusted.theta)
+    peak = surface.start(np.log(adjusted.theta))
+    cov = surface.covariance(replace(peak, point=np.append(adjusted.coef, peak.point[p:])), 8)
+    variance, power = cov.diagonal()[p:], 1 + ml.restriction(problem, adjusted.theta)
+    groups = np.add.reduceat(problem.tree.reach, problem.tree.level_start[:-1])
+    groups = np.maximum(np.diff(groups, prepend=0), _LEAST_FREEDOM)
+    # The level's share of its means' variance, and their degrees of freedom about the regression.
+    share = (power + np.sqrt((power**2 + groups * (0.5 / variance - power)).clip(0))) / groups
+    share = share.clip(max=1)
+    freedom, noise = np.maximum(groups - (power - 1) / share, _LEAST_FREEDOM), 1 / share - 1
+
+    z = paired_normals(np.random.default_rng(seed), _FORESEEN, len(variance))
+    z = z @ np.linalg.cholesky(cov[p:, p:]).T / np.sqrt(variance)
+    # The adjusted refit, over the truth, is the positive root of a quadratic.
+    middle = special.chdtri(freedom, special.ndtr(-z)) / share - (freedom - 2) * noise
+    ratio = (middle + np.sqrt(middle**2 + 4 * (freedom - 1) * noise**2)) / (2 * freedom - 2)
+    coef = adjusted.coef + np.log(ratio) / 2 @ np.linalg.solve(cov[p:, p:], cov[p:, :p])
+    return Bootstrap(problem, record, adjusted, coef, adjusted.theta * np.sqrt(ratio), 0, 0)
 
 
 _REMEDY = 'Use the default method with a prior, or interval="naive", which is too short.'
@@ -163,7 +198,7 @@ def _refit(
     faint = Priors((), _FAINT_PRECISION * np.eye(len(start.coef)), _FAINT_PRECISION * start.coef)
     tol = precision * np.sqrt(2 / problem.tree.sizes[-1])
     try:
-        if _by_quadrature(problem, start):
+        if by_quadrature(problem, start):
             return ml.refit(problem, start)
         end = eb.fixed_point(
             problem, start, tol=tol, maxiter=_MOST_UPDATES, adjusted=True, priors=faint
@@ -173,7 +208,7 @@ def _refit(
     return (end.posterior.coef, end.sd) if end.converged else None
 
 
-def _by_quadrature(problem: Problem, record: PointRecord) -> bool:
+def by_quadrature(problem: Problem, record: PointRecord) -> bool:
     """Whether the fit rests on more than the normal approximation, which a Gaussian one cannot."""
     return record.method == "ml" and not problem.family.is_normal
 

@@ -83,7 +83,7 @@ def refit(problem: Problem, start: PointRecord) -> tuple[np.ndarray, np.ndarray]
     sd = np.where(start.theta > 0, start.theta, 0.3 * first_sd(problem))
     surface = Surface(likelihood, np.exp, lambda coef, sd: np.log(sd) @ power)
     peak = surface.climb(surface.start(np.log(sd)), 0.1)
-    restricted = power + _restriction(problem, surface.split(peak.point)[1])
+    restricted = power + restriction(problem, surface.split(peak.point)[1])
     surface = replace(surface, penalty=lambda coef, sd: np.log(sd) @ restricted)
     peak = surface.climb(peak, 0.05)
     if not peak.converged:
@@ -91,7 +91,7 @@ def refit(problem: Problem, start: PointRecord) -> tuple[np.ndarray, np.ndarray]
     return surface.split(peak.point)
 
 
-def _restriction(problem: Problem, sd: np.ndarray) -> np.ndarray:
+def restriction(problem: Problem, sd: np.ndarray) -> np.ndarray:
     """The powers of the sds that integrating over the coefficients adds, near these sds."""
     mode = joint_mode(problem, sd, tol=1e-3)
     step = 0.1

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from saeglm.core.problem import Problem
-from saeglm.engines.nested.bootstrap import Bootstrap, bootstrap
+from saeglm.engines.nested.bootstrap import Bootstrap, bootstrap, by_quadrature, foreseen
 from saeglm.engines.nested.fit_draws import AtMode, exact_draws, step_draws
 from saeglm.engines.nested.normal_draws import normal_draws
 from saeglm.engines.records import Draws, PointRecord
@@ -41,6 +41,10 @@ class NestedUncertainty:
     def naive(self, count: int, seed: int) -> Draws:
         normal = normal_draws(self.problem, self.record, count, seed)
         return self._exact(normal.coef, seed) or normal
+
+    def foreseen(self, seed: int) -> Bootstrap | None:
+        is_costly = by_quadrature(self.problem, self.record)
+        return foreseen(self.problem, self.record, seed) if is_costly else None
 
     def plausible(self, replicates: int, seed: int, progress: bool | None) -> Bootstrap:
         return bootstrap(self.problem, self.record, replicates, seed, progress)

@@ -55,6 +55,9 @@ class SparseUncertainty:
     def averaged(self, count: int, seed: int) -> Draws:
         return self.naive(count, seed)
 
+    def foreseen(self, seed: int) -> None:
+        return None
+
     def steps(self, column: np.ndarray, step: float, seed: int) -> Draws:
         # Counted from the end, so that each coefficient has a column of its own.
         width, own = len(self.record.coef), np.arange(self.columns)[::-1].copy()

@@ -75,7 +75,8 @@ def point_intervals(
             estimate, se, estimate - half, estimate + half, estimate, draws, details
         )
 
-    values = fit.plausible(replicates or _REPLICATES, seed, progress)
+    values = fit.foreseen(seed) if interval == "calibrated" and replicates is None else None
+    values = values or fit.plausible(replicates or _REPLICATES, seed, progress)
     if interval == "calibrated":
         posterior = predict(values.posterior(values.centre[None], count, seed))
         calibrate(posterior, values, predict, alpha, seed)

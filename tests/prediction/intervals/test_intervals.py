@@ -17,6 +17,7 @@ from saeglm import AreaMoments, AreaSizes, Census, datasets, sae_glmm
 from saeglm.engines.nested import bootstrap, eb, uncertainty
 from saeglm.errors import ConvergenceWarning, InputError, ModelError
 from saeglm.prediction.intervals import calibrated, point
+from saeglm.results.base import fit_of
 from tests.engines.nested import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* is poor when groups say as little")
@@ -441,3 +442,22 @@ def test_area_sizes_give_the_naive_interval_of_a_census_when_there_is_no_covaria
 def test_refusals(simple, options, message):
     with pytest.raises(InputError, match=message):
         simple.estimate(**options)
+
+
+def test_ml_makes_refits_only_when_they_are_asked_for():
+    case = Case("logit", 2, "ml")
+    for options, refits in ({}, 0), ({"interval": "calibrated"}, 0), ({"replicates": 20}, 20):
+        found = case.estimate(**options)
+        assert (found.details["Interval"], found.details["Refits"]) == ("calibrated", refits)
+        assert found.to_frame().eval("lower < estimate < upper").all()
+
+
+@pytest.mark.parametrize("sd", [0.0, 0.5])
+def test_foreseen_refits_have_the_law_of_real_ones(sd):
+    rng = np.random.default_rng(0)
+    survey = pd.DataFrame({"area": range(20), "x": rng.normal(size=20), "n": 50})
+    survey["y"] = rng.binomial(50, special.expit(0.3 * survey["x"] + rng.normal(0, sd, 20)))
+    design, _, _, record, _ = fit_of(sae_glmm("y ~ x | area", survey, trials="n", method="ml"))
+    real = bootstrap.bootstrap(design.problem, record, 200, 1, False)
+    foreseen = bootstrap.foreseen(design.problem, record, 1)
+    assert stats.ks_2samp(real.theta[:, 0], foreseen.theta[:, 0]).pvalue > 0.001
