@@ -73,8 +73,8 @@ def sae_glmm(
         A statsmodels family brings its link: logit, probit or cloglog for the binomial.
     method : str
         "auto" gives the exact posterior by the best means there is, which is "inna" for one nested
-        chain and otherwise "sparse". The others are "gibbs", "griddy", "metropolis", "eb",
-        "eb-stochastic", "ml" and "reml".
+        chain unless that would be slow, and otherwise "sparse". The others are "gibbs", "griddy",
+        "metropolis", "eb", "eb-stochastic", "ml" and "reml".
     transform : {"ordered", "box-cox", "log-shift", "dual", "log"}, optional
         The scale on which a Gaussian outcome is modelled. For incomes use "ordered", their normal
         scores. A parameter is estimated, unless a pair such as ``("box-cox", 0.5)`` fixes it.

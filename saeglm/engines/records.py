@@ -15,8 +15,8 @@ import numpy as np
 from scipy import special
 
 Details = Mapping[str, bool | int | float | str]
-# What did not settle, if anything. Markov chains are judged later, from their draws.
-Failure = Literal["search", "quadrature", "weights", "grid"] | None
+# What did not settle, if anything. Markov chains with no `ess` are judged later, from their draws.
+Failure = Literal["search", "quadrature", "weights", "grid", "chains"] | None
 # In place of a term's number, this asks `Draws.effects` for the `relative_sd` of a record.
 RELATIVE_SD = -1
 
@@ -98,7 +98,8 @@ class PosteriorRecord:
         False for the published INNA, whose draws come from a normal approximation.
     ess : (p + k,) float or None
         For "inna", the effective size of the user's coefficients and of the standard deviations,
-        allowing for the weights. None for Markov chains, which are judged from their draws.
+        allowing for the weights; so too for chains that stand in for it (see `engines.auto`). None
+        for other Markov chains, which are judged from their draws.
     pareto_k : float or None
         The tail index of the importance weights.
     grid : Grid or None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.families.shaped import Shaped
 from saeglm.core.problem import Problem
 from saeglm.core.terms.nested import Nested
+from saeglm.engines import auto as default
 from saeglm.engines.area import eblup, variance_grid
 from saeglm.engines.area import gibbs as area_gibbs
 from saeglm.engines.nested import eb, eb_stochastic, fit_draws, gibbs, inna, metropolis, ml, reml
@@ -122,7 +123,11 @@ _sparse = partial(
     is_bayesian=True,
     objection=sampler.sampling_objection,
     draws=sampler.stored_draws,
-    remedy="Fit again with more draws, or simplify the model.",
+    remedy=(
+        "The data probably cannot bound a standard deviation or a coefficient. Drop a grouping or "
+        "a covariate, or give firmer priors, such as prior=HalfStudentT(10, scale) with the scale "
+        "of a plausible effect, and coef_prior=Normal(mean, sd)."
+    ),
 )
 _on_factor = partial(Method, draws=laplace.draws, uncertainty=SparseUncertainty)
 _laplace = partial(_on_factor, "ml", "maximum likelihood", laplace.fit, objection=sampler.objection)
@@ -133,7 +138,8 @@ _restricted = partial(
 )
 _AREA_REMEDY = "Simplify the model, or fit with method='hb'."
 
-# "auto" takes the first Bayesian method that has no objection.
+# "auto" takes the first Bayesian method that has no objection. If that is "inna", it may
+# yet give way to "sparse": see `engines.auto`.
 METHODS = [
     _bayesian(
         "inna",
@@ -198,7 +204,8 @@ def choose_method(name: str, problem: Problem) -> Method:
             )
     for method in candidates:
         if method.objection(problem) is None:
-            return method
+            is_default = name == "auto" and method.name == "inna"
+            return replace(method, fit=default.fit) if is_default else method
     # The first of a name is for one nested term, and the second for any model.
     is_plain = problem.is_nested and not isinstance(problem.family, Shaped)
     nearest = candidates[0 if is_plain else min(1, len(candidates) - 1)]

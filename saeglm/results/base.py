@@ -111,7 +111,7 @@ class Results(ABC):
     @property
     def method(self) -> str:
         """The method that was used; never "auto"."""
-        return self._request.method
+        return self._record.method
 
     @property
     def nobs(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +41,7 @@ class Request:
 
 
 class Fit(NamedTuple):
-    """What results are made from. The request's method is never "auto".
+    """What results are made from. The record names the engine that ran.
 
     `sampling` says how the problem's rows were drawn, if a `SurveyDesign` told.
     """
@@ -63,4 +63,4 @@ def run(design: Specification, request: Request, progress: bool | None = None) -
             trace(design.problem, tunable, design.outcomes, method.name, request.seed)
         )
     record = method.fit(design.problem, priors, request.seed, progress, **request.options)
-    return Fit(design, replace(request, method=method.name), priors, record)
+    return Fit(design, request, priors, record)

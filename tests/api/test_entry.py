@@ -128,7 +128,7 @@ def test_an_unfinished_fit_says_what_to_change():
         assert "NO" in str(fit)
 
 
-@pytest.mark.parametrize("method", ["auto", "ml"])
+@pytest.mark.parametrize("method", ["inna", "ml"])
 def test_a_quadrature_that_falls_short_is_named_as_the_cause(method, monkeypatch):
     monkeypatch.setattr("saeglm.engines.nested.likelihood._MOST_VISITS", 15)
     with pytest.warns(ConvergenceWarning, match="quadrature cannot reach.*method='gibbs'"):

@@ -13,7 +13,7 @@ from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
 from saeglm.engines.nested import inna_published
-from saeglm.engines.nested.integrated import IntegratedPosterior
+from saeglm.engines.nested.integrated import IntegratedPosterior, Meter
 from saeglm.engines.nested.likelihood import describe_nodes
 from saeglm.engines.nested.proposal import COPIES, Proposal, pareto_k, tune
 from saeglm.engines.records import PosteriorRecord
@@ -21,7 +21,7 @@ from saeglm.engines.schedule import check_count, check_room
 from saeglm.errors import InputTypeError
 
 # Proposals are added until every parameter's effective size is this share of the draws.
-_EFFECTIVE_SHARE = 0.55
+EFFECTIVE_SHARE = 0.55
 _MOST_PROPOSALS_A_DRAW = 20
 _FEWEST_PROPOSALS = 256
 _POOR_PARETO_K = 0.7
@@ -34,25 +34,26 @@ def fit(
     priors: Priors,
     seed: int,
     progress: bool | None,
+    meter: Meter | None = None,
     *,
     draws: int = 2000,
     correct: bool = True,
 ) -> PosteriorRecord:
     """Draw from the exact posterior, or with ``correct=False`` from the paper's approximation."""
-    check_count("draws", draws, 10)
-    check_room(draws, COPIES * (problem.x.shape[1] + len(priors.variances)))
+    check_draws(problem, priors, draws)
     if not isinstance(correct, bool | np.bool_):
         raise InputTypeError(f"correct must be True or False, not {correct!r}.")
     if not correct:
         return inna_published.fit(problem, priors, seed, progress, draws=draws)
 
-    rng, wanted = np.random.default_rng(seed), _EFFECTIVE_SHARE * draws
+    rng, wanted = np.random.default_rng(seed), EFFECTIVE_SHARE * draws
     with progress_bar(draws, "Sampling", progress) as bar:
-        posterior = IntegratedPosterior(problem, priors, draws)
+        posterior = IntegratedPosterior(problem, priors, draws, meter)
         proposal, sample = tune(posterior, rng, bar, draws // 2)
         first = draws if proposal.emulator else _FEWEST_PROPOSALS
         sample = sample or proposal.sample(posterior, rng, first, bar)
-        more = int(draws * max(1, 0.8 / sample.efficiency)) - len(sample.points)
+        # One large weight makes a small sample look far worse than its proposal is.
+        more = int(draws * np.clip(0.8 / sample.efficiency, 1, 2)) - len(sample.points)
         while True:
             more = min(more, _MOST_PROPOSALS_A_DRAW * draws - len(sample.points))
             if more > 0:
@@ -85,6 +86,12 @@ def fit(
         failure="quadrature" if not posterior.accurate else None if good else "weights",
         details=details,
     )
+
+
+def check_draws(problem: Problem, priors: Priors, draws: int) -> None:
+    """Refuse too few draws, or more than there is room for."""
+    check_count("draws", draws, 10)
+    check_room(draws, COPIES * (problem.x.shape[1] + len(priors.variances)))
 
 
 def _reported(posterior: IntegratedPosterior, points: np.ndarray) -> np.ndarray:

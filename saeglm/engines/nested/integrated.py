@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
-from saeglm.engines.nested.joint_mode import joint_mode
+from saeglm.engines.nested.elimination import expand
 from saeglm.engines.nested.likelihood import LOOSE, Likelihood
 from saeglm.engines.nested.newton import Peak, Surface, first_sd
 
@@ -16,13 +18,16 @@ _FARTHEST = 30.0
 # With more coefficients, their exact Hessian costs more than adapting a proposal does.
 _MOST_COEFFICIENTS = 30
 
+# It is told how many evaluations come next, and may stop them by raising an exception.
+Meter = Callable[[Likelihood, int], None]
+
 
 class IntegratedPosterior:
     """The posterior in coordinates (w, u) in which it is close to elliptical.
 
     Each sd is ``mode * sinh(u)``: like the sd itself near zero, where a weak likelihood is flat,
-    and like its logarithm in the long right tail. The coefficients are a mean that is linear in u,
-    plus w times scales that grow with the sds, as an intercept's does when the areas are few.
+    and like its logarithm in the long right tail. The coefficients are a mean that is linear in the
+    sds, plus w times scales that grow with them, as an intercept's does when the areas are few.
 
     Attributes
     ----------
@@ -36,12 +41,15 @@ class IntegratedPosterior:
         Whether the quadrature met its tolerance when last checked.
     """
 
-    def __init__(self, problem: Problem, priors: Priors, draws: int) -> None:
+    def __init__(
+        self, problem: Problem, priors: Priors, draws: int, meter: Meter | None = None
+    ) -> None:
         self.likelihood, self.priors, self.accurate = Likelihood(problem), priors, True
+        self._meter = meter or (lambda likelihood, count: None)
         self.tolerance = 0.5 / np.sqrt(max(draws, 1000))
         self._surface = Surface(self.likelihood, np.exp, self._log_prior_of_logs, priors)
         self.scales = len(priors.variances)
-        scales = np.log(first_sd(problem))
+        scales, self._room = np.log(first_sd(problem)), np.zeros(self.scales)
         peak = self._surface.from_sample(scales)
         self._chart(peak or self._climb(self._surface.start(scales)))
 
@@ -66,12 +74,15 @@ class IntegratedPosterior:
     def parameters(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and standard deviations at each point."""
         w, u = np.split(points, [len(self._coef)], axis=-1)
-        coef = self._coef + (u - _AT_MODE) @ self._slope.T + (w * self._scales(u)) @ self._factor.T
+        coef = (
+            self._coef + (np.sinh(u) - 1) @ self._slope.T + (w * self._scales(u)) @ self._factor.T
+        )
         return coef, self._sd * np.sinh(u)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The log density at each point, up to a constant."""
         result, inside = np.full(len(points), -np.inf), self._inside(points)
+        self._meter(self.likelihood, len(points))
         if inside.any():
             coef, sd = self.parameters(points[inside])
             u = points[inside, len(self._coef) :]
@@ -89,9 +100,10 @@ class IntegratedPosterior:
 
     def _log_prior_of_logs(self, coef: np.ndarray, sd: np.ndarray) -> np.ndarray:
         prior = self.priors.coef_log_density(coef) + self.priors.sd_log_density(sd)
-        return prior + np.log(sd).sum(axis=1)
+        return prior + np.log(sd) @ (1 + self._room)
 
     def _climb(self, start: Peak) -> Peak:
+        self._meter(self.likelihood, 0)
         peak = self._surface.climb(start, 0.5)
         self.likelihood.anchor(*self._surface.split(peak.point))
         return peak
@@ -104,19 +116,23 @@ class IntegratedPosterior:
         if cov is None:
             cov = self._surface.covariance(self._peak, _MOST_COEFFICIENTS)
         log_cov = cov[p:, p:]
-        slope = np.linalg.solve(log_cov, cov[p:, :p]).T
-        given_sd = cov[:p, :p] - slope @ cov[p:, :p]
-        self._slope = slope * np.sqrt(2)  # At the mode, log(sd) moves sqrt(2) times as fast as u.
+        self._slope = np.linalg.solve(log_cov, cov[p:, :p]).T
+        given_sd = cov[:p, :p] - self._slope @ cov[p:, :p]
         self._factor, self._shares = self._growth(given_sd, log_cov.diagonal())
         self.covariance = np.zeros_like(cov)
         half = np.linalg.solve(self._factor, given_sd)
         self.covariance[:p, :p] = np.linalg.solve(self._factor, half.T)
-        # A flat stretch in log(sd) is a short one in u.
+        # At the mode log(sd) moves sqrt(2) times as fast as u, and a flat stretch is short in u.
         shrink = np.minimum(1, log_cov.diagonal() ** -0.5) / np.sqrt(2)
         self.covariance[p:, p:] = log_cov * np.outer(shrink, shrink)
         # Larger sds leave the coefficients more room, which draws the mass away from the mode.
-        pull = self.covariance[p:, p:] @ self._shares.sum(axis=1) * np.sqrt(2)
+        room = self._shares.sum(axis=1) - self._room
+        pull = self.covariance[p:, p:] @ room * np.sqrt(2)
         self.centre = np.append(np.zeros(p), _AT_MODE + np.clip(pull, 0, 0.5))
+        # If that is many standard errors, and yet not far, climb to where the mass is.
+        if not self._room.any() and room @ log_cov @ room > 1 and (log_cov @ room).max() < 0.5:
+            self._room = room
+            self._chart(self._climb(peak))
 
     def _growth(self, cov: np.ndarray, log_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Axes for the coefficients, and the share of each one's variance due to each sd."""
@@ -124,12 +140,17 @@ class IntegratedPosterior:
         uncertain = np.flatnonzero(log_variance * len(cov) > 0.04)
         if not uncertain.size:
             return np.linalg.cholesky(cov), growth[:, 0]
-        mode = joint_mode(problem, self._sd, self.priors, tol=1e-2)
+
+        def factor(change: np.ndarray) -> np.ndarray:
+            coef, sd = self._coef + self._slope @ change, self._sd * (1 + change)
+            model = expand(problem, coef, self.likelihood.conditional_modes(coef, sd)[0])
+            model = model.scaled(float(problem.residual_sd(sd)) ** -2.0)
+            return model.solve(sd[: problem.tree.depth] ** 2, self.priors).coef_factor
+
+        here = factor(0 * self._sd)
         for level in uncertain:
-            sd = self._sd * np.where(np.arange(len(self._sd)) == level, np.sqrt(2), 1)
-            wider = joint_mode(problem, sd, self.priors, mode, tol=1e-2).coef_factor
-            ratio = np.linalg.solve(mode.coef_factor, wider)
+            ratio = np.linalg.solve(here, factor((np.sqrt(2) - 1) * np.eye(self.scales)[level]))
             growth[level] = ratio @ ratio.T - np.eye(len(cov))
         axes = np.linalg.eigh(np.tensordot(log_variance, growth, 1))[1]
         shares = np.clip((axes.T @ growth @ axes).diagonal(axis1=1, axis2=2), 0, 1)
-        return mode.coef_factor @ axes, shares / np.maximum(shares.sum(axis=0), 1)
+        return here @ axes, shares / np.maximum(shares.sum(axis=0), 1)

@@ -12,14 +12,14 @@ LARGEST_RHAT = 1.01
 SMALLEST_ESS = 400
 
 
-def shortfall(draws: np.ndarray) -> float:
+def shortfall(draws: np.ndarray, effective: float = SMALLEST_ESS) -> float:
     """At most 1 if draws with the axes (chain, draw, parameter) meet both thresholds."""
     draws = np.moveaxis(draws, -1, 0)
     spread = draws.std(axis=(1, 2), keepdims=True)
     if not spread.all():
         return np.inf
     ess, rhat = ess_and_rhat((draws - draws.mean(axis=(1, 2), keepdims=True)) / spread)
-    return float(max(SMALLEST_ESS / ess.min(), (rhat.max() - 1) / (LARGEST_RHAT - 1)))
+    return float(max(effective / ess.min(), (rhat.max() - 1) / (LARGEST_RHAT - 1)))
 
 
 def ess_and_rhat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,13 +14,14 @@ from saeglm.engines.records import RELATIVE_SD, Draws, PosteriorRecord, Record
 from saeglm.engines.schedule import Schedule, check_count, check_room
 from saeglm.engines.sparse.chains import Chains, Sample
 from saeglm.engines.sparse.layout import smallest_groups, weighted_terms
-from saeglm.engines.sparse.mixing import shortfall
+from saeglm.engines.sparse.mixing import SMALLEST_ESS, shortfall
 from saeglm.engines.sparse.posterior import Posterior
 from saeglm.engines.sparse.scaled import ScaledChains
 from saeglm.kernels.blas import single_threaded_blas
 from saeglm.kernels.sparse_chain import NOISE, PARAMETERS
 
 _DRAWS, _CHAINS, _MOST_THINNING = 2000, 4, 32
+_HOPELESS = 3 * _MOST_THINNING
 # Iterations of all chains together: the first stage of the warm-up, and the limit of the whole.
 _FIRST_STAGE, _MOST_WARMUP = 32, 4400
 _SETTLING = 12
@@ -61,6 +62,7 @@ def fit(
     priors: Priors,
     seed: int,
     progress: bool | None,
+    effective: float | None = None,
     *,
     draws: int | None = None,
     warmup: int | None = None,
@@ -69,7 +71,8 @@ def fit(
     """Keep `draws` from each of `chains`, after `warmup` iterations.
 
     By default the warm-up lasts until the proposal is known well, and the chains are run longer
-    and thinned until 2,000 draws in all are good.
+    and thinned until 2,000 draws in all are good. With `effective`, any `draws` are thinned until
+    they are worth that many.
     """
     check_count("chains", chains, 1)
     count = max(-(-_DRAWS // chains), 100) if draws is None else draws
@@ -89,10 +92,12 @@ def fit(
         while True:
             coef = sample.coef + model.origin
             theta = np.concatenate([model.reported(sample.point), sample.noise[..., :2]], axis=-1)
-            if draws is not None:
+            if draws is not None and effective is None:
                 break
-            lack = shortfall(np.concatenate([coef @ problem.basis.T, theta], axis=-1))
-            if lack <= 1 or thin == _MOST_THINNING:
+            values = np.concatenate([coef @ problem.basis.T, theta], axis=-1)
+            is_hopeless = effective and thin * shortfall(values) > _HOPELESS
+            lack = shortfall(values, effective or SMALLEST_ESS)
+            if lack <= 1 or thin == _MOST_THINNING or is_hopeless:
                 break
             thin *= 2
             running.run(sample, _halve(sample), thin)

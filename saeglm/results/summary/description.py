@@ -42,7 +42,7 @@ def describe(fit: Fit) -> Description:
     for name in ("trials", "exposure", "offset", "survey_weights", "scale_by"):
         if options.get(name):
             facts[name.replace("_", " ").capitalize()] = _by_key(options[name])
-    facts["Method"] = f"{request.method} ({_method_title(design, record)})"
+    facts["Method"] = f"{record.method} ({_method_title(design, record)})"
     if priors is not None:
         facts["Priors"] = _priors(design, priors, request.coef_prior)
     if record.details:

@@ -35,7 +35,7 @@ def engine_problem(fit: Fit) -> str | None:
     found = ""
     if not isinstance(record, PointRecord) and record.ess is not None:
         found = f": its smallest effective size is {record.ess.min():.0f}"
-        if record.pareto_k is not None:
+        if record.pareto_k not in (None, -np.inf):
             found += f", and Pareto k is {record.pareto_k:.2f} (good: below 0.7)"
     remedy = choose_method(record.method, fit.design.problem).remedy
     return f"The fit by {record.method!r} has not converged{found}. {remedy}"

@@ -65,7 +65,7 @@ def _facts(fit: Any) -> dict[str, str]:
     if (draws := fit._parameters.draws) is not None:
         chains, length = draws.shape[:2]
         count = f"{length:,}" if chains == 1 else f"{chains:,} chains of {length:,}"
-        tail = "" if fit.pareto_k is None else f", Pareto k {fit.pareto_k:.2f}"
+        tail = "" if fit.pareto_k in (None, -np.inf) else f", Pareto k {fit.pareto_k:.2f}"
         facts["Draws"] = f"{count} (smallest effective size {fit.diagnostics.ess.min():,.0f}{tail})"
     facts["Converged"] = "yes" if fit.converged else "NO"
     if fit.seed is not None:

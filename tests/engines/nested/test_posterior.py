@@ -85,7 +85,7 @@ def test_metropolis_moves_rescue_weights_that_stay_poor(monkeypatch):
     monkeypatch.setattr(inna, "_POOR_PARETO_K", -np.inf)
     monkeypatch.setattr(inna, "_MOST_PROPOSALS_A_DRAW", 1)
     data = survey(15, 1.0)
-    fit = sae_glmm("y ~ 1 | area", data, trials="n", draws=5000, seed=1)
+    fit = sae_glmm("y ~ 1 | area", data, trials="n", method="inna", draws=5000, seed=1)
     assert "metropolis moves" in str(fit.summary()).lower()
     assert fit.converged
     assert_exact(fit, data, priors.Shrinkage())
