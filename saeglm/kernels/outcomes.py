@@ -109,61 +109,79 @@ def _fixed(x: np.ndarray, row: int, coef: np.ndarray, draw: int) -> float:
 def add_expectations(
     block: Block,
     back: Back,
-    order: np.ndarray,
-    domain: np.ndarray,
+    run: np.ndarray,
+    stretches: np.ndarray,
     power: np.ndarray,
     line: tuple[np.ndarray, np.ndarray, np.ndarray],
     first: int,
-    fixed: np.ndarray,
+    eta: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Add the mean and variance of up to `MOST_SCORES` totals to `sums`, (2, Q, K, D).
 
-    `fixed` has the bins' predictors less their effects, a row for each draw from `first` on.
-    `line` is ``which, lines, cuts``: run r has the line ``lines[which[r, q], draw]``, which is
-    `cuts` on the model's scale. Runs are taken in `order`, and share their nodes for as long as
-    their sd and lines stay the same.
+    Each bin has a `run`, and in `eta` its predictor less the effects, for the draws from `first`.
+    A row of `stretches` has the start, stop and domain of bins that share their sd and lines, and
+    whether those differ from the last stretch's. `line` is ``which, lines, cuts``: run r has the
+    line ``lines[which[r, q], draw]``, which is `cuts` on the model's scale.
     """
-    which, held, found = line[0], np.empty(_TILES, np.int64), np.empty(WIDTH)
-    starts, spreads, people, squares = block.starts, block.variance, block.people, block.squares
-    work, room = np.empty((2, _POINTS + 2 * _TILE + 2)), np.zeros((_TILES * _HELD + 1) * WIDTH)
+    held, found = np.empty(_TILES, np.int64), np.empty(WIDTH)
+    work, room = np.empty((2, _POINTS + 2 * _HELD - 2)), np.zeros((_TILES * _HELD + 1) * WIDTH)
     nodes = room[(64 - room.ctypes.data % 64) // 8 :]  # So that no load straddles cache lines.
-    by_draw, is_new = np.empty((2, len(fixed), len(order))), np.zeros(len(order), np.bool_)
-    for run in range(len(order)):
-        for own in range(len(fixed)):
-            by_draw[0, own, run] = block.effect[run, first + own]
-            by_draw[1, own, run] = block.sd[run, first + own]
-    for at in range(1, len(order)):
-        for q in range(len(power)):
-            is_new[at] |= which[order[at], q] != which[order[at - 1], q]
-    for draw in range(first, first + len(fixed)):
+    for row in range(len(run)):
+        for own in range(len(eta)):
+            eta[own, row] += block.effect[run[row], first + own]
+    for draw in range(first, first + len(eta)):
         # The nodes shift from draw to draw, so that the rule's error at a kink averages out.
-        shift, sd, rate, moments = draw * 0.6180339887 % 1.0, 0.0, 0.0, spread(0.0)
-        effects, sds, eta = by_draw[0, draw - first], by_draw[1, draw - first], fixed[draw - first]
-        for at, run in enumerate(order):
-            if is_new[at] or sds[run] != sd:
-                held[:], sd, rate = 2**62, sds[run], 4 / sds[run]
-            for row in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
-                place = (effects[run] + eta[row]) * rate - shift
-                nearest = np.rint(place)
-                tile, own = np.int64(nearest) >> 4, np.int64(nearest) & _TILE - 1
-                slot = tile & _TILES - 1
-                if held[slot] != tile:
-                    held[slot], start = tile, (tile * _TILE - 1 + shift) / rate
-                    _fill(nodes, slot, start, block, run, back, draw, power, line, work)
-                # Three nodes take the bin's people, with their mean and variance.
-                gap, node = place - nearest, np.uint64((slot * _HELD + own) * WIDTH)
-                second = gap * gap + spreads[row] * rate * rate
-                mixed = (second - gap) / 2 * load(nodes, node)
-                mixed += (1 - second) * load(nodes, node + np.uint64(WIDTH))
-                mixed += (second + gap) / 2 * load(nodes, node + np.uint64(2 * WIDTH))
-                moments += mixed * where(load(_LANES, 0) < MOST_SCORES, people[row], squares[row])
-            if at + 1 == len(order) or domain[order[at + 1]] != domain[run]:
-                store(found, 0, moments)
-                moments = spread(0.0)
-                for q in range(len(power)):
-                    sums[0, q, domain[run], draw] += found[q]
-                    sums[1, q, domain[run], draw] += found[MOST_SCORES + q]
+        shift = draw * 0.6180339887 % 1.0
+        for at in range(len(stretches)):
+            row, stop, domain = stretches[at, 0], stretches[at, 1], stretches[at, 2]
+            if stretches[at, 3]:
+                held[:] = 2**62
+            found[:], rate = 0, 4 / block.sd[run[row], draw]
+            while row < stop:
+                row, tile = _add(
+                    block, eta[draw - first], row, stop, rate, shift, held, nodes, found
+                )
+                if row < stop:
+                    slot, start = tile & _TILES - 1, (tile * _TILE - 1 + shift) / rate
+                    _fill(nodes, slot, start, block, run[row], back, draw, power, line, work)
+                    held[slot] = tile
+            for q in range(len(power)):
+                sums[0, q, domain, draw] += found[q]
+                sums[1, q, domain, draw] += found[MOST_SCORES + q]
+
+
+@inline
+def _add(
+    block: Block,
+    eta: np.ndarray,
+    start: int,
+    stop: int,
+    rate: float,
+    shift: float,
+    held: np.ndarray,
+    nodes: np.ndarray,
+    found: np.ndarray,
+) -> tuple[int, int]:
+    """Add bins to `found`, up to one whose tile is not `held`. Give that bin and its tile."""
+    moments, row, tile = load(found, 0), np.uint64(start), 0
+    while row < np.uint64(stop):
+        place = eta[row] * rate - shift
+        nearest = np.rint(place)
+        tile, own = np.int64(nearest) >> 4, np.int64(nearest) & _TILE - 1
+        if held[tile & _TILES - 1] != tile:
+            break
+        # Three nodes take the bin's people, with their mean and variance.
+        gap, node = place - nearest, ((tile & _TILES - 1) * _HELD + own) * WIDTH
+        second = gap * gap + block.variance[row] * rate * rate
+        mixed = (second - gap) / 2 * load(nodes, node) + (1 - second) * load(nodes, node + WIDTH)
+        mixed += (second + gap) / 2 * load(nodes, node + 2 * WIDTH)
+        moments += mixed * where(
+            load(_LANES, 0) < MOST_SCORES, block.people[row], block.squares[row]
+        )
+        row += np.uint64(1)
+    store(found, 0, moments)
+    return np.int64(row), tile
 
 
 @helper

@@ -12,7 +12,7 @@ import numpy as np
 
 from saeglm.errors import InputError
 from saeglm.kernels import outcomes
-from saeglm.kernels.outcomes import MOST_SCORES
+from saeglm.kernels.outcomes import MOST_SCORES, Block
 from saeglm.kernels.threads import run_tasks
 from saeglm.population.bins import PEOPLE, Bins
 from saeglm.population.cells import Observed
@@ -63,15 +63,23 @@ def _block_sums(
     drawn: Drawn, bins: Bins, scores: Sequence[Score], domain: np.ndarray
 ) -> np.ndarray:
     block, count, sums = drawn.block([bins]), drawn.simulator.count, []
+    # Bins that have one sd and one set of lines share their nodes, so they are taken together.
+    assert bins.places.traits is not None
+    keys = np.vstack([domain, bins.places.traits, block.sd.sum(axis=1)])[:, bins.run]
+    order = np.lexsort(keys)
+    changes = np.diff(keys[:, order], prepend=np.nan) != 0
+    starts, run = np.flatnonzero(changes.any(axis=0)), bins.run[order]
+    ends, is_new = np.append(starts[1:], len(run)), changes[1:, starts].any(axis=0)
+    stretches = np.column_stack([starts, ends, domain[run[starts]], is_new])
+    block = Block._make([*(values[order] for values in block[:4]), *block[4:]])
     for start in range(0, len(scores), MOST_SCORES):
         some = scores[start : start + MOST_SCORES]
         line, power = _lines(drawn, bins, some), np.array([score.power for score in some])
-        order = np.lexsort((domain, *line[0].T, block.sd[:, 0]))
+        inputs = block, drawn.back, run, stretches, power, line
         sums.append(np.zeros((2, len(some), domain.max() + 1, count)))
         for first in range(0, count, _DRAWS_AT_ONCE):
-            fixed = block.coef[first : first + _DRAWS_AT_ONCE] @ block.x.T
-            inputs = block, drawn.back, order, domain, power, line
-            outcomes.add_expectations(*inputs, first, fixed, sums[-1])
+            eta = block.coef[first : first + _DRAWS_AT_ONCE] @ block.x.T
+            outcomes.add_expectations(*inputs, first, eta, sums[-1])
     return np.concatenate(sums, axis=1)
 
 
