@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from saeglm import fay_herriot, load, sae_glmm
+from saeglm import Census, fay_herriot, indicators, load, sae_glmm
 from saeglm.core.families import FAMILIES, find_family
 from saeglm.engines.registry import methods
 from saeglm.errors import InputError
@@ -98,6 +98,53 @@ def test_a_unit_level_model(name, link, term, method, tmp_path):
     options = {} if hasattr(fit, "posterior") else {"interval": "naive"}
     options |= {"linked": "ward"} if "/" in term else {}
     check_fit(fit, tmp_path / "fit", 12, census, **options)
+
+
+# What each public indicator is made with. A new one must be listed here.
+ARGUMENTS = dict.fromkeys(["Mean", "Total", "Gini", "QuintileShare", "Theil"], ()) | {
+    "HeadCount": (1.0,),
+    "PovertyGap": (indicators.Relative(0.9),),
+    "PovertySeverity": ("line",),
+    "Quantile": (0.25,),
+    "Custom": (lambda y, w: y.max(), "largest"),
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "reml"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        pytest.param(term, marks=[] if term in (TERMS[0], "bym2(ward)") else pytest.mark.slow)
+        for term in TERMS
+    ],
+)
+def test_every_indicator(term, method, tmp_path):
+    kinds = [name for name in indicators.__all__ if name not in ("Relative", "standard")]
+    targets = [getattr(indicators, name)(*ARGUMENTS[name]) for name in kinds]
+    survey = people("gaussian", "identity").assign(y=lambda frame: np.exp(frame.y / 2), line=1.0)
+    options = {"family": "gaussian", "transform": "log", "method": method, "seed": 1}
+    options |= {"draws": 40} if method == "auto" else {}
+    fit = quietly(sae_glmm, f"y ~ x | {term}", survey, **options, **with_map(term))
+    census = Census(pd.concat([survey, survey.assign(ward=survey.ward + 2)]), includes_sample=None)
+    options = {"target": targets, "draws": 40} | ({"linked": "ward"} if "/" in term else {})
+    options |= {"replicates": 20} if method == "reml" and "/" in term else {}
+    table = quietly(fit.estimate, census, **options).to_frame()
+    assert list(table.index.unique(0)) == [target.key for target in targets]
+    assert len(table.index.unique("ward")) == 12
+    assert (table["se"] > 0).all()
+    assert table["estimate"].between(table["lower"], table["upper"]).all()
+
+    fit.save(tmp_path / "fit", keep=["line"])
+    again = quietly(load(tmp_path / "fit").estimate, census, **options).to_frame()
+    pd.testing.assert_frame_equal(again, table)
+
+
+@pytest.mark.parametrize("name", [name for name in FAMILIES if not find_family(name).is_normal])
+def test_an_indicator_of_another_family_is_refused_by_name(name):
+    survey = people(name, find_family(name).link)
+    fit = quietly(sae_glmm, "y ~ x | ward", survey, family=name, draws=40, seed=1)
+    with pytest.raises(InputError, match=f"'gini'.*{name}"):
+        fit.estimate(survey, target=indicators.Gini())
 
 
 @pytest.mark.parametrize("method", names(True))

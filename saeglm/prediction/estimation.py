@@ -87,6 +87,7 @@ def estimate(
                 progress=progress,
                 count=draws and draws + draws % 2,
                 is_curved=own is binned or design.response.undone.name is not None,
+                has_slopes=own is not binned,
             )
             return whole.split(len(own))
         posterior = record_draws(problem, record.thinned(draws) if draws else record, own_seed)
@@ -218,19 +219,26 @@ def _posterior(
 ) -> DomainSummary:
     """With the median and a quantile-based error where the mean and sd cannot be trusted."""
     summary, index = summarise(draws.expected, draws.outcome, alpha), rows.index
-    if not isinstance(target, Sum) or (design.has_curve and not design.curve.has_heavy_tail):
-        return summary
     floor = bounds_of(target, design)[0] * _units(target, rows)[:, None]
-    if not np.isfinite(floor).all():
+    if isinstance(target, QuintileShare):
+        why, remedy = (
+            "a few draws in which the poorest fifth has nearly nothing",
+            "Gini() is steadier.",
+        )
+    elif isinstance(target, Sum) and (not design.has_curve or design.curve.has_heavy_tail):
+        why = "on the log scale, a few draws of a large variance"
+        remedy = "A prior with a lighter tail steadies the mean."
+    else:
         return summary
-    unstable = is_unstable(draws.mean - floor if floor.any() else draws.mean)
-    if not unstable.any():
+    unstable = np.isfinite(floor).all() and is_unstable(
+        draws.mean - floor if floor.any() else draws.mean
+    )
+    if not np.any(unstable):
         return summary
     warn(
-        f"The posterior mean is unstable at {name_rows(index[unstable].to_frame(index=False))}: on "
-        "the log scale, a few draws of a large variance outweigh all the others. Their estimate is "
-        "the posterior median, and their se is half the width of the central 68% interval, so they "
-        "do not add up across levels. A prior with a lighter tail steadies the mean.",
+        f"The posterior mean is unstable at {name_rows(index[unstable].to_frame(index=False))}: "
+        f"{why} outweigh all the others. Their estimate is the posterior median, and their se is "
+        f"half the width of the central 68% interval, so they do not add up across levels. {remedy}",
         ApproximationWarning,
     )
     se = summary.se.copy()

@@ -37,11 +37,13 @@ def point_intervals(
     progress: bool | None,
     count: int | None = None,
     is_curved: bool = False,
+    has_slopes: bool = True,
 ) -> DomainSummary:
     """The method's own estimate of each domain, with the chosen kind of interval about it.
 
     `count` is the number of draws. If a normal model's target `is_curved` in the effects, it is
     averaged over them (Molina and Rao, 2010), since its value at their modes would be biased.
+    Unless it `has_slopes`, as a quantile of simulated people has not, a naive error is from draws.
     """
     fit = choose_method(record.method, problem).uncertainty(problem, record)
     interval = fit.intervals[0] if interval is None else interval
@@ -63,14 +65,15 @@ def point_intervals(
             raise InputError(f'interval="{interval}" makes no refits, so it takes no replicates=.')
     count = count or _DRAWS
     spread = fit.averaged(count, seed) if is_curved else fit.skewed(count, seed)
-    if spread is None or interval == "naive":
+    if spread is None or (interval == "naive" and has_slopes):
         point = plug_in(fit, predict, _DRAWS)
     estimate = (point if spread is None else predict(spread, integrate=True)).expected
 
     if interval == "naive":
-        se = np.sqrt(naive_variance(fit, predict, point, _DRAWS, seed))
-        half = ndtri(1 - alpha / 2) * se
+        variance = naive_variance(fit, predict, point, _DRAWS, seed) if has_slopes else None
         draws, details = predict(fit.naive(count, seed)).outcome, {"Interval": interval}
+        se = summarise(estimate, draws, alpha).se if variance is None else np.sqrt(variance)
+        half = ndtri(1 - alpha / 2) * se
         return DomainSummary(
             estimate, se, estimate - half, estimate + half, estimate, draws, details
         )
