@@ -29,8 +29,8 @@ _RULES /= _RULES[0].sum()
 MOST_SCORES, _LANES = WIDTH // 2, np.arange(float(WIDTH))
 MEAN = -1  # In place of the power of a poverty measure.
 
-# A bin of more than `MOST_PEOPLE` is simulated as random weights on `CROWD_NODES` values.
-MOST_PEOPLE, CROWD_NODES = 1024, 512
+# A crowded bin is simulated as random weights on this many values.
+CROWD_NODES = 512
 _CROWD_STEP = 11 / CROWD_NODES
 _CROWD_SCORES = np.arange(CROWD_NODES) * _CROWD_STEP - 5.5
 
@@ -249,6 +249,7 @@ def simulate(
     back: Back,
     runs: np.ndarray,
     units: np.ndarray,
+    most: int,
     key: np.uint64,
     first: int,
     count: int,
@@ -258,8 +259,8 @@ def simulate(
 ) -> None:
     """Draw one domain's outcomes and weights in `count` columns, for the draws from `first`.
 
-    `units` is the number of rows in each bin. Each has a column, or else the bin has `CROWD_NODES`.
-    `work` is (4, count + WIDTH).
+    `units` is the number of rows in each bin. Each has a column, but a bin of over `most` has
+    `CROWD_NODES`. `work` is (4, count + WIDTH).
     """
     rate = _INNER / (_REACH * back.sd)
     noise, common, steps, weights = work[0], work[1], work[2], work[3]
@@ -281,7 +282,7 @@ def simulate(
                 eta = block.effect[run, draw] + _fixed(block.x, row, block.coef, draw)
                 eta, variance = (eta - back.centre) * rate, block.sd[run, draw] ** 2
                 variance, rows = variance + block.variance[row], units[row]
-                if rows > MOST_PEOPLE:
+                if rows > most:
                     sd, crowd = math.sqrt(variance) * rate, mix(stream, 2 + at)
                     eta += lift * math.sqrt(max(sharers - 1, 0.0) / rows) * normal(crowd, 0)
                     shift, stop = _CROWD_STEP * uniform(crowd, 1), at + CROWD_NODES

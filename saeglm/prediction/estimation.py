@@ -13,7 +13,15 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.indicators import DomainDraws, Indicator, Sum
-from saeglm.core.targets import Measure, Poverty, Target, is_list, kind_of, resolve_targets
+from saeglm.core.targets import (
+    Measure,
+    Poverty,
+    QuintileShare,
+    Target,
+    is_list,
+    kind_of,
+    resolve_targets,
+)
 from saeglm.engines.records import PointRecord, Record
 from saeglm.engines.registry import derived_seed, record_draws
 from saeglm.engines.schedule import check_count
@@ -221,10 +229,8 @@ def _posterior(
     summary, index = summarise(draws.expected, draws.outcome, alpha), rows.index
     floor = bounds_of(target, design)[0] * _units(target, rows)[:, None]
     if isinstance(target, QuintileShare):
-        why, remedy = (
-            "a few draws in which the poorest fifth has nearly nothing",
-            "Gini() is steadier.",
-        )
+        why = "a few draws in which the poorest fifth has nearly nothing"
+        remedy = "Gini() is steadier."
     elif isinstance(target, Sum) and (not design.has_curve or design.curve.has_heavy_tail):
         why = "on the log scale, a few draws of a large variance"
         remedy = "A prior with a lighter tail steadies the mean."
@@ -238,7 +244,8 @@ def _posterior(
     warn(
         f"The posterior mean is unstable at {name_rows(index[unstable].to_frame(index=False))}: "
         f"{why} outweigh all the others. Their estimate is the posterior median, and their se is "
-        f"half the width of the central 68% interval, so they do not add up across levels. {remedy}",
+        "half the width of the central 68% interval, so they do not add up across levels. "
+        + remedy,
         ApproximationWarning,
     )
     se = summary.se.copy()

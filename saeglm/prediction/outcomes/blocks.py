@@ -42,15 +42,20 @@ class Drawn:
             hidden[at] = variances.sum(axis=0)
             shared[at] = simulator.group_sizes[part.places.hidden] @ variances
         run = np.concatenate([part.run + first for part, first in zip(parts, firsts, strict=False)])
+        coef = np.column_stack([np.ones(simulator.count), simulator.draws.coef])
         return Block(
-            np.ascontiguousarray(np.vstack([part.x for part in parts])),
-            np.concatenate([self.binning.variance(part) for part in parts]),
-            *(np.concatenate([part.sums[:, at] for part in parts]) for at in (PEOPLE, SQUARES)),
-            run.searchsorted(np.arange(firsts[-1] + 1)),
-            *(effect, sd, np.arange(len(parts)).repeat(lengths)),
-            *(hidden, shared / np.maximum(hidden, 1e-300)),
-            np.ascontiguousarray(np.column_stack([np.ones(simulator.count), simulator.draws.coef])),
-        )  # fmt: skip
+            x=np.ascontiguousarray(np.vstack([part.x for part in parts])),
+            variance=np.concatenate([self.binning.variance(part) for part in parts]),
+            people=np.concatenate([part.sums[:, PEOPLE] for part in parts]),
+            squares=np.concatenate([part.sums[:, SQUARES] for part in parts]),
+            starts=run.searchsorted(np.arange(firsts[-1] + 1)),
+            effect=effect,
+            sd=sd,
+            part=np.arange(len(parts)).repeat(lengths),
+            hidden=hidden,
+            sharers=shared / np.maximum(hidden, 1e-300),
+            coef=np.ascontiguousarray(coef),
+        )
 
     def with_draws(self, simulator: Simulator, draws: slice) -> Drawn:
         """For a `simulator` of some of the draws. Only `back` follows them, and not `way`."""

@@ -81,7 +81,7 @@ class OutcomePredictor:
         coef = record.coef[None] if isinstance(record, PointRecord) else draws.coef
         self._binning = Binning(
             coef.mean(axis=0),
-            np.linalg.qr((coef - coef.mean(axis=0)) / np.sqrt(len(coef)), "r"),
+            np.asarray(np.linalg.qr((coef - coef.mean(axis=0)) / np.sqrt(len(coef)), "r")),
             np.append(problem.offset.mean(), problem.x.mean(axis=0)),
             float(problem.residual_sd(np.median(draws.theta, axis=0)[None])[0]),
             len(self._columns),

@@ -9,11 +9,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from saeglm.core.targets import Custom, Gini, Measure, Quantile, QuintileShare, Theil
-from saeglm.errors import InputTypeError
+from saeglm.errors import InputError, InputTypeError
 from saeglm.kernels import outcomes
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.threads import run_tasks
@@ -29,6 +30,7 @@ _KINDS = {
 }
 # People times draws: in the arrays that are sorted, which should stay in the cache, and in a task.
 _CELLS_AT_ONCE, _CELLS_PER_TASK = 1 << 15, 1 << 21
+_MOST_CUSTOM = 20_000_000
 
 
 def runs_by_domain(parts: Sequence[Bins], domains: np.ndarray) -> np.ndarray:
@@ -49,24 +51,32 @@ def simulate(
     """Fill `found`, (Q, K, D). `seen` is `at` the `domains`, which have these random `keys`."""
     count, order = drawn.simulator.count, domains.argsort()
     starts = runs_by_domain(parts, domains[order])
+    # A user's function may well ignore weights that it takes to be ones, so it gets everybody.
+    is_custom = any(isinstance(target, Custom) for target in targets)
+    most = 2**60 if is_custom else 2 * outcomes.CROWD_NODES
     batch = starts.sum(axis=0)[:-1] // max(1, BLOCK_CELLS // count)
     for chosen in np.split(np.arange(len(order)), np.flatnonzero(np.diff(batch)) + 1):
         own = starts[:, chosen[0] : chosen[-1] + 2]
         has_runs = own[:, -1] > own[:, 0]
-        here = [parts[at].of_runs(own[at, 0], own[at, -1]) for at in np.flatnonzero(has_runs)]
+        here = [p.of_runs(a, b) for p, (a, b) in zip(parts, own[:, [0, -1]], strict=True) if b > a]
         own = own[has_runs] - own[has_runs, :1]
         own += (own[:, -1].cumsum() - own[:, -1])[:, None]
-        block, units, before = None, np.zeros(0, np.int64), np.zeros(1, np.int64)
+        block: Any = drawn.block(here) if here else None  # Or else everyone was observed.
+        units, before = np.zeros(0, np.int64), np.zeros(1, np.int64)
         if here:
-            block = drawn.block(here)
             units = np.rint(block.people**2 / block.squares).clip(1, 2**60).astype(np.int64)
-            columns = np.where(units > outcomes.MOST_PEOPLE, outcomes.CROWD_NODES, units)
+            columns = np.where(units > most, outcomes.CROWD_NODES, units)
             before = np.append(0, columns.cumsum())[block.starts]
         tasks = []
         for at, domain in enumerate(order[chosen]):
             runs = np.concatenate([units[:0], *map(np.arange, own[:, at], own[:, at + 1])])
             width = int((before[runs + 1] - before[runs]).sum())
-            fill = partial(outcomes.simulate, block, drawn.back, runs, units, keys[domain])
+            if is_custom and width > _MOST_CUSTOM:
+                raise InputError(
+                    f"A Custom indicator gets every row of an area, and one area has {width:,}. "
+                    f"The limit is {_MOST_CUSTOM:,}. Choose a finer by=, or a built-in indicator."
+                )
+            fill = partial(outcomes.simulate, block, drawn.back, runs, units, most, keys[domain])
             inputs = targets, fill, width, seen.within(slice(domain, domain + 1))
             step = max(1, _CELLS_PER_TASK // width) if width else count
             tasks += [
@@ -108,7 +118,7 @@ def _measure(
 
 
 def _called(target: Custom, y: np.ndarray, weight: np.ndarray) -> float:
-    value = target.function(y[weight > 0], weight[weight > 0])
+    value = target.function(y.copy(), weight.copy())
     if not isinstance(value, Real | np.bool_):
         raise InputTypeError(
             f"The function of {target.key!r} must return one number for an area, and it returned "

@@ -83,9 +83,12 @@ def _block_sums(
     return np.concatenate(sums, axis=1)
 
 
-def _lines(drawn: Drawn, bins: Bins, scores: Sequence[Score]) -> tuple[np.ndarray, ...]:
+def _lines(
+    drawn: Drawn, bins: Bins, scores: Sequence[Score]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The kernel's `line`."""
-    which, lines, cuts = np.zeros((len(bins.domain), len(scores)), np.int64), [], []
+    lines: list[np.ndarray] = []
+    which, cuts = np.zeros((len(bins.domain), len(scores)), np.int64), []
     for at, (power, line, cut) in enumerate(scores):
         if isinstance(line, int):
             assert bins.places.traits is not None

@@ -61,6 +61,14 @@ def test_counts_stand_for_repeated_rows():
     pd.testing.assert_frame_equal(counted.to_frame(), repeated.to_frame(), rtol=1e-9)
 
 
+def test_a_custom_function_gets_every_row_of_a_crowded_cell():
+    cell, rows = census()[:1].assign(n=5000), ind.Custom(lambda y, w: (w == 1).sum(), "rows")
+    found = surveys.quietly(plain, ["gini", rows], frame=Census(cell, count="n"))
+    assert found["rows"].to_frame()["estimate"].item() == 5000
+    with pytest.raises(InputError, match=r"one area has 50,000,000.*finer by="):
+        surveys.quietly(plain, rows, frame=Census(cell.assign(n=5e7), count="n"))
+
+
 def test_a_list_of_sums_serves_any_family_from_one_reading():
     fit, people = surveys.fitted("inna"), surveys.survey()
     found = fit.estimate(others(iter([people])), linked="ward", target=["mean", ind.Total()])
