@@ -56,18 +56,13 @@ def add_rows(
     `fold`, all draws are added into the first `WIDTH` columns. `effect` is a workspace.
 
     Further columns of `multiplier`, times the rows of `tilts`, add to the first weight in each
-    draw, and to the other two in the ratios of the run's sums.
+    draw, and to the other two in the ratios that its last two columns give.
     """
     for run in range(len(domain)):
         for lane in range(0, len(effect), WIDTH):
             store(effect, lane, group_effect(known, new, run, sd, effects, first_draw + lane))
-        whole, to_alone, to_together = 1e-300, 0.0, 0.0
-        for row in range(run_rows[run, 0], run_rows[run, 1] if len(tilts) else 0):
-            whole += multiplier[row, 0]
-            to_alone += multiplier[row, 1]
-            to_together += multiplier[row, 2]
-        to_alone, to_together = to_alone / whole, to_together / whole
         for row in range(run_rows[run, 0], run_rows[run, 1]):
+            to_alone, to_together = multiplier[row, -2], multiplier[row, -1]
             for lane in range(0, len(effect), WIDTH):
                 draw, more = first_draw + lane, spread(0.0)
                 for column in range(len(tilts)):

@@ -105,7 +105,7 @@ class Source:
 
     def allow_rereading(self, files: ExitStack) -> None:
         """Let `chunks` be called again for the same columns, even if the rows are a stream."""
-        if self._stream is not None and not isinstance(self.data, Sequence):
+        if self._stream and self._spool is None and not isinstance(self.data, Sequence):
             self._spool = Spool(files, in_memory=False)
 
     def chunks(self, columns: Sequence[str], width: int) -> Iterator[pd.DataFrame]:

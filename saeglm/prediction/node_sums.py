@@ -34,7 +34,8 @@ def add_nodes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fill the empty `rows` of the mean and variance `tables`, which are those of the domains.
 
-    Returns which domains are done, and which of the rest may gain from nodes for each group.
+    The nodes are used up. Returns which domains are done, and which of the rest may gain from
+    nodes for each group.
     """
     done, is_large = np.zeros(len(rows), dtype=bool), np.ones(len(rows), dtype=bool)
     if nodes.rows is None:
@@ -48,7 +49,8 @@ def add_nodes(
         together = squares.sum(axis=1)
         done &= together**2 >= _FEWEST_GROUPS * np.einsum("ij,ij->i", squares, squares)
         size = np.divide(together, alone, out=np.ones(len(rows)), where=alone > 0)
-        is_large = ~done & ((size >= _LARGE_GROUP) | (figures[:, WHOLE] > 2 * _LARGE_GROUP))
+        is_large = (size >= _LARGE_GROUP) | (figures[:, WHOLE] > 2 * _LARGE_GROUP)
+        is_large &= ~done & (figures[:, ROWS] >= _FEWEST_ROWS)
         # The variance between hidden groups is then that of these and of any others.
         variances = np.median(simulator.unseen, axis=0) ** 2
         own = variances[layout.area.first + layout.depth - 1]
@@ -62,20 +64,19 @@ def add_nodes(
         if (used := done[part.domain]).any():
             simulator.predictor(make_cells(*part.take(used)), rows).add_moments(mean, variance)
     if (used := done[domain]).any():
-        part = nodes.rows.take(used)
-        part.multiplier[2] *= inflation[part.domain]
-        cells = make_cells(*part)
+        cells, nodes.rows = make_cells(*nodes.rows.take(used)), None
+        domain, weights = cells.domain.repeat(np.diff(cells.run_rows)[:, 0]), cells.multiplier
+        weights[:, 2] *= inflation[domain]
+        first, *others = (np.bincount(domain, values) for values in weights.T[:3])
+        ratios = (np.array(others) / first.clip(1e-300)).T[domain]
+        cells = replace(cells, multiplier=(weights := np.hstack([weights, ratios])))
         tilted = replace(simulator, tilts=simulator.padded(grid.tilts))
         tilted.predictor(cells, rows).add_moments(mean, variance)
         # The probes' weights less their whole ones give the error, at the first draws' effects.
-        probing = np.zeros((len(part.multiplier) - 3, WIDTH))
+        probing = np.zeros((weights.shape[1] - 5, WIDTH))
         probing[: len(grid.tilts), : len(grid.chosen)] = grid.tilts[:, grid.chosen]
         probing[-len(grid.chosen) :] = -np.eye(len(grid.chosen), WIDTH)
-        first, *others = (np.bincount(part.domain, values) for values in part.multiplier[:3])
-        ratios = (np.array(others) / first.clip(1e-300))[:, cells.domain]
-        cells.multiplier[:, 1:3] = cells.multiplier[:, :1] * ratios.T.repeat(
-            np.diff(cells.run_rows)[:, 0], axis=0
-        )
+        weights[:, 1:3] = weights[:, :1] * ratios
         replace(simulator, tilts=probing).predictor(cells, rows).add_moments(*error)
         error[..., len(grid.chosen) :] = 0
 

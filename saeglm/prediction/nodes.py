@@ -7,7 +7,9 @@ alone, so the nodes are the same in any order or chunks, and the sums of domains
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -15,13 +17,15 @@ from saeglm.kernels.census_nodes import LEFT, MOVE, RIGHT, STENCIL, TAYLOR, shar
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.threads import run_tasks
 from saeglm.population.cells import Domains, Unsorted, generic, run_identity
-from saeglm.population.linking import Layout, combine, distinct
+from saeglm.population.linking import Layout, Places, combine, distinct
 from saeglm.prediction.simulator import Simulator, aligned
 
 # The grid's step, as a share of the distance over which the curve bends.
 _STEP = 0.25
 # With more scores than this, one feature stands for all their products.
 _MOST_PAIRED = 8
+# A random slope gets a grid if its covariate has more values than this in the survey.
+_FEW_VALUES, _MOST_SLOPE_GRIDS = 20, 2
 _FEWEST_PROBES, _BUCKETS, _LEVELS = 12, 1024, 200
 _MOST_NUMBERS, _MOST_DOMAINS, _NUMBERS_OF_PLACES = 1 << 26, 100_000, 12
 _APART = np.uint64(0x9E3779B97F4A7C15)
@@ -73,12 +77,13 @@ class Nodes:
             self.figures[place[: len(other.figures)]] += other.figures
             self.whole += [rows._replace(domain=place[rows.domain]) for rows in other.whole]
             if other.rows is not None:
-                self._merge(other.identity, other.rows._replace(domain=place[other.rows.domain]))
+                self.merge(other.identity, other.rows._replace(domain=place[other.rows.domain]))
         # The count only grows, so whether it passes the limit does not depend on the chunks.
         if self.is_full or self._numbers() > _MOST_NUMBERS:
             self.is_full, self.figures, self.rows, self.whole = True, np.empty((0, 0)), None, []
 
-    def _merge(self, identity: np.ndarray, rows: Unsorted) -> None:
+    def merge(self, identity: np.ndarray, rows: Unsorted) -> None:
+        """Add nodes of the same domains."""
         count = len(self.identity)
         place = distinct(np.append(self.identity, identity))[0][count:]
         new, met = np.flatnonzero(place >= count), place < count
@@ -117,6 +122,8 @@ class Grid:
     sd : (2 `_LEVELS` + 1,) float or None
         By the predictor, in steps from that of `centre` and `offset`: a row's sd over the effect of
         its deepest group, up to a factor. None if such effects are drawn.
+    slope_steps : list of tuple
+        For each random slope whose covariate has a grid: its term, its place there, and the step.
     """
 
     step: float
@@ -129,6 +136,7 @@ class Grid:
     blocks: list[tuple[np.ndarray, ...]]
     tilts: np.ndarray
     sd: np.ndarray | None
+    slope_steps: list[tuple[int, int, float]]
     key: int
 
     @classmethod
@@ -149,11 +157,8 @@ class Grid:
             a, b = np.triu_indices(count)
             squares = draws[:, a] * draws[:, b] * np.where(a == b, 1, 2)
         else:
-            a, b, scores = (
-                np.array([count + 1]),
-                np.array([count]),
-                (problem.x - centre) @ to_scores,
-            )
+            a, b = np.array([[count + 1], [count]])
+            scores = (problem.x - centre) @ to_scores
             shape = scores.T @ scores / np.vdot(scores, scores)
             squares = ((draws @ shape) * draws).sum(axis=1, keepdims=True)
         # The probes take the lanes that are left over, if those are enough.
@@ -173,7 +178,8 @@ class Grid:
             np.column_stack([to_scores, mark, mean / step, within @ mean / step]),
             (axes @ turn / scale).T,
             *(chosen, _blocks(a, b, draws[chosen].T)),
-            *(np.hstack([draws, squares]).T, sd, simulator.key),
+            *(np.hstack([draws, squares]).T, sd, _slope_steps(layout, simulator, step)),
+            simulator.key,
         )
 
     def start(self, domains: Domains | None = None) -> Nodes:
@@ -198,9 +204,23 @@ class Grid:
                 sd = self.sd[level.clip(0, 2 * _LEVELS).astype(np.intp)]
                 _sketch(nodes.figures, rows, sd, self.key)
                 rows = rows._replace(places=rows.places.above())
-            if len(rows.x):
-                self._share(nodes, rows, readings, domains.identity)
+            for part in self._on_slope_grids(rows) if len(rows.x) else ():
+                own = readings.copy() if self.slope_steps else readings
+                self._share(nodes, part, own, domains.identity)
         total.add(nodes)
+
+    def _on_slope_grids(self, rows: Unsorted) -> Iterator[Unsorted]:
+        """The rows, shared among the five nearest points of each slope's grid."""
+        for sides in product(range(len(STENCIL)), repeat=len(self.slope_steps)):
+            terms, multiplier = list(rows.places.terms), rows.multiplier
+            for (term, slope, step), side in zip(self.slope_steps, sides, strict=True):
+                values = np.array(terms[term].slopes)
+                nearest = np.rint(at := values[slope] / step)
+                multiplier = multiplier * np.polyval(TAYLOR[0, ::-1, side], at - nearest)
+                values[slope] = (nearest + STENCIL[side]) * step + 0.0
+                terms[term] = replace(terms[term], slopes=values)
+            places = Places.of_terms(terms, rows.places.lead, rows.places.codes)
+            yield rows._replace(multiplier=multiplier, places=places)
 
     def _share(
         self, nodes: Nodes, rows: Unsorted, readings: np.ndarray, domains: np.ndarray
@@ -220,7 +240,7 @@ class Grid:
         cell, first = distinct(identity)
         around = (identity[first, None] + STENCIL.view(np.uint64) * _APART).ravel()
         node, one = distinct(around)
-        nodes.is_full = len(one) * len(self.blocks) * WIDTH > _MOST_NUMBERS
+        nodes.is_full |= len(one) * len(self.blocks) * WIDTH > _MOST_NUMBERS
         if nodes.is_full:
             return
         # The kernel's inputs are the scores, one, and the sum of their squares.
@@ -237,8 +257,21 @@ class Grid:
         row, side = first[one // len(STENCIL)], STENCIL[one % len(STENCIL)]
         like = rows.take(row)
         x = like.x - (like.x - self.centre) @ self.within + kept[:, row].T @ self.from_scores
-        nodes.identity = around[one]
-        nodes.rows = Unsorted(x, (nearest[row] + side) * self.step, weights.T, *like[3:])
+        offset = (nearest[row] + side) * self.step
+        nodes.merge(around[one], Unsorted(x, offset, weights.T, *like[3:]))
+
+
+def _slope_steps(layout: Layout, simulator: Simulator, step: float) -> list[tuple[int, int, float]]:
+    """Steps that a slope of four sd, in the draw where that is widest, turns into two `step`."""
+    found, thetas = [], layout.design.problem.split(simulator.draws.theta)[0]
+    for term, (reach, theta) in enumerate(zip(layout.reaches, thetas, strict=True)):
+        for slope, grouping in enumerate(reach.slopes):
+            values = np.unique(np.asarray(grouping.values))
+            widest = reach.term.unseen(theta)[:, len(reach.chain) + slope].max()
+            widest *= simulator.curve.degree > 2  # The quartics are exact for the others.
+            if len(values) > _FEW_VALUES:
+                found.append((term, slope, 1 / max(1 / np.ptp(values), 2 * widest / step)))
+    return found[:_MOST_SLOPE_GRIDS]
 
 
 def _blocks(a: np.ndarray, b: np.ndarray, probes: np.ndarray) -> list[tuple[np.ndarray, ...]]:
@@ -255,11 +288,8 @@ def _blocks(a: np.ndarray, b: np.ndarray, probes: np.ndarray) -> list[tuple[np.n
     blocks = []
     for own in lanes.reshape(-1, WIDTH):
         used = np.flatnonzero(reads[..., own].any(axis=(1, 2)))
-        tables = (
-            reads[used][..., own],
-            np.eye(3)[:, taken[own]],
-            TAYLOR[order[own]].transpose(1, 2, 0),
-        )
+        quartics = TAYLOR[order[own]].transpose(1, 2, 0)
+        tables = reads[used][..., own], np.eye(3)[:, taken[own]], quartics
         blocks.append((used, *map(aligned, tables)))
     return blocks
 

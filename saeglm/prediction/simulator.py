@@ -27,7 +27,7 @@ from saeglm.prediction.residual_scales import Scales
 
 MOST_CELLS = 200_000_000
 
-_EFFECT_CELLS = 1 << 23
+_EFFECT_CELLS = 4_000_000
 _ROWS_PER_TASK = 1 << 16
 _DRAWS_PER_TASK = 16 * WIDTH
 _MOST_NODES = 128
@@ -365,7 +365,7 @@ def check_table_size(domains: int, draws: int) -> None:
         raise InputError(
             f"{domains:,} domains by {draws:,} draws need {24e-9 * domains * draws:.1f} GB of "
             f"memory, and the limit is {24e-9 * MOST_CELLS:.1f} GB. Choose a coarser by=, fit with "
-            "fewer draws=, or estimate one region at a time, which gives the same numbers."
+            "fewer draws=, or estimate one region at a time, which gives the same estimates."
         )
 
 

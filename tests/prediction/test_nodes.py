@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_less
 from scipy.special import expit
 
-from saeglm import Census, sae_glmm
+from saeglm import Census, datasets, sae_glmm
 from saeglm.core.indicators import INDICATORS
 from saeglm.population import sources
 from saeglm.prediction import node_sums, nodes
@@ -151,14 +151,14 @@ def test_an_error_that_is_too_large_is_noticed(monkeypatch):
 @pytest.mark.parametrize("name", terms.MODELS)
 def test_every_term(name):
     rows = terms.people()
-    rows = rows.loc[rows.index.repeat(60 if name in ("rw1", "rw2", "series") else 12)]
+    rows = rows.loc[rows.index.repeat(30)]
     rows = rows.query("year in (2016, 2017, 2021)") if "year" in terms.MODELS[name] else rows
     noise = np.random.default_rng(0).normal(size=len(rows))
-    rows = rows.assign(age=noise.clip(-2, 2).round() if "slopes" in name else noise)
+    rows = rows.assign(age=noise)
     linked = None
     if name == "crossed":
         rows, linked = rows.drop(columns="interviewer"), ["ward", "educ", "sex:educ"]
-    assert compare(terms.fitted(name), rows, "ward", linked) is not None
+    assert compare(terms.fitted(name), rows, "ward", linked) == "over nodes"
 
 
 @pytest.mark.parametrize("model", ["logit", "trials", "exposure", "gaussian", "log", "sqrt"])
@@ -254,3 +254,44 @@ def test_a_point_fit_has_the_intervals_of_the_rows(interval, monkeypatch):
     assert_allclose(found["estimate"], exact["estimate"])
     # A slight change can alter how a stream of counts is drawn, so allow for Monte Carlo error.
     assert_allclose(found["se"], exact["se"], rtol=4 / np.sqrt(2000))
+
+
+def both_ways(fit, census, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(reader, "_FEW_ROWS", np.inf)
+        exact = fit.estimate(census, **options)
+    found = fit.estimate(census, **options)
+    assert found.details["Sums"].startswith("over nodes")
+    return found, exact
+
+
+@pytest.mark.parametrize("by", ["state", []])
+def test_a_real_census_gives_the_table_of_the_rows(by):
+    rows = datasets.load_census2000().assign(flag=lambda frame: frame.index % 10 == 0)
+    formula = "low_pay ~ educ + exper + I(exper**2) | state/puma"
+    fit = sae_glmm(formula, rows[rows.flag], seed=1)
+    found, exact = (each.to_frame() for each in both_ways(fit, rows, by=by, linked="state"))
+    assert_array_less(np.abs(found["estimate"] - exact["estimate"]), 0.05 * exact["se"])
+    # The two draw different noise, and new effects in 1,000 pairs.
+    assert_allclose(found["se"], exact["se"], rtol=4 / np.sqrt(1000))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["logit", "log"])
+def test_coverage_is_that_of_the_rows(model):
+    """A fifth of the homes are surveyed, so the others' own effects are much of the error."""
+    response, outcome, options = ref.MODELS[model]
+    figures = []
+    for seed in range(20):
+        rows = people.__wrapped__(150, 100, seed)
+        formula = f"{response} ~ height + {ref.TERMS}"
+        fit = sae_glmm(formula, rows[rows.flag], seed=seed, draws=1000, **options)
+        truth = rows.groupby("ward")[outcome].mean()
+        for each in both_ways(fit, Census(rows, sampled="flag")):
+            table = each.to_frame()
+            inside = truth.between(table["lower"], table["upper"])
+            figures.append([inside.mean(), (table["upper"] - table["lower"]).mean()])
+    (coverage, length), (of_rows, length_of_rows) = np.reshape(figures, (-1, 2, 2)).mean(axis=0)
+    print(f"{model}: {coverage:.1%} against {of_rows:.1%}; length {length / length_of_rows:.3f}")
+    assert abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / (20 * 150))
+    assert abs(length / length_of_rows - 1) < 0.01

@@ -92,7 +92,9 @@ class CensusPopulation:
         self._reader = Reader(layout, columns, *options, hidden, only_counts=hidden is not None)
         self._has_bulk = has_trials and bool((layout.bulk() != 1).any())
         self._rows = np.inf if self._source.frame is None else len(self._source.frame)
-        self._source.allow_rereading(files)
+        self._files = files
+        if hidden is not None or (layout.hidden and self._has_bulk and census.count is None):
+            self._source.allow_rereading(files)
         self._surveyed: list[Piece] | None = None
         self._spool = Spool(files) if repeats and not is_dask(census.data) else None
         self._held: list[Piece] | None = None
@@ -107,6 +109,8 @@ class CensusPopulation:
         layout, job = self.layout, simulator
         if self._takes_nodes(simulator):
             job = Grid.of(layout, simulator, layout.depth > max(layout.key_depth, 1))
+            if self._spool is None:
+                self._source.allow_rereading(self._files)
         total = job.start()
         tally = self._read(total, job)
         if self._surveyed is None:
