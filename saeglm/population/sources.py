@@ -20,7 +20,7 @@ from saeglm.tables.columns import numeric_column, require_columns, rows
 from saeglm.tables.spellings import code_text
 from saeglm.tables.value_labels import code_of
 
-CHUNK_ROWS = 1 << 20
+CHUNK_ROWS = 1 << 19
 _CHUNK_CELLS = 1 << 24
 # What later passes need stays in memory up to this size, and then goes to a file.
 _SPOOL_BYTES = 1 << 28
