@@ -359,13 +359,14 @@ def aligned(table: np.ndarray) -> np.ndarray:
     return copy
 
 
-def check_table_size(domains: int, draws: int) -> None:
-    """Refuse a table of draws that is too large to hold."""
-    if domains * draws > MOST_CELLS:
+def check_table_size(domains: int, draws: int, targets: int = 1) -> None:
+    """Refuse tables of draws that are too large to hold."""
+    if (cells := domains * draws * targets) > MOST_CELLS:
         raise InputError(
-            f"{domains:,} domains by {draws:,} draws need {24e-9 * domains * draws:.1f} GB of "
-            f"memory, and the limit is {24e-9 * MOST_CELLS:.1f} GB. Choose a coarser by=, fit with "
-            "fewer draws=, or estimate one region at a time, which gives the same estimates."
+            f"{domains:,} domains by {draws:,} draws{f', for {targets} targets,' * (targets > 1)} "
+            f"need {24e-9 * cells:.1f} GB of memory, and the limit is {24e-9 * MOST_CELLS:.1f} GB. "
+            "Choose a coarser by=, fit with fewer draws=, or estimate one region at a time, which "
+            "gives the same estimates."
         )
 
 

@@ -62,7 +62,7 @@ class OutcomePredictor:
         draws, way = self._undo(draws, int(keys[2]), fixed)
         if not hasattr(self, "rows"):
             self._gather(draws)
-        check_table_size(len(self._targets) * len(self.rows.size), len(draws.coef))
+        check_table_size(len(self.rows.size), len(draws.coef), len(self._targets))
         y = self._design.problem.y
         values = way.back(outcomes.knots(y.mean(), y.std())[:, None]).T.clip(-1e150, 1e150)
         back = outcomes.Back(np.ascontiguousarray(values), y.mean(), y.std())
