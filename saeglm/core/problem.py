@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -49,6 +50,21 @@ class Problem:
     x: np.ndarray
     basis: np.ndarray
     terms: tuple[Term, ...]
+
+    @property
+    def predictors(self) -> int:
+        """The number of linear predictors in a row."""
+        return len(self.family.prefixes)
+
+    @cached_property
+    def joint(self) -> Problem:
+        """The problem whose parameters and effects a record holds: those of all the predictors."""
+        if isinstance(self, Joint) or self.family.prefixes == ("",):
+            return self
+        count = self.predictors
+        y = (self.y[:, None] == 1 + np.arange(count)) * self.trials[:, None]
+        basis, terms = np.kron(np.eye(count), self.basis), self.terms * count
+        return Joint(self.family, y, self.trials, self.offset, self.weight, self.x, basis, terms)
 
     @property
     def groupings(self) -> list[Grouping]:
@@ -124,3 +140,36 @@ class Problem:
     def total_weight(self) -> np.ndarray:
         """(n,): the product of a row's weight and those of its groups."""
         return self.weight * np.prod([term.row_weight for term in self.terms], axis=0)
+
+
+class Joint(Problem):
+    """A problem with J predictors, each with its own run of the coefficients and of the terms.
+
+    `y` is (n, J). `x` is that of one predictor, and `basis` is that of all.
+    """
+
+    @cached_property
+    def _one(self) -> Problem:
+        rows = self.y, self.trials, self.offset, self.weight, self.x
+        return Problem(
+            self.family, *rows, self.basis, self.terms[: len(self.terms) // self.predictors]
+        )
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        pairs = product(self.family.prefixes, self._one.groupings)
+        return [replace(each, name=prefix + each.name) for prefix, each in pairs]
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        pairs = product(self.family.prefixes, self._one.parameters)
+        return [replace(each, key=prefix + each.key) for prefix, each in pairs]
+
+    @cached_property
+    def total_weight(self) -> np.ndarray:
+        return self._one.total_weight
+
+    def predictor(self, coef: np.ndarray, effect: np.ndarray) -> np.ndarray:
+        """(J, n)."""
+        parts = (np.split(each, self.predictors) for each in (coef, effect))
+        return np.array(list(map(self._one.predictor, *parts)))

@@ -56,8 +56,10 @@ def resolve_priors(design: Specification, prior: Any = None, coef_prior: object 
     variances = tuple(prior.get(each.key, each.prior or default) for each in sds)
     mean, precision = coef_priors(coef_prior, design.encoder)
     design.check_priors(variances, precision == 0)
-    weighted = problem.basis.T * precision
-    return Priors(variances, np.ascontiguousarray(weighted @ problem.basis), weighted @ mean)
+    basis, count = problem.joint.basis, problem.predictors
+    weighted = basis.T * np.tile(precision, count)
+    shift = weighted @ np.tile(mean, count)
+    return Priors(variances * count, np.ascontiguousarray(weighted @ basis), shift)
 
 
 def coef_priors(coef_prior: object, encoder: Encoder) -> tuple[np.ndarray, np.ndarray]:

@@ -11,13 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from saeglm.kernels.cholesky import Pattern, backward, forward, tie, untie
+from saeglm.kernels.elementary import exp, log
 from saeglm.kernels.jit import helper
-from saeglm.kernels.lanes import WIDTH, load, spread, store, total
+from saeglm.kernels.lanes import WIDTH, load, minimum, spread, store, total
 from saeglm.kernels.latent import monomial
 from saeglm.kernels.shaped import Shape, any_derivatives
 
 # The rows of `Rows.table`. A site is ``shift * e - information * e**2 / 2``, e = eta - offset.
+# With J predictors, J rows of shifts are followed by J * J of informations.
 Y, TRIALS, WEIGHT, OFFSET, SHIFT, INFORMATION = range(6)
+_LARGEST_LOG_ODDS = 300.0
 
 
 class Rows(NamedTuple):
@@ -25,7 +28,9 @@ class Rows(NamedTuple):
 
     Attributes
     ----------
-    x : (p, n) float
+    predictors : int
+        J. Each has an equal run of the coefficients, of the loadings, and of what is by row.
+    y, x : (J, n) and (p, n) float
     powers, node, value
         By loading: its monomial, and for each row a latent node and a multiple of it.
     held
@@ -33,7 +38,9 @@ class Rows(NamedTuple):
     """
 
     shape: Shape
+    predictors: int
     table: np.ndarray
+    y: np.ndarray
     x: np.ndarray
     powers: np.ndarray
     node: np.ndarray
@@ -78,21 +85,55 @@ def remainder(rows: Rows, room: Room) -> float:
 
 
 @helper
+def choices(rows: Rows, room: Room, sums: np.ndarray) -> float:
+    """The multinomial's `remainder`. Adds to any `sums` what `Chain.sums` holds."""
+    table, count, size, result = rows.table, rows.predictors, rows.table.shape[1], spread(0.0)
+    for i in range(0, size, WIDTH):
+        weight, offset, whole = load(table, (WEIGHT, i)), load(table, (OFFSET, i)), spread(1.0)
+        for j in range(count):
+            eta = minimum(load(room.eta, j * size + i) + offset, _LARGEST_LOG_ODDS)
+            odds = exp(eta)
+            store(room.lanes, (j, 0), odds)
+            whole, result = whole + odds, result + weight * load(rows.y, (j, i)) * eta
+        people, first = weight * load(table, (TRIALS, i)), 1.0 / whole
+        result -= people * log(whole)
+        for j in range(count):
+            eta, expected = load(room.eta, j * size + i), people * first * load(room.lanes, (j, 0))
+            slope = shift = load(table, (SHIFT + j, i))
+            for k in range(count):
+                slope -= load(table, (SHIFT + count * (1 + j) + k, i)) * load(
+                    room.eta, k * size + i
+                )
+            score = weight * load(rows.y, (j, i)) - expected
+            result -= 0.5 * (shift + slope) * eta
+            store(room.pull, j * size + i, score - slope)
+            for k in range(count + 2 if len(sums) else 0):
+                row, part = j + count * k, score if k else eta + offset
+                if k > 1:
+                    row = count * (2 + j) + k - 2
+                    part = expected * ((1.0 * (k - 2 == j)) - first * load(room.lanes, (k - 2, 0)))
+                store(sums, (row, i), load(sums, (row, i)) + part)
+    return total(result)
+
+
+@helper
 def gradient(
     pattern: Pattern, rows: Rows, given: Factored, pull: np.ndarray, out: np.ndarray
 ) -> None:
     """Carry a slope by row back to z."""
     for j in range(len(out)):
         out[j] = 0.0
-    for j in range(len(rows.x)):
-        product = spread(0.0)
-        for i in range(0, len(pull), WIDTH):
-            product += load(rows.x, (j, i)) * load(pull, i)
-        out[len(out) - len(rows.x) + j] = total(product)
+    width, size = rows.x.shape
+    for j in range(rows.predictors * width):
+        product, column, start = spread(0.0), j % width, j // width * size
+        for i in range(0, size, WIDTH):
+            product += load(rows.x, (column, i)) * load(pull, start + i)
+        out[len(out) - rows.predictors * width + j] = total(product)
     for m in range(len(rows.node)):
         scale, node, value = monomial(rows.powers, m, given.point), rows.node[m], rows.value[m]
+        own = pull[m * rows.predictors // len(rows.node) * size :]
         for i in range(len(node)):
-            out[node[i]] += scale * value[i] * pull[i]
+            out[node[i]] += scale * value[i] * own[i]
     forward(pattern, given.values, out)
     untie(pattern, given.values, out)
     for j in rows.held:
@@ -115,13 +156,16 @@ def unfold(pattern: Pattern, rows: Rows, given: Factored, z: np.ndarray, out: np
 @helper
 def predict(rows: Rows, point: np.ndarray, latent: np.ndarray, eta: np.ndarray) -> None:
     """The linear predictor, less its offset."""
-    first = len(latent) - len(rows.x)
-    for i in range(0, len(eta), WIDTH):
-        product = spread(0.0)
-        for j in range(len(rows.x)):
-            product += load(rows.x, (j, i)) * latent[first + j]
-        store(eta, i, product)
+    width, size = rows.x.shape
+    for k in range(rows.predictors):
+        coef = latent[len(latent) - (rows.predictors - k) * width :]
+        for i in range(0, size, WIDTH):
+            product = spread(0.0)
+            for j in range(width):
+                product += load(rows.x, (j, i)) * coef[j]
+            store(eta, k * size + i, product)
     for m in range(len(rows.node)):
         scale, node, value = monomial(rows.powers, m, point), rows.node[m], rows.value[m]
+        own = eta[m * rows.predictors // len(rows.node) * size :]
         for i in range(len(node)):
-            eta[i] += scale * value[i] * latent[node[i]]
+            own[i] += scale * value[i] * latent[node[i]]

@@ -26,6 +26,7 @@ from saeglm.kernels.remainder import (
     Room,
     Rows,
     Y,
+    choices,
     gradient,
     predict,
     remainder,
@@ -192,6 +193,8 @@ def _miss(
     predict(rows, given.point, room.latent, room.eta)
     constant = prepare(rows.shape, given.point, room.own)
     if leaves is None:
+        if rows.predictors > 1:
+            return choices(rows, room, room.lanes[:0])
         return constant + remainder(rows, room)
     return constant + integrate_leaves(pattern, rows, leaves, given, z, room, np.uint64(0))
 
@@ -304,7 +307,7 @@ def _realise(
 def _keep(rows: Rows, s: np.ndarray, point: np.ndarray, room: Room, kept: Kept, draw: int) -> None:
     _copy(s, kept.s[draw])
     _copy(point, kept.point[draw])
-    _copy(room.latent[len(room.latent) - len(rows.x) :], kept.coef[draw])
+    _copy(room.latent[len(room.latent) - kept.coef.shape[1] :], kept.coef[draw])
     if kept.effect.shape[1]:
         effect = kept.effect[draw]
         for g in range(len(effect)):
@@ -320,6 +323,9 @@ def _keep(rows: Rows, s: np.ndarray, point: np.ndarray, room: Room, kept: Kept, 
 @helper
 def _add_up(rows: Rows, point: np.ndarray, room: Room, sums: np.ndarray) -> None:
     predict(rows, point, room.latent, room.eta)
+    if rows.predictors > 1:
+        choices(rows, room, sums)
+        return
     table = rows.table
     for i in range(0, len(room.eta), WIDTH):
         eta, weight = load(room.eta, i) + load(table, (OFFSET, i)), load(table, (WEIGHT, i))

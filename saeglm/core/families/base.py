@@ -54,6 +54,11 @@ class Family(ABC):
         """The number by which `kernels.links` knows this family."""
         return self.curve.kernel
 
+    @property
+    def prefixes(self) -> tuple[str, ...]:
+        """For each of a row's linear predictors, what the labels of its parameters begin with."""
+        return ("",)
+
     def mean(self, eta: np.ndarray) -> np.ndarray:
         """The inverse link."""
         return LINKS[self.link].mean(eta)

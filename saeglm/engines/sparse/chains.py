@@ -56,16 +56,14 @@ class Chains:
         self.posterior, self._rng, self._bar = posterior, rng, bar
         self._centre, self._covariance, self.moves = posterior.centre, posterior.covariance, 2
         model, columns = posterior.model, posterior.model.layout.columns
-        self._chains = []
+        self._chains, width = [], posterior.rows.predictors
         for _ in range(count):
             s = self._centre + np.linalg.cholesky(self._covariance) @ rng.uniform(
                 -2, 2, len(self._centre)
             )
             z = 0.5 * rng.standard_normal(model.size + -model.size % WIDTH)
-            tuning, sums = (
-                np.log([QUARTER_TURN / 3, QUARTER_TURN]),
-                np.zeros((3, posterior.rows.table.shape[1])),
-            )
+            tuning = np.log([QUARTER_TURN / 3, QUARTER_TURN])
+            sums = np.zeros((width * (2 + width), posterior.rows.table.shape[1]))
             self._chains.append(
                 Chain(s.clip(1 - FARTHEST, FARTHEST - 1), z, tuning, np.zeros((2, 3)), sums)
             )
@@ -136,10 +134,9 @@ class Chains:
         self.run(sample := self.empty(iterations), adapts=True)
         posterior, k = self.posterior, len(self._centre)
         if not posterior.model.problem.family.is_normal:
-            sums = np.sum([chain.sums for chain in self._chains], axis=0)[
-                :, : len(posterior.model.rows)
-            ]
-            posterior.set_sites(*sums / (iterations * len(self._chains)))
+            means = np.mean([chain.sums for chain in self._chains], axis=0) / iterations
+            count, width = len(posterior.model.rows), posterior.rows.predictors
+            posterior.set_sites(*map(np.ravel, np.split(means[:, :count], [width, 2 * width])))
         s = sample.s[:, iterations // 8 :]
         self._centre, count = s.mean(axis=(0, 1)), s[..., 0].size
         gaps = (s - self._centre).reshape(count, k)

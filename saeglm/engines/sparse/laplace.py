@@ -44,7 +44,7 @@ def fit(
             "quadrature needs one nested chain. Leave it out for Laplace's approximation, or use "
             "the default method, which is exact."
         )
-    return _fit(problem, "ml")
+    return _fit(problem.joint, "ml")
 
 
 def fit_restricted(
@@ -59,7 +59,7 @@ def draws(problem: Problem, record: Record, seed: int, count: int = 1) -> Draws:
     assert isinstance(record, PointRecord)
     parts = record.coef, record.theta, record.effect
     coef, theta, effect = (np.broadcast_to(part, (count, len(part))) for part in parts)
-    return sampler.StoredDraws(problem, coef.copy(), theta.copy(), effect)
+    return sampler.StoredDraws(problem.joint, coef.copy(), theta.copy(), effect)
 
 
 @single_threaded_blas
@@ -115,7 +115,7 @@ class _Surface:
         self._scales = scales = Scales(likelihood)
         self._count, self._best = len(scales.start), -np.inf
         first = likelihood.expand(scales.point(scales.start), tolerance=1e-2)
-        outcome = np.abs(problem.y - problem.offset).max()
+        outcome = np.abs(problem.y.T - problem.offset).max()
         if first is None or (problem.family.parameters and scales.unit <= 1e-13 * outcome):
             raise ModelError(
                 "The data do not determine the model's coefficients and variances. Drop any "
@@ -161,9 +161,8 @@ class _Surface:
         # The step weighs its own error against the rounding in a sum of squares.
         model = self.likelihood.model
         precision = model.problem.residual_sd(here.found.point) ** -2.0
-        squares = (here.information if here.tilt.size else precision) * (
-            here.eta - model.offset
-        ) ** 2
+        gap = here.eta - model.offset
+        squares = gap * (model.times(here.information, gap) if here.tilt.size else precision * gap)
         step = np.cbrt(1e-15 * (squares.sum() + len(squares) + abs(here.found.log_integral)))
         own = _differences(lambda at: self.height(at, here), place, self._count, step)
         return np.append(own, self._coef_slope(here))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +29,8 @@ class LatentModel:
 
     Latent vectors are in the factor's order, with the coefficients last. They hold the
     coefficients less `origin`, standardised effects, and the multipliers of the constraints.
-    `rows` chooses some of the problem's rows, to which all arrays by row then refer.
+    `rows` chooses some of the problem's rows, to which all arrays by row then refer. With J
+    predictors in a row, those arrays have J runs of the rows, and an information has J * J.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class LatentModel:
         self.origin = np.zeros(width)
         if problem.family.is_normal:
             self.origin = np.linalg.lstsq(self.x, (problem.y - problem.offset)[rows])[0]
-        self.offset = problem.offset[rows] + self.x @ self.origin
+        self.offset = (problem.offset[rows] + self.by_row(self.origin)).ravel()
 
         columns, lower = layout.columns, np.tril_indices(width)
         self._pairs = [_Pair(a, b) for a, b in combinations_with_replacement(columns, 2)]
@@ -96,6 +97,21 @@ class LatentModel:
         pairs = combinations_with_replacement(self.layout.columns, 2)
         return [(a, b, 1 if a is b else 2) for a, b in pairs if a.groups == b.groups]
 
+    def by_row(self, coef: np.ndarray) -> np.ndarray:
+        """(..., J, n): what the coefficients add to the predictors."""
+        return coef.reshape(*coef.shape[:-1], self.problem.predictors, self.x.shape[1]) @ self.x.T
+
+    def by_coef(self, values: np.ndarray) -> np.ndarray:
+        """(p,): the gradient of ``values @ by_row(coef).ravel()``."""
+        return (values.reshape(-1, len(self.x)) @ self.x).ravel()
+
+    def times(self, information: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each row's `information` times its `values`."""
+        if len(information) == len(values):
+            return information * values
+        values = values.reshape(-1, len(self.x))
+        return (information.reshape(-1, *values.shape) * values).sum(axis=1).ravel()
+
     def reported(self, point: np.ndarray) -> np.ndarray:
         """`theta` at each point."""
         return self._convert(point * [each.unit for each in self.problem.parameters], "reported")
@@ -113,14 +129,21 @@ class LatentModel:
         `constant` is added to the log integral.
         """
         at, priors = eta - self.offset, self._priors
-        shift, weighted = score + information * at, self.x * information[:, None]
+        shift, count = score + self.times(information, at), self.problem.predictors
+        information, shifts = information.reshape(count, count, -1), shift.reshape(count, -1)
+        weighted = [
+            (own.T[..., None] * self.x[:, None]).reshape(len(self.x), -1) for own in information
+        ]
         lower = np.tril_indices(len(self.origin))
         amounts = [each.amount for each in self.layout.prior]
         amounts += [pair.amount(information) for pair in self._pairs]
-        amounts += [(sums.matrix @ weighted).ravel() for sums in self._sums]
-        amounts += [(self.x.T @ weighted)[lower], priors.coef_precision[lower]]
-        amounts += [sums.matrix @ shift for sums in self._sums]
-        amounts += [shift @ self.x, priors.coef_shift]
+        amounts += [(sums.matrix @ weighted[sums.predictor]).ravel() for sums in self._sums]
+        amounts += [
+            np.vstack([self.x.T @ w for w in weighted])[lower],
+            priors.coef_precision[lower],
+        ]
+        amounts += [sums.matrix @ shifts[sums.predictor] for sums in self._sums]
+        amounts += [self.by_coef(shift), priors.coef_shift]
         amounts += [np.array([-at @ (score + shift) / 2, constant + self._constant])]
         return self._system._replace(amount=np.concatenate(amounts))
 
@@ -210,12 +233,12 @@ class Conditional:
     def predictor(self, latent: np.ndarray) -> np.ndarray:
         """(..., n): the linear predictor, with its offset."""
         model = self.model
-        total = latent[..., self._coef] @ model.x.T + model.offset
+        total = model.by_row(latent[..., self._coef])
         for column in model.layout.columns:
-            total += (
+            total[..., column.predictor, :] += (
                 self._scale(column) * column.row_value * latent[..., model.rank[column.row_node]]
             )
-        return total
+        return total.reshape(*latent.shape[:-1], -1) + model.offset
 
     @cached_property
     def effect_matrix(self) -> sparse.csr_array:
@@ -230,10 +253,10 @@ class Conditional:
     def pull(self, by_row: np.ndarray) -> np.ndarray:
         """(size,): the gradient of ``by_row @ predictor(latent)``."""
         model, total = self.model, np.zeros(self.model.size)
-        total[self._coef] = by_row @ model.x
+        total[self._coef], parts = model.by_coef(by_row), by_row.reshape(-1, len(model.x))
         for column in model.layout.columns:
-            own = np.bincount(model.rank[column.row_node], by_row * column.row_value, model.size)
-            total += self._scale(column) * own
+            own = parts[column.predictor] * column.row_value
+            total += self._scale(column) * np.bincount(model.rank[column.row_node], own, model.size)
         return total
 
     def effect_variances(self) -> np.ndarray:
@@ -245,16 +268,20 @@ class Conditional:
         return total
 
     def predictor_variances(self) -> np.ndarray:
-        """(n,): the variance of each row's predictor."""
-        x, columns, coef = self.model.x, self.model.layout.columns, self.model.layout.coef
-        total = (x @ self._covariance(coef[:, None], coef) * x).sum(axis=1)
-        for column in columns:
-            with_coef = self._covariance(column.node[:, None], coef)[column.rows]
-            total += 2 * self._scale(column) * column.row_value * (with_coef * x).sum(axis=1)
+        """Like an information: the covariances of each row's predictors."""
+        x, columns = self.model.x, self.model.layout.columns
+        coefs = self.model.layout.coef.reshape(self.model.problem.predictors, -1)
+        total = np.array(
+            [[(x @ self._covariance(a[:, None], b) * x).sum(axis=1) for b in coefs] for a in coefs]
+        )
+        for column, (at, coef) in product(columns, enumerate(coefs)):
+            with_coef = (self._covariance(column.node[:, None], coef)[column.rows] * x).sum(axis=1)
+            total[column.predictor, at] += 2 * self._scale(column) * column.row_value * with_coef
         for a, b in combinations_with_replacement(columns, 2):
             scale = (1 if a is b else 2) * self._scale(a) * self._scale(b)
-            total += scale * a.row_value * b.row_value * self._covariance(a.row_node, b.row_node)
-        return total
+            own = a.row_value * b.row_value * self._covariance(a.row_node, b.row_node)
+            total[a.predictor, b.predictor] += scale * own
+        return (total + total.swapaxes(0, 1)).ravel() / 2
 
     def _covariance(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._inverse[self.model.analysis.places(rows, columns)]
@@ -280,17 +307,18 @@ class _Pair:
         first, second, base = a.row_node, b.row_node, b.node.max() + 1
         keys, self._entry = np.unique(first * base + second, return_inverse=True)
         self.row, self.column = np.divmod(keys, base)
-        self.powers = a.powers + b.powers
+        self.powers, self._predictors = a.powers + b.powers, (a.predictor, b.predictor)
         # A product and its mirror image meet on the diagonal.
         self._value = a.row_value * b.row_value * (1 + (a is not b) * (first == second))
 
     def amount(self, information: np.ndarray) -> np.ndarray:
-        return np.bincount(self._entry, information * self._value)
+        return np.bincount(self._entry, information[self._predictors] * self._value)
 
 
 class _Sums:
     """Adds up values by row, times a column's, for each of its `nodes` that has rows."""
 
     def __init__(self, column: Column) -> None:
+        self.predictor = column.predictor
         self.nodes, entry = np.unique(column.row_node, return_inverse=True)
         self.matrix = sparse.csr_array((column.row_value, (entry, np.arange(len(entry)))))

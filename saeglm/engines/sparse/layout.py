@@ -17,6 +17,7 @@ class Column(NamedTuple):
 
     The effect of each of `groups` gains its `node` times its `value` and the monomial `powers`.
     A row's predictor gains that of its group, in `rows`, times its `covariate`.
+    `predictor` says which of a row's predictors that is.
     """
 
     powers: np.ndarray
@@ -25,6 +26,7 @@ class Column(NamedTuple):
     value: np.ndarray
     rows: np.ndarray
     covariate: np.ndarray
+    predictor: int
 
     @property
     def row_node(self) -> np.ndarray:
@@ -75,12 +77,12 @@ class Layout:
     def __init__(self, problem: Problem, rows: np.ndarray, leaves_first: bool = False) -> None:
         self._problem, self._rows = problem, rows
         self._nodes: list[np.ndarray] = []
-        self._flat = problem.x[rows] / np.sqrt(len(rows))
+        self._flat = [problem.x[rows] / np.sqrt(len(rows))] * problem.predictors
         self.columns: list[Column] = []
         self.prior: list[Entries] = []
         self.leaves: Column | None = None
         self.constant, self.one = 0.0, self.powers((), 0)
-        self.coef = self._add_nodes(problem.x.shape[1], _COEF)
+        self.coef = self._add_nodes(len(problem.basis), _COEF)
         self.constant += len(self.coef) * np.log(2 * np.pi) / 2
 
         leaf_term = smallest_groups(problem) if leaves_first else None
@@ -121,7 +123,8 @@ class Layout:
     def _add_block(self, term: int, block: Block, stage: int) -> None:
         columns = self._columns(term, block)
         if block.precision is not None and not block.precision:
-            if not self._is_new(np.sum([column.row_value for column in columns], axis=0)):
+            values = np.sum([column.row_value for column in columns], axis=0)
+            if not self._is_new(values, columns[0].predictor):
                 return
             self.constant += np.log(2 * np.pi) / 2
         weight = np.ones(block.size) if block.weight is None else block.weight
@@ -158,15 +161,17 @@ class Layout:
                 value=np.full(grouping.size, value),
                 rows=grouping.rows[rows],
                 covariate=np.broadcast_to(grouping.values, grouping.rows.shape)[rows],
+                predictor=term * self._problem.predictors // len(terms),
             )
             columns.append(column)
         return columns
 
-    def _is_new(self, values: np.ndarray) -> bool:
+    def _is_new(self, values: np.ndarray, predictor: int) -> bool:
         """Whether a direction with a flat prior is not already among the covariates."""
-        rest = values - self._flat @ np.linalg.lstsq(self._flat, values)[0]
+        flat = self._flat[predictor]
+        rest = values - flat @ np.linalg.lstsq(flat, values)[0]
         if is_new := bool(np.linalg.norm(rest) > 1e-7 * np.linalg.norm(values)):
-            self._flat = np.column_stack([self._flat, rest / np.linalg.norm(rest)])
+            self._flat[predictor] = np.column_stack([flat, rest / np.linalg.norm(rest)])
         return is_new
 
 

@@ -53,7 +53,8 @@ class Expansion:
         found = self.found
         moved = found.predictor(found.solve(found.pull(self.tilt))) - found.model.offset
         gap = found.predictor(found.mean) - self.eta
-        return (self.score + self.tilt - self.information * (moved + gap)) @ found.model.x
+        lost = found.model.times(self.information, moved + gap)
+        return found.model.by_coef(self.score + self.tilt - lost)
 
 
 class Likelihood:
@@ -90,8 +91,7 @@ class Likelihood:
                 break
             change = found.predictor(found.mean) - eta
             if np.abs(change).max() < tolerance:
-                rise = self.at(eta + _DIFFERENCE, point)[2] - self.at(eta - _DIFFERENCE, point)[2]
-                tilt = -found.predictor_variances() * rise / (4 * _DIFFERENCE)
+                tilt = self._tilt(eta, point, found.predictor_variances())
                 return Expansion(eta, score, information, tilt, sites, found)
             eta = eta + change.clip(-_LONGEST_STEP, _LONGEST_STEP)
         return None
@@ -100,6 +100,13 @@ class Likelihood:
         """The log-likelihood given the effects, and each row's score and information."""
         value, score, information = self._outcomes.at(eta, point)
         return value + self._constant, score, information
+
+    def _tilt(self, eta: np.ndarray, point: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        count, slopes = len(self.model.rows), []
+        for step in _DIFFERENCE * np.eye(self.problem.predictors).repeat(count, axis=1):
+            rise = self.at(eta + step, point)[2] - self.at(eta - step, point)[2]
+            slopes.append((variances * rise).reshape(-1, count).sum(axis=0))
+        return np.concatenate(slopes) / (-4 * _DIFFERENCE)
 
     def moved(self, here: Expansion, point: np.ndarray) -> Expansion:
         """`here`, with the sites that its predictors have at the family's part of `point`."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from saeglm.core.families.multinomial import expand
 from saeglm.core.families.shaped import Shaped
 from saeglm.core.problem import Problem
 from saeglm.kernels.elimination import expand_rows
@@ -25,7 +26,7 @@ class Outcomes:
         self._rows = problem.y[rows], problem.trials[rows], problem.total_weight[rows]
         self.shape = Shape(family.kernel, 0, *np.empty((3, 0)))
         if isinstance(family, Shaped):
-            tally = _padded(np.array(family.tally(*self._rows), float))
+            tally = padded(np.array(family.tally(*self._rows), float))
             self.shape = Shape(family.kernel, len(family.parameters), family.fixed, *tally)
         self.varies = self.shape.width > 0
 
@@ -36,8 +37,10 @@ class Outcomes:
     def at(self, eta: np.ndarray, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log-likelihood, and each row's score and information."""
         (y, trials, weight), family = self._rows, self.shape.family
+        if y.ndim == 2:
+            return expand(y.T, trials, weight, eta.reshape(-1, len(y)))
         if len(self.shape.values):
-            table = _padded(np.array([y, trials, weight, eta, eta, eta]))
+            table = padded(np.array([y, trials, weight, eta, eta, eta]))
             value = expand_shaped(self.shape, np.ascontiguousarray(point), self.room(), table)
             return value, table[4, : len(y)], table[5, : len(y)]
         information, score = np.empty((2, len(eta)))
@@ -45,5 +48,6 @@ class Outcomes:
         return value, score, information
 
 
-def _padded(table: np.ndarray) -> np.ndarray:
-    return np.pad(table, ((0, 0), (0, -table.shape[1] % WIDTH)))
+def padded(table: np.ndarray) -> np.ndarray:
+    """With zeros, to whole lanes."""
+    return np.ascontiguousarray(np.pad(table, ((0, 0), (0, -table.shape[1] % WIDTH))))

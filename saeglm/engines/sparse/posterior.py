@@ -14,11 +14,11 @@ from saeglm.core.terms.nested import Nested
 from saeglm.core.terms.structured import Structured
 from saeglm.engines.sparse.latent import LatentModel
 from saeglm.engines.sparse.layout import smallest_groups
-from saeglm.engines.sparse.outcomes import Outcomes
+from saeglm.engines.sparse.outcomes import Outcomes, padded
 from saeglm.errors import ModelError
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.leaves import Leaves
-from saeglm.kernels.remainder import INFORMATION, SHIFT, Factored, Room, Rows
+from saeglm.kernels.remainder import SHIFT, Factored, Room, Rows
 from saeglm.kernels.sparse_chain import FARTHEST, Coordinates, approximate
 
 _MOST_ROUNDS, _DIFFERENCE, _LONGEST_STEP = 40, 0.02, 0.7
@@ -45,10 +45,11 @@ class Posterior:
 
     def set_sites(self, eta: np.ndarray, score: np.ndarray, information: np.ndarray) -> None:
         """See `LatentModel.sites`. One that would curve upwards is made straight."""
-        information = information.clip(min=0)
-        self.sites = self.model.sites(eta, score, information)
-        shift = score + information * (eta - self.model.offset)
-        self.rows.table[[SHIFT, INFORMATION], : len(eta)] = shift, information
+        model, count = self.model, len(self.model.rows)
+        information = information.clip(min=0) if len(eta) == count else information
+        self.sites = model.sites(eta, score, information)
+        shift = score + model.times(information, eta - model.offset)
+        self.rows.table[SHIFT:, :count] = np.append(shift, information).reshape(-1, count)
 
     def factored(self) -> Factored:
         """Room for one factor."""
@@ -57,11 +58,11 @@ class Posterior:
 
     def room(self) -> Room:
         """Room for one evaluation of the remainder."""
-        count, longest, groups = self.rows.table.shape[1], 0, 0
+        longest, groups = self.rows.predictors, 0
         if self.leaves is not None:
             longest, groups = np.diff(self.leaves.start).max(), len(self.leaves.parent)
         for_leaves = np.empty((1 + longest, WIDTH)), np.empty(groups + 1)
-        by_row = np.zeros(count), np.zeros(count)
+        by_row = np.zeros((2, self.rows.predictors * self.rows.table.shape[1]))
         return Room(np.empty(self.model.size), *by_row, self._outcomes.room(), *for_leaves)
 
     def work(self) -> np.ndarray:
@@ -72,20 +73,23 @@ class Posterior:
         """Roughly what a factor and a gradient take. It only sets the length of a kernel call."""
         count, rows = np.diff(self.model.pattern.start).astype(float), self.rows
         each = 10 if self.leaves is None else 100
-        each += 4 * len(rows.node) + len(rows.x)
+        each += 4 * len(rows.node) + len(self.model.origin)
         return count @ (15 + count / 4), 3 * count.sum() + each * rows.table.shape[1]
 
     def _rows(self) -> Rows:
         model, problem = self.model, self.model.problem
         rows = model.rows[: 0 if problem.family.is_normal else None]
         count, leaves = len(rows), model.layout.leaves
-        table = np.zeros((6 + len(model.origin), count + -count % WIDTH))
-        by_row = problem.y, problem.trials, problem.total_weight, problem.offset
-        table[:4, :count], table[6:, :count] = [each[rows] for each in by_row], problem.x[rows].T
+        width, y = problem.predictors, np.atleast_2d(problem.y[rows].T)
+        by_row = [each[rows] for each in (problem.trials, problem.total_weight, problem.offset)]
+        table = np.vstack([y[0], *by_row, np.zeros((width * (1 + width), count))])
+        table, y, x = map(padded, (table, y, problem.x[rows].T))
         return Rows(
             shape=self._outcomes.shape,
-            table=table[:6],
-            x=table[6:],
+            predictors=width,
+            table=table,
+            y=y,
+            x=x,
             powers=np.array([each.powers for each in model.layout.columns]),
             node=np.array(
                 [model.rank[each.row_node[:count]] for each in model.layout.columns], np.uint32
@@ -155,7 +159,8 @@ class Posterior:
             height, _, information = outcomes.at(eta, out.point)
             return result + height - spread @ information / 2
 
-        s, eta = 0 * anchor, family.start(problem.y, problem.trials, problem.offset)[model.rows]
+        s, eta = 0 * anchor, family.start(problem.y, problem.trials, problem.offset)
+        eta = eta.reshape(problem.predictors, -1)[:, model.rows].ravel()
         if family.is_normal:
             self.sites = model.expand()
         else:
@@ -215,13 +220,13 @@ def merge_rows(problem: Problem) -> tuple[Problem, np.ndarray]:
     for grouping in problem.groupings:
         keys += [grouping.rows, *([grouping.values] if grouping.covariate else [])]
     keys.append(problem.terms[smallest_groups(problem) or 0].groupings[leaf].rows)
-    order = np.lexsort(keys)
+    order, by_row = np.lexsort(keys), (problem.y, problem.trials, problem.weight)
     starts = np.flatnonzero(np.any([np.diff(key[order], prepend=np.nan) != 0 for key in keys], 0))
-    rows, (y, trials, weight) = order[starts], np.ones((3, len(order)))
+    rows, (y, trials, weight) = order[starts], map(np.ones_like, by_row)
     weight[rows] = np.add.reduceat(problem.weight[order], starts)
     if is_shaped:
         return replace(problem, weight=weight), rows
     for mean, own in (y, problem.y), (trials, problem.trials):
-        sums = np.add.reduceat((problem.weight * own)[order], starts)
-        mean[rows] = sums / np.where(weight[rows] > 0, weight[rows], 1)
+        sums = np.add.reduceat((problem.weight * own.T).T[order], starts)
+        mean[rows] = (sums.T / np.where(weight[rows] > 0, weight[rows], 1)).T
     return replace(problem, y=y, trials=trials, weight=weight), rows

@@ -75,10 +75,11 @@ def fit(
     they are worth that many.
     """
     check_count("chains", chains, 1)
+    problem = problem.joint
     count = max(-(-_DRAWS // chains), 100) if draws is None else draws
     schedule = Schedule(count, 0 if warmup is None else warmup, chains, 1)
     count, chains, groups = schedule.draws, schedule.chains, sum(t.size for t in problem.terms)
-    numbers = groups // 2 + 3 * (problem.x.shape[1] + len(problem.parameters))
+    numbers = groups // 2 + 3 * (len(problem.basis) + len(problem.parameters))
     if problem.scale_groups:
         numbers += 2 * problem.scale_groups.size
     check_room(count * chains, numbers, f"Each holds {groups:,} effects. Lower draws= or chains=.")
@@ -132,7 +133,8 @@ def stored_draws(problem: Problem, record: Record, seed: int) -> Draws:
     assert isinstance(record, PosteriorRecord)
     assert record.effect is not None
     parts = record.coef, record.theta, record.effect, record.relative_sd
-    return StoredDraws(problem, *(x.reshape(-1, x.shape[-1]) for x in parts if x is not None))
+    flat = (x.reshape(-1, x.shape[-1]) for x in parts if x is not None)
+    return StoredDraws(problem.joint, *flat)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +167,7 @@ def _warm_up(
     warmup: int | None,
 ) -> tuple[Chains, int]:
     """Chains tuned in stages that double in length, and the iterations that each has made."""
-    term = None if problem.family.is_normal else smallest_groups(problem)
+    term = None if problem.family.is_normal or problem.predictors > 1 else smallest_groups(problem)
     # A weight acts outside the integral over its group's effect, which only quadrature honours.
     integrates = term is not None and bool(weighted_terms(problem))
     may_integrate = (

@@ -41,9 +41,12 @@ class SparseUncertainty:
     intervals = ("integrated", "naive")
 
     def __init__(self, problem: Problem, record: PointRecord) -> None:
-        self.problem, self.record, self._likelihood = problem, record, Likelihood(problem)
+        self.problem = problem = problem.joint
+        self.record, self._likelihood = record, Likelihood(problem)
         self._model = model = self._likelihood.model
-        self._likelihood.eta = problem.predictor(record.coef, record.effect)[model.rows]
+        self._likelihood.eta = problem.predictor(record.coef, record.effect)[
+            ..., model.rows
+        ].ravel()
         self._point, self.columns = model.working(record.theta), model.size
 
     def at_estimates(self, count: int) -> Draws:
