@@ -44,9 +44,13 @@ peers <- list(
     laplace(version, run$seconds, lme4::fixef(run$fit), lme4::VarCorr(run$fit))
   },
 
-  glmmTMB = function(path) {
+  glmmTMB = function(path, family = "binomial", threads = 1) {
     version <- need("glmmTMB")
-    run <- timed(function(data) glmmTMB::glmmTMB(formula, data, binomial), read_survey(path))
+    if (family == "betabinomial") formula[[2]] <- quote(cbind(y, trials - y))
+    family <- if (family == "Gamma") Gamma("log") else get(family, asNamespace("glmmTMB"))()
+    control <- glmmTMB::glmmTMBControl(parallel = threads)
+    run <- timed(function(data) glmmTMB::glmmTMB(formula, data, family, control = control),
+                 read_survey(path))
     laplace(version, run$seconds, glmmTMB::fixef(run$fit)$cond, glmmTMB::VarCorr(run$fit)$cond)
   },
 
