@@ -7,7 +7,7 @@ D for draws, Q for indicators and K for domains.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -162,9 +162,9 @@ def _add(
     held: np.ndarray,
     nodes: np.ndarray,
     found: np.ndarray,
-) -> tuple[int, int]:
+) -> tuple[Any, Any]:
     """Add bins to `found`, up to one whose tile is not `held`. Give that bin and its tile."""
-    moments, row, tile = load(found, 0), np.uint64(start), 0
+    moments, row, tile = load(found, 0), np.uint64(start), np.int64(0)
     while row < np.uint64(stop):
         place = eta[row] * rate - shift
         nearest = np.rint(place)
