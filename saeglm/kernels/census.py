@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from saeglm.kernels.elementary import exp
-from saeglm.kernels.jit import helper, inline, kernel
+from saeglm.kernels.jit import bare_kernel, helper, inline
 from saeglm.kernels.lanes import WIDTH, Lanes, load, maximum, minimum, spread, store
 from saeglm.kernels.links import CLOGLOG, GAUSSIAN, LOGIT, POISSON, inverse_link
 from saeglm.kernels.random import mirrored_normals
@@ -25,7 +25,7 @@ HIDDEN, RESIDUAL, WITHIN, BETWEEN, REAL = range(5)
 LARGEST_EXPONENT = 150.0
 
 
-@kernel
+@bare_kernel
 def add_rows(
     curve: int,
     x: np.ndarray,

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.kernels.jit import kernel
+from saeglm.kernels.jit import bare_kernel
 from saeglm.kernels.lanes import WIDTH, any_lane, load, maximum, minimum, spread, store, where
 from saeglm.kernels.random import uniforms
 
 
-@kernel
+@bare_kernel
 def draw_counts(
     mean: np.ndarray, variance: np.ndarray, trials: np.ndarray, key: np.ndarray, out: np.ndarray
 ) -> None:
