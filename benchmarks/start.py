@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import compileall
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -29,8 +31,9 @@ def run(bench: Bench) -> Section:
     times: dict[str, list[list[Outcome]]] = {name: [] for name in trees}
     for _ in range(1 if bench.quick else 2):
         for name, tree in trees.items():
-            with tempfile.TemporaryDirectory() as cache:
-                times[name].append([_demo(tree, cache), _demo(tree, cache)])
+            with tempfile.TemporaryDirectory() as folder:
+                _install(tree, Path(folder))
+                times[name].append([_demo(Path(folder)), _demo(Path(folder))])
     best = {
         name: [min(each, key=lambda o: o.get("seconds", 0)) for each in zip(*found, strict=True)]
         for name, found in times.items()
@@ -46,11 +49,16 @@ def run(bench: Bench) -> Section:
     return {"table": table(["", "First run", "Later runs"], lines), "rows": rows, "runs": runs}
 
 
-def _demo(tree: Path, cache: str) -> Outcome:
-    command = [sys.executable, str(tree / "vignettes" / "demo.py")]
-    # A locator of the user's could find kernels outside the empty folder.
-    environment = {"NUMBA_CACHE_DIR": cache, "NUMBA_CACHE_LOCATOR_CLASSES": ""}
-    seconds, (status, output) = best_time(
-        lambda: execute(command, 300, PYTHONPATH=str(tree), **environment), 1
-    )
+def _install(tree: Path, folder: Path) -> None:
+    """A copy as pip leaves it: with Python's byte code, and no kernels."""
+    for part in "saeglm", "data", "vignettes":
+        shutil.copytree(tree / part, folder / part, ignore=shutil.ignore_patterns("__pycache__"))
+    compileall.compile_dir(folder / "saeglm", quiet=1)
+
+
+def _demo(folder: Path) -> Outcome:
+    command = [sys.executable, str(folder / "vignettes" / "demo.py")]
+    environment = {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": str(folder / "kernels")}
+    environment["NUMBA_CACHE_LOCATOR_CLASSES"] = ""  # Another could find kernels elsewhere.
+    seconds, (status, output) = best_time(lambda: execute(command, 300, **environment), 1)
     return {"seconds": seconds} if status == 0 else failure(output)

@@ -18,6 +18,7 @@ _PRIVATE_PARTS = (
     "numba.core.codegen:JITCodeLibrary._optimize_functions",
     "numba.core.compiler:Flags.no_compile",
     "numba.core.cpu:CPUTargetOptions._nrt",
+    "numba.core.cpu:CPUTargetOptions.forceinline",
     "numba.core.event:Listener",
     "numba.core.event:register",
     "numba.core.typed_passes:NopythonRewrites",

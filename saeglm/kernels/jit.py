@@ -39,13 +39,13 @@ def bare_kernel(function: _Function) -> _Function:
 
 def helper(function: _Function) -> _Function:
     """Mark a function that only kernels call. It cannot allocate, and counts no references."""
-    register_helper(function, is_inline=False, _nrt=False, **_OPTIONS)
+    register_helper(function, forceinline=False, _nrt=False, **_OPTIONS)
     return function
 
 
 def inline(function: _Function) -> _Function:
     """A `helper` that is merged into its callers, for the arithmetic of inner loops."""
-    register_helper(function, is_inline=True, _nrt=False, **_OPTIONS)
+    register_helper(function, forceinline=True, _nrt=False, **_OPTIONS)
     return function
 
 

@@ -56,6 +56,15 @@ class _BareKernelLibrary(_KernelLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
+class _SettledFlags(compiler.Flags):
+    """numba hashes and compares the flags to type each operator, and lists them anew each time."""
+
+    def values(self) -> dict[str, Any]:
+        if "listed" not in vars(self):
+            self.listed = super().values()
+        return self.listed
+
+
 class Compiler(compiler.Compiler):
     """numba's pipeline, with the libraries above."""
 
@@ -73,6 +82,7 @@ class Compiler(compiler.Compiler):
         kind = _HelperLibrary if state.flags.no_compile else kernel
         state.library = kind(state.targetctx.codegen(), function.__qualname__)
         state.library.enable_object_caching()
+        state.flags = _SettledFlags(state.flags)
         gc.disable()
         try:
             return super().compile_extra(function)
@@ -81,7 +91,7 @@ class Compiler(compiler.Compiler):
                 gc.enable()
 
 
-def register_helper(function: Callable[..., Any], is_inline: bool, **options: Any) -> None:
+def register_helper(function: Callable[..., Any], **options: Any) -> None:
     """Let compiled code call a Python function, which is translated once for each signature."""
     target, parameters = registry.cpu_target, inspect.signature(function)
 
@@ -91,10 +101,7 @@ def register_helper(function: Callable[..., Any], is_inline: bool, **options: An
         flags.no_compile = flags.no_cpython_wrapper = True
         contexts = target.typing_context, target.target_context
         result = Compiler(*contexts, None, kinds, None, flags, {}).compile_extra(function)
-        if is_inline:
-            defined = result.library.get_function(result.fndesc.mangled_name)
-            defined.add_function_attribute("alwaysinline")
-        return result
+        return result.signature, result.fndesc, result.library  # The rest is large.
 
     class Typing(templates.AbstractTemplate):
         key = function
@@ -102,13 +109,12 @@ def register_helper(function: Callable[..., Any], is_inline: bool, **options: An
         def generic(self, kinds: Any, named: Any) -> Any:
             given, each = parameters.bind(*kinds, **named).arguments, parameters.parameters.values()
             kinds = tuple(given.get(p.name, types.Omitted(p.default)) for p in each)
-            return translate(kinds).signature.replace(pysig=parameters)
+            return translate(kinds)[0].replace(pysig=parameters)
 
     templates.infer_global(function, types.Function(Typing))
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = translate(signature.args)
-        below = dict.fromkeys(result.library._linking_libraries)
-        context.add_linking_libs([result.library, *below])
-        return context.call_internal(builder, result.fndesc, signature, values)
+        _, description, library = translate(signature.args)
+        context.add_linking_libs([library, *dict.fromkeys(library._linking_libraries)])
+        return context.call_internal(builder, description, signature, values)
