@@ -174,12 +174,18 @@ class Grid:
             sd = (high - low) / max(abs(high - low)[_LEVELS], 1e-30)
         mark = generic(np.eye(len(mean)) - within) * 2**30 / np.sqrt(np.mean(problem.x**2))
         return cls(
-            *(step, centre, offset, within),
-            np.column_stack([to_scores, mark, mean / step, within @ mean / step]),
-            (axes @ turn / scale).T,
-            *(chosen, _blocks(a, b, draws[chosen].T)),
-            *(np.hstack([draws, squares]).T, sd, _slope_steps(layout, simulator, step)),
-            simulator.key,
+            step=step,
+            centre=centre,
+            offset=offset,
+            within=within,
+            readings=np.column_stack([to_scores, mark, mean / step, within @ mean / step]),
+            from_scores=(axes @ turn / scale).T,
+            chosen=chosen,
+            blocks=_blocks(a, b, draws[chosen].T),
+            tilts=np.hstack([draws, squares]).T,
+            sd=sd,
+            slope_steps=_slope_steps(layout, simulator, step),
+            key=simulator.key,
         )
 
     def start(self, domains: Domains | None = None) -> Nodes:
@@ -228,8 +234,9 @@ class Grid:
         scores, (mark, _, position) = readings[:-3], readings[-3:]
         run = run_identity(rows.places, domains[rows.domain])
         run += (np.rint(mark) + 0.0).view(np.uint64)
-        kept = np.rint(scores)
-        if len(far := np.flatnonzero(kept.any(axis=0))):
+        kept = np.broadcast_to(0.0, scores.shape)
+        if max(scores.max(initial=0), -scores.min(initial=0)) > 0.5:
+            far = np.flatnonzero((kept := np.rint(scores)).any(axis=0))
             scores -= kept
             position -= (self.from_scores @ self.readings[:, -1]) @ kept
             whole = kept[:, far].clip(-1e15, 1e15).astype(np.int64).view(np.uint64)
@@ -250,7 +257,7 @@ class Grid:
 
         def share(tables: tuple[np.ndarray, ...]) -> np.ndarray:
             weights = aligned(np.zeros((len(one), WIDTH)))
-            share_rows(*shared, node.reshape(-1, len(STENCIL)), *tables, weights)
+            share_rows(*(*shared, node.reshape(-1, len(STENCIL)), *tables, weights))
             return weights
 
         weights = np.hstack(run_tasks(share, self.blocks))

@@ -185,8 +185,8 @@ class Simulator:
         Each run must then have a domain of its own.
         """
         if self.scales:  # The kernels take one residual sd.
-            for runs, sd in self.scales.groups(cells.places, self.draws, self.key):
-                own = replace(self, residual=self.residual * sd, scales=None)
+            for runs, relative in self.scales.groups(cells.places, self.draws, self.key):
+                own = replace(self, residual=self.residual * relative, scales=None)
                 own.add(cells.take(runs), rows, mean, variance)
             return
         # Each run's hidden groupings, as the bits of one number.

@@ -104,6 +104,24 @@ def test_any_domains(by):
     assert compare(fitted(), people(), by) == "over nodes"
 
 
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ 1 | ward", {}),
+        ("y ~ height | ward", {}),
+        ("y ~ 0 + age | ward", {}),
+        ("score ~ age | ward", {"family": "gaussian", "scale_by": "ward"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::saeglm.errors.ConvergenceWarning")
+def test_other_models_and_weighted_cells(formula, options):
+    fit = sae_glmm(formula, people().query("flag"), seed=1, draws=100, **options)
+    census = Census(people(), count="games", size="years")
+    found, sums = totals(fit, census)
+    assert sums == "over nodes"
+    assert worst_error(found, exact_totals(fit, census)) < 0.05
+
+
 def test_sixty_coefficients():
     rows, names = people(24, 300), [f"x{k}" for k in range(56)]
     more = pd.DataFrame(np.random.default_rng(1).normal(size=(len(rows), 56)), columns=names)

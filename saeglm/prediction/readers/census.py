@@ -106,7 +106,8 @@ class CensusPopulation:
             deepest = self.layout.link + (self._reader.hidden is not None)
             linked = self.layout.term.groupings[deepest - 1].groups.stop
             simulator = replace(simulator, draws=RememberedDraws(simulator.draws, linked))
-        layout, job = self.layout, simulator
+        layout = self.layout
+        job: Job = simulator
         if self._takes_nodes(simulator):
             job = Grid.of(layout, simulator, layout.depth > max(layout.key_depth, 1))
             if self._spool is None:
@@ -137,21 +138,22 @@ class CensusPopulation:
 
     def _from_nodes(self, nodes: Nodes, grid: Grid, simulator: Simulator) -> Sums:
         """The sums, with further passes for the domains that these nodes do not serve."""
-        assert nodes.domains is not None
-        sums, left = Sums(simulator), nodes.domains.identity
-        rows = sums.include(nodes.domains)
+        sums, domains = Sums(simulator), nodes.domains
+        assert domains is not None
+        rows, left = sums.include(domains), domains.identity
         if self._rows > _FEW_ROWS:
             done, is_large = add_nodes(nodes, grid, self.layout, simulator, sums.tables, rows)
             if grid.sd is not None and is_large.any():
-                domains, grid = nodes.domains, Grid.of(self.layout, simulator, integrates=False)
+                grid = Grid.of(self.layout, simulator, integrates=False)
                 self._read(nodes := grid.start(), Among(grid, left[is_large]))
+                assert nodes.domains is not None
                 rows = domains.find(nodes.domains.identity)
                 done[rows] = add_nodes(nodes, grid, self.layout, simulator, sums.tables, rows)[0]
             if done.any():
                 some = f" in {done.sum():,} domains, and row by row in the others"
                 self.details = {"Sums": "over nodes" + some * (not done.all())}
             # A domain whose people were all surveyed has nothing to add.
-            left = left[~done & (sums.domains.figures[:, PREDICTED] > 0)]
+            left = left[~done & (domains.figures[:, PREDICTED] > 0)]
         nodes.rows, nodes.whole = None, []
         if len(left):
             self._read(sums, Among(simulator, left))
