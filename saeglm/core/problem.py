@@ -40,6 +40,8 @@ class Problem:
         Upper triangular. The user's coefficients are ``basis @ coef``.
     terms : tuple of Term
         The top groups of the first are the areas. A vector `effect` has their groups in turn.
+    counts : (n, categories) float or None
+        Those of a categorical outcome. `y` is then the sum of the trials' positions among them.
     """
 
     family: Family
@@ -50,6 +52,7 @@ class Problem:
     x: np.ndarray
     basis: np.ndarray
     terms: tuple[Term, ...]
+    counts: np.ndarray | None = None
 
     @property
     def predictors(self) -> int:

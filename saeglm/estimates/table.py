@@ -19,7 +19,16 @@ from saeglm.estimates import benchmarking, export
 from saeglm.estimates.align import align, recode
 
 _ORDER = ("estimate", "se", "lower", "upper", "median", "cv", "n", "N", "sampled")
-_SHOWN = ("Describes", "Line", "Predictor", "Linked", "Failed refits", "Benchmarked", "Misfit")
+_SHOWN = (
+    "Category",
+    "Describes",
+    "Line",
+    "Predictor",
+    "Linked",
+    "Failed refits",
+    "Benchmarked",
+    "Misfit",
+)
 _PLURALS = {
     "mean": "Means",
     "total": "Totals",

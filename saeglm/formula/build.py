@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.families import Family, resolve_family
+from saeglm.core.families.categorical import Categorical
 from saeglm.core.families.gaussian import GroupVariance
+from saeglm.core.families.ordinal import Ordinal
 from saeglm.core.problem import Problem
 from saeglm.errors import InputError, check_choice, listing
 from saeglm.formula.basis import orthonormalise
+from saeglm.formula.categories import learn_categories, read_counts
 from saeglm.formula.checks import check_levels
 from saeglm.formula.design import Design
 from saeglm.formula.effects import lay_out, slope_encoders
@@ -72,7 +75,8 @@ def build_design(
     encoder = Encoder(parsed.fixed, offsets, available, context)
     slopes = slope_encoders(parsed.summands, available, context)
     of_slopes = [expression for each in slopes.values() for expression in each.expressions]
-    outcome = Expression(parsed.response[0], available, context)
+    parts = parsed.response if isinstance(family, Categorical) else parsed.response[:1]
+    outcome, *further = (Expression(text, available, context) for text in parts)
     trials_text = f"Q({trials!r})" if trials else parsed.trials
     total = Expression(trials_text, available, context) if trials_text else None
     used = [*outcome.columns, *(total.columns if total else []), *encoder.columns]
@@ -84,15 +88,26 @@ def build_design(
     kept = data.copy() if keep.all() else data[keep].copy()
     check_uses([outcome, *([total] if total else []), *encoder.expressions, *of_slopes], kept)
     sizes = read_trials(total, kept) if total else None
-    y, success = read_outcome(read_expression(outcome, kept), sizes, family)
+    counts, name = None, "category" if further else parsed.response[0]
+    if isinstance(family, Categorical):
+        family = learn_categories(family, [outcome, *further], kept)
+        counts = read_counts(family.categories, [outcome, *further], kept)
+        y, success = counts @ np.arange(counts.shape[1]), None
+    else:
+        y, success = read_outcome(read_expression(outcome, kept), sizes, family)
+    response = describe_response(name, family, success, y, kept[outcome.columns])
     is_coded = outcome.bare is not None and success is None and is_labelled(kept[outcome.bare])
+    is_coded &= not isinstance(family, Categorical) or family.is_ordered
     for name in filter(None, [is_coded and outcome.bare, exposure, *weighting]):
         warn_of_flags(kept[name])
     sizes = np.ones(len(y)) if sizes is None else sizes
-    response = describe_response(parsed.response[0], family, success, y, kept[outcome.columns])
     check_varies(y, sizes, response.name, family)
 
     x, shift = encoder.learn(kept)
+    if isinstance(family, Ordinal) and encoder.names[:1] != ("Intercept",):
+        raise InputError(
+            "The cuts stand for the intercept, so take '0 +' or '- 1' out of the formula."
+        )
     _check_offset(shift, family)
     exposures = read_exposure(kept[exposure]) if exposure else None
     shift = shift if exposures is None else shift + np.log(exposures)
@@ -114,6 +129,7 @@ def build_design(
     first, *others = effects.chains
     contents = [y, sizes, shift, *weights.values(), *(chain.levels[-1] for chain in others)]
     contents += [values for chain in effects.chains for values in chain.covariates.T]
+    contents += [] if counts is None else list(counts.T)
     order = _canonical_order(first.levels[-1], x, contents)
     # Only after sorting, so that not even the rounding depends on the user's order.
     x, basis = orthonormalise(x[order], encoder.names)
@@ -128,6 +144,8 @@ def build_design(
         group_weight, row_weight = split_weights(given, effects.chains[at], order)
         terms = (*terms[:at], effects.chains[at].term(order, group_weight), *terms[at + 1 :])
     problem = Problem(family, y[order], sizes[order], shift[order], row_weight, x, basis, terms)
+    if counts is not None:
+        outcomes, problem = counts, replace(problem, counts=counts[order])
     response, problem = with_scale(transform, response, problem, final_weight)
     check_levels(problem)
     if scale_by is not None:
@@ -153,6 +171,7 @@ def build_design(
         model_columns=tuple(dict.fromkeys([*used, *weighting])),
         _trials=total,
         _outcome=outcome,
+        _further=tuple(further),
         timelines=effects.timelines,
         _slopes=tuple((c.names[0], each) for c in effects.chains for each in c.encoders),
     )
@@ -171,6 +190,13 @@ def _check_options(
         raise InputError(
             f"The formula {formula!r} names no areas. Add them after a bar, from the top down, "
             "as in 'y ~ age + sex | ward/household'."
+        )
+    if isinstance(family, Categorical) and trials:
+        raise InputError("For counts, give a column for each category, as in cbind(a, b, c) ~ ...")
+    if len(parsed.response) > 2 and not isinstance(family, Categorical):
+        raise InputError(
+            f"cbind takes two columns, cbind(successes, failures), in the {family.name} family. "
+            "For a column for each category, use family='ordinal' or family='multinomial'."
         )
     if trials and parsed.trials:
         raise InputError("Give the trials once: either cbind(successes, failures) or trials=.")

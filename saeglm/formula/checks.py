@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import expit
 
+from saeglm.core.families.ordinal import Ordinal
 from saeglm.core.priors import VariancePrior, tail_power
 from saeglm.core.problem import Problem
 from saeglm.core.terms.base import Grouping, Term
@@ -53,11 +54,28 @@ def check_unseparated(problem: Problem, names: Sequence[str], is_flat: np.ndarra
     span, trends = _flat_span(problem, is_flat), _trends(problem)
     if is_flat.any():
         _check_coefficients(problem, names, span, side)
+    if isinstance(problem.family, Ordinal) and span.shape[1] > 1:
+        _check_cuts(problem, span)
     if trends and _separating_direction(_orthonormal(_flat(problem, span)), side) is not None:
         raise ModelError(
             f"Separation: the linear trend in {listing(trends)} predicts the outcome perfectly in "
             "some rows, as when all the events are at the first or the last time, so its estimate "
             "would be infinite. Use rw1() or ar1(), which have no free trend."
+        )
+
+
+def _check_cuts(problem: Problem, span: np.ndarray) -> None:
+    """As a binary outcome at each cut: a row lies below its category's upper one, and so on."""
+    assert problem.counts is not None
+    below, above = problem.counts[:, :-1].nonzero(), problem.counts[:, 1:].nonzero()
+    row, cut = np.hstack([below, above])
+    x = np.column_stack([problem.x[row] @ span, np.eye(cut.max() + 1)[cut, 1:]])
+    side = np.repeat([-1.0, 1.0], [len(below[0]), len(above[0])])
+    if _separating_direction(_orthonormal(x), side) is not None:
+        raise ModelError(
+            "Separation: the covariates put the rows in the order of their categories, so the "
+            "estimates would be infinite. Drop any covariate from which the outcome was made, or "
+            "use a Bayesian method with coef_prior=priors.Normal(0, 2.5)."
         )
 
 
@@ -115,7 +133,8 @@ def check_proper(
         counted = grouping.reach[_informative_groups(problem, grouping)]
         groups = counted.sum() if weighted else len(counted)
         rising = [(each, max(tail_power(own) + 1, 0)) for each, own in levels]
-        needed = 1 + tail_power(prior)
+        # The gaps between an ordinal model's cuts are flat, and can grow with the sd.
+        needed = 1 + tail_power(prior) + sum(each.kind == "gap" for each in problem.parameters)
         needed += sum(
             power
             for each, power in rising
@@ -245,6 +264,9 @@ def _check_grouping(
 def _informative_groups(problem: Problem, grouping: Grouping) -> np.ndarray:
     """Flags the groups whose likelihood falls as their effect goes to either infinity."""
     counts = np.not_equal(grouping.values, 0)
+    if problem.counts is not None:
+        held = [np.bincount(grouping.rows, own * counts, grouping.size) for own in problem.counts.T]
+        return np.count_nonzero(held, axis=0) > 1
     total, trials = (
         np.bincount(grouping.rows, values * counts, grouping.size)
         for values in (problem.y, problem.trials)

@@ -14,6 +14,7 @@ from saeglm.core.path import Path
 from saeglm.core.priors import VariancePrior
 from saeglm.core.problem import Problem
 from saeglm.errors import InputTypeError, ModelError
+from saeglm.formula.categories import read_counts
 from saeglm.formula.checks import check_proper, check_unseparated
 from saeglm.formula.encoding import Encoder
 from saeglm.formula.expressions import Expression
@@ -56,7 +57,7 @@ class Design:
     Attributes
     ----------
     outcomes : (n,) float
-        The problem's `y` before any transform.
+        The problem's `y` before any transform; or its `counts`, if it has them.
     data, dropped : DataFrame
         The rows in the fit and those left out, with all their columns, in the user's order.
     kept : (n,) int
@@ -103,6 +104,7 @@ class Design:
     _slopes: tuple[tuple[str, Encoder], ...] = ()
     presumes_drawn: bool = False
     path: Path | None = None
+    _further: tuple[Expression, ...] = ()
 
     @property
     def coef_names(self) -> tuple[str, ...]:
@@ -168,7 +170,7 @@ class Design:
     def expressions(self) -> list[Expression]:
         """Everything that the formula evaluates."""
         encoded = [expression for each in self._encoders for expression in each.expressions]
-        return [self._outcome, *encoded, *filter(None, [self._trials])]
+        return [self._outcome, *self._further, *encoded, *filter(None, [self._trials])]
 
     @property
     def context(self) -> dict[str, Any]:
@@ -214,8 +216,12 @@ class Design:
             return numeric_column(frame[self.response.outcome], allow_missing=True)
         needed = list(dict.fromkeys([*self._outcome.columns, *self.trials_columns]))
         known = ~np.any([is_missing(frame[name]) for name in needed], axis=0)
-        y, family = np.full(len(frame), np.nan), self.problem.family
-        if known.any():
+        y, family = np.full((len(frame), *self.outcomes.shape[1:]), np.nan), self.problem.family
+        if known.any() and family.categories:
+            y[known] = read_counts(family.categories, [self._outcome, *self._further], frame[known])
+            # The model has no category for some, and so they are predicted.
+            y[np.flatnonzero(known)[y[known].sum(axis=1) < self.read_trials(frame[known])]] = np.nan
+        elif known.any():
             # Beside the fitted rows, the values are read exactly as those were.
             both = pd.concat([self.data[needed], frame.loc[known, needed]], ignore_index=True)
             values = read_expression(self._outcome, both)

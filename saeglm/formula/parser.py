@@ -56,7 +56,7 @@ class ParsedFormula:
     Attributes
     ----------
     response : tuple of str
-        One expression, or the successes and failures of ``cbind``.
+        One expression, or the columns of ``cbind``.
     fixed : str
         The fixed terms, for `read_terms`.
     offsets : tuple of str
@@ -85,6 +85,8 @@ class ParsedFormula:
         """The expression for the trials of a ``cbind`` response."""
         if len(self.response) == 1:
             return None
+        if len(self.response) > 2:
+            return " + ".join(f"({each})" for each in self.response)
         successes, failures = self.response
         *total, last = split(failures, "-")
         # A census has the total of cbind(cases, total - cases), but not the cases.
@@ -170,15 +172,15 @@ def _read_response(text: str) -> tuple[str, ...]:
     if inside is None:
         if len(split(text, "+")) > 1:
             raise InputError(
-                f"A model has one outcome, not {text!r}; multinomial outcomes are not supported "
-                f"yet. For a sum, write I({text}); for counts, cbind(successes, failures)."
+                f"A model has one outcome, not {text!r}. For a sum, write I({text}); for counts, "
+                "cbind(successes, failures) or a column for each category, cbind(a, b, c)."
             )
         return (text,)
     parts = split(inside, ",")
-    if len(parts) != 2 or not all(parts):
+    if len(parts) < 2 or not all(parts):
         raise InputError(
-            f"cbind takes two columns, cbind(successes, failures), not {text!r}. Multinomial "
-            "outcomes are not supported yet."
+            f"cbind takes two columns, cbind(successes, failures), or one for each category, not "
+            f"{text!r}."
         )
     return tuple(parts)
 

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from saeglm.core.families.ordinal import Ordinal
 from saeglm.core.priors import Normal, Priors, VariancePrior
 from saeglm.core.problem import Problem
 from saeglm.errors import InputError, InputTypeError, suggestion
@@ -55,6 +56,10 @@ def resolve_priors(design: Specification, prior: Any = None, coef_prior: object 
     default = problem.family.effect_prior
     variances = tuple(prior.get(each.key, each.prior or default) for each in sds)
     mean, precision = coef_priors(coef_prior, design.encoder)
+    if isinstance(problem.family, Ordinal):
+        if isinstance(coef_prior, Mapping) and "Intercept" in coef_prior:
+            raise InputError("An ordinal model has no 'Intercept', and its cuts have a flat prior.")
+        precision[0] = 0
     design.check_priors(variances, precision == 0)
     basis, count = problem.joint.basis, problem.predictors
     weighted = basis.T * np.tile(precision, count)

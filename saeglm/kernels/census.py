@@ -16,6 +16,8 @@ from saeglm.kernels.links import CLOGLOG, GAUSSIAN, LOGIT, POISSON, inverse_link
 from saeglm.kernels.random import mirrored_normals
 
 LOGNORMAL, SQUARE = GAUSSIAN + 1, GAUSSIAN + 2
+# The chance that a logistic variable is within h of the predictor. Its `residual` is exp(h).
+BAND = -1
 
 # The rows of `spreads`: the variance of the hidden effects; the residual variance; the factors by
 # which the second and third results of `unit_moments` become variances; and 0 in padding, else 1.
@@ -73,7 +75,9 @@ def add_rows(
                 for column in range(len(coef)):
                     eta += x[row, column] * load(coef, (column, draw))
                 if len(nodes):
-                    value, within, between = _mixed_moments(curve, eta, nodes, node_weight, draw)
+                    value, within, between = _mixed_moments(
+                        curve, eta, load(spreads, (RESIDUAL, draw)), nodes, node_weight, draw
+                    )
                 else:
                     value, within, between = unit_moments(
                         curve, eta, load(spreads, (HIDDEN, draw)), load(spreads, (RESIDUAL, draw))
@@ -102,6 +106,10 @@ def unit_moments(
     curve: int, eta: Lanes, hidden: Lanes, residual: Lanes
 ) -> tuple[Lanes, Lanes, Lanes]:
     """One unit's mean, and its variance within and between hidden groups, each up to a factor."""
+    if curve == BAND:
+        sinh, cosh, wave = _band(eta, residual)
+        chance = sinh / (cosh + wave)
+        return chance, chance * (1.0 - chance), spread(0.0)
     if curve <= CLOGLOG:
         chance = inverse_link(curve, eta)
         return chance, chance * (1.0 - chance), spread(0.0)
@@ -116,7 +124,7 @@ def unit_moments(
 
 @inline
 def _mixed_moments(
-    curve: int, eta: Lanes, nodes: np.ndarray, weight: np.ndarray, draw: int
+    curve: int, eta: Lanes, residual: Lanes, nodes: np.ndarray, weight: np.ndarray, draw: int
 ) -> tuple[Lanes, Lanes, Lanes]:
     """`unit_moments` of a trial over hidden effects, by a rule whose nodes come in pairs, +-t.
 
@@ -132,12 +140,27 @@ def _mixed_moments(
             pair = (2.0 + middle) * product
             first += weight[node] * pair
             second += weight[node] * (pair * pair - 2.0 * product)
+    elif curve == BAND:
+        sinh, cosh, wave = _band(eta, residual)
+        for node in range(len(nodes)):
+            own = load(nodes, (node, draw))
+            product = sinh / (sinh * sinh + wave * wave + own * (own + cosh * wave))
+            pair = (2.0 * cosh + wave * own) * product
+            first += weight[node] * pair
+            second += weight[node] * (pair * pair - 2.0 * sinh * product)
     else:
         for node in range(len(nodes)):
             pair, squares = _pair(curve, eta, load(nodes, (node, draw)))
             first += weight[node] * pair
             second += weight[node] * squares
     return first, maximum(first - second, 0.0), maximum(second - first * first, 0.0)
+
+
+@inline
+def _band(eta: Lanes, residual: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Twice sinh(h), cosh(h) and cosh(eta)."""
+    odds = exp(minimum(maximum(eta, -eta), LARGEST_EXPONENT))
+    return residual - 1.0 / residual, residual + 1.0 / residual, odds + 1.0 / odds
 
 
 @helper

@@ -177,7 +177,7 @@ def contribution(
                 else "Give the survey that column, complete and coded as the population's is."
             )
         )
-    members, unknown = people.members(size), np.isnan(people.y)
+    members, unknown = people.members(size), np.isnan(people.y.reshape(len(people.y), -1)[:, 0])
     amount = members * people.trials * people.exposure
     figures = {OBSERVED: amount * ~unknown, PREDICTED: amount * unknown}
     domains, domain = Domains.of_rows(placed.identity, placed.keys, figures)

@@ -89,48 +89,60 @@ class Aggregator:
 
     def __call__(self, draws: Draws, stream: int = 0, integrate: bool = False) -> DomainDraws:
         effect_key, noise_key = np.random.default_rng([self._seed, stream]).integers(2**63, size=2)
-        design, sizes = self._population.layout.design, self._population.group_sizes
-        simulator = Simulator.of(design.problem, design.curve, draws, sizes, integrate)
-        simulator = replace(simulator, key=int(effect_key), indicator=self._indicator)
-        sums = self._population.sums(simulator)
+        design, count = self._population.layout.design, len(draws.coef)
+        sums = self._sums(draws, int(effect_key), integrate)
         assert sums.domains is not None
         if not hasattr(self, "rows"):
             self.rows = sorted_rows(sums.domains)
         order = sums.domains.find(self.rows.identity)
-        figures, used = sums.domains.figures[order], slice(simulator.count)
+        figures, used = sums.domains.figures[order], slice(count)
         # Each table is let go as soon as it is copied, to keep the peak of memory low.
         tables = [sums.tables.pop(0)[order, used] for _ in range(len(sums.tables))]
-        size = figures[:, [PREDICTED]] if sums.size is None else sums.size[order, used]
+        size = sums.predicted[order, used]
         del sums
-        if simulator.count > self._most_draws and (size != size[:, :1]).any():
+        if count > self._most_draws and (size != size[:, :1]).any():
             # N must come from the same draws as the estimate, or means would not add up with it.
             whole = size.mean(axis=1) + figures[:, OBSERVED]
             self.rows = replace(self.rows, size=whole, varies=True)
-            self._most_draws = simulator.count
+            self._most_draws = count
 
         keys = combine(self.rows.identity, int(noise_key))
         people = self._population.observed.at(self.rows.identity)
         # The first two tables give their room to the draws.
-        room = [*tables[:2], *(np.empty_like(tables[0]) for _ in range(3 - len(tables[:2])))]
-        result = DomainDraws(room[0], room[1], room[2], np.empty(len(order)))
+        rooms = tables[:2] if self.parts == 1 else []
+        rooms += [np.empty((self.parts * len(order), count)) for _ in range(3 - len(rooms))]
+        result = DomainDraws(rooms[0], rooms[1], rooms[2], np.empty(len(rooms[0])))
 
         def finish(block: slice) -> None:
             predicted, whole = size[block], size[block] + figures[block, [OBSERVED]]
             shift = design.response.undone.shift * predicted
-            domains = _Block(
+            domains = Block(
                 whole, shift, predicted, keys[block], design.curve.noise, people.within(block)
             )
-            part = self._indicator.finish([table[block] for table in tables], domains)
-            for name, values in vars(part).items():
-                getattr(result, name)[block] = values
+            for at, part in enumerate(self._finish([table[block] for table in tables], domains)):
+                for name, values in vars(part).items():
+                    getattr(result, name)[at * len(order) :][: len(order)][block] = values
 
         # In blocks small enough to stay in the processor's cache.
-        run_tasks(finish, row_blocks((len(order), 8 * simulator.count)))
+        run_tasks(finish, row_blocks((len(order), 8 * count)))
         return result
+
+    @property
+    def parts(self) -> int:
+        """How many figures each domain has."""
+        return 1
+
+    def _sums(self, draws: Draws, key: int, integrate: bool) -> Sums:
+        design, sizes = self._population.layout.design, self._population.group_sizes
+        simulator = Simulator.of(design.problem, design.curve, draws, sizes, integrate)
+        return self._population.sums(replace(simulator, key=key, indicator=self._indicator))
+
+    def _finish(self, tables: list[np.ndarray], domains: Block) -> list[DomainDraws]:
+        return [self._indicator.finish(tables, domains)]
 
 
 @dataclass(frozen=True, eq=False)
-class _Block:
+class Block:
     """Some domains, as an indicator's `Finished`."""
 
     size: np.ndarray

@@ -27,6 +27,7 @@ from saeglm.engines.registry import derived_seed, record_draws
 from saeglm.engines.schedule import check_count
 from saeglm.errors import ApproximationWarning, DataWarning, InputError, check_alpha, warn
 from saeglm.estimates.sets import EstimateSet
+from saeglm.estimates.shares import CategoryEstimates
 from saeglm.estimates.table import AreaEstimates
 from saeglm.formula.design import Design
 from saeglm.kernels.blas import single_threaded_blas
@@ -44,6 +45,7 @@ from saeglm.prediction.readers.moments import MomentsPopulation
 from saeglm.prediction.readers.sizes import SizesPopulation
 from saeglm.prediction.readers.survey_rows import SurveyPopulation
 from saeglm.prediction.residual_scales import require_scale_groups
+from saeglm.prediction.shares import Shares
 from saeglm.survey.domains import direct_columns, domain_estimates, known_errors
 from saeglm.survey.linearisation import Sampling
 from saeglm.survey.statistics import Outcome, Ratio
@@ -82,6 +84,7 @@ def estimate(
     _check_options(record, interval, replicates, seed, draws)
     binned = binned_targets(targets, design, population)
     plain = [each for each in targets if isinstance(each, Indicator) and each not in binned]
+    categories = problem.family.categories
     own_seed = fit_seed if seed is None else int(seed)
 
     def summarised(predict: Any, own: list[Any]) -> list[DomainSummary]:
@@ -111,12 +114,25 @@ def estimate(
         if not all(map(is_smooth, binned)) and isinstance(population, Census) and population.size:
             traits.append(population.size)
         source = open_population(
-            design, population, by, linked, progress, stack, passes > 1, tuple(traits)
+            design,
+            population,
+            by,
+            linked,
+            progress,
+            stack,
+            passes > 1 or bool(categories),
+            tuple(traits),
         )
         require_scale_groups(source.layout)
+        if categories and design.response.name in source.layout.keys:
+            raise InputError(
+                f"Leave {design.response.name!r} out of by=: the table is by it anyway."
+            )
         summaries = {}
         for each in plain:
-            predict = Aggregator(source, each, derived_seed(own_seed, 1))
+            predict = (Shares if categories else Aggregator)(
+                source, each, derived_seed(own_seed, 1)
+            )
             summaries[each.key], rows = summarised(predict, [each])[0], predict.rows
         if binned:
             together = OutcomePredictor(source, binned, record, derived_seed(own_seed, 1))
@@ -147,10 +163,19 @@ def estimate(
         **({} if seed is None else {"Seed of the estimates": own_seed}),
         **({"Misfit": misfit()} if misfit() else {}),
     }
-    tables = {
-        each.key: _table(source, rows, each, summaries[each.key], sampling, details, alpha)
-        for each in targets
-    }
+    tables: dict[str, AreaEstimates] = {}
+    for each in targets:
+        outcomes = np.atleast_2d(design.outcomes.T)
+        parts = [
+            _table(source, rows, each, summary, y, sampling, details, alpha)
+            for y, summary in zip(
+                outcomes, summaries.pop(each.key).split(len(outcomes)), strict=True
+            )
+        ]
+        tables[each.key] = parts[0]
+        if categories:
+            by_category = dict(zip(categories, parts, strict=True))
+            tables[each.key] = CategoryEstimates(by_category, design.response.name)
     return EstimateSet(tables) if is_list(target) else tables[targets[0].key]
 
 
@@ -159,6 +184,7 @@ def _table(
     rows: Rows,
     target: Target,
     summary: DomainSummary,
+    y: np.ndarray,
     sampling: Sampling | None,
     details: dict[str, Any],
     alpha: float,
@@ -166,7 +192,7 @@ def _table(
     columns = {
         name: getattr(summary, name) for name in ("estimate", "se", "lower", "upper", "median")
     }
-    columns |= {"N": _tidy(rows.size)} | _survey_columns(source, rows, target, sampling)
+    columns |= {"N": _tidy(rows.size)} | _survey_columns(source, rows, target, y, sampling)
     bounds = bounds_of(target, source.layout.design)
     if target.key == "total" and rows.varies:
         bounds = bounds[0], np.inf
@@ -269,7 +295,7 @@ def _blanked(
 
 
 def _survey_columns(
-    source: Population, rows: Rows, indicator: Target, sampling: Sampling | None
+    source: Population, rows: Rows, indicator: Target, y: np.ndarray, sampling: Sampling | None
 ) -> dict[str, Any]:
     """n, sampled, and where the survey gives them, the direct estimates."""
     layout, count = source.layout, len(rows.size)
@@ -301,7 +327,7 @@ def _survey_columns(
         weight = np.ones(len(domain)) if design.survey_weight is None else design.survey_weight
         below = layout.survey_groups[max(layout.key_depth, 1) :]
         sampling = Sampling.simple(weight, below[0] if len(below) else None)
-    outcome = Outcome(design.outcomes, members, domain, count)
+    outcome = Outcome(y, members, domain, count)
     if isinstance(indicator, Measure):
         line = [numeric_column(design.data[c], allow_missing=True)[design.order] for c in lines]
         return columns | direct_columns(indicator, sampling, outcome, *line)

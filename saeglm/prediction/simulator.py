@@ -20,7 +20,7 @@ from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.links import GAUSSIAN
 from saeglm.kernels.threads import row_blocks, run_tasks
 from saeglm.population.bins import Binning, Gathered
-from saeglm.population.cells import Cells, Domains, Unsorted, make_cells
+from saeglm.population.cells import PREDICTED, Cells, Domains, Unsorted, make_cells
 from saeglm.population.linking import Places, combine, distinct
 from saeglm.prediction.related_effects import Part, Related, known_part, related_of
 from saeglm.prediction.residual_scales import Scales
@@ -54,6 +54,12 @@ class Sums:
     def __sizeof__(self) -> int:
         """Dask goes by this when it spills results, and when it chooses which to move."""
         return sum(table.nbytes for table in self.tables) + self.gathered.nbytes
+
+    @property
+    def predicted(self) -> np.ndarray:
+        """(K, 1), or `size`."""
+        assert self.domains is not None
+        return self.domains.figures[:, [PREDICTED]] if self.size is None else self.size
 
     def include(self, domains: Domains) -> np.ndarray:
         """Add the figures of `domains`, make room for the new ones, and give the rows of all."""

@@ -85,7 +85,8 @@ class SAEGLMMResults(Results, HasDesign):
     def fittedvalues(self) -> pd.Series:
         """Each fitted row's mean, with its groups' effects: per trial, and times any exposure.
 
-        A transformed outcome's is on the model's scale.
+        A transformed outcome's is on the model's scale. A categorical one has a DataFrame, with
+        the probability of each category.
         """
         return self._fittedvalues.copy()
 
@@ -93,9 +94,9 @@ class SAEGLMMResults(Results, HasDesign):
     def resid(self) -> pd.Series:
         """The response, per trial, less `fittedvalues`."""
         problem = self._design.problem
-        observed = np.empty_like(problem.y)
-        observed[self._design.order] = problem.y / np.maximum(problem.trials, 1)
-        return observed - self._fittedvalues
+        y = problem.y if problem.counts is None else problem.counts
+        observed = (y.T / np.maximum(problem.trials, 1)).T
+        return observed[np.argsort(self._design.order)] - self._fittedvalues
 
     def predict(self, exog: Any = None, linked: Linked = None) -> pd.Series:
         """The mean of each row, on the scale of `fittedvalues`.
@@ -155,6 +156,8 @@ class SAEGLMMResults(Results, HasDesign):
         Returns
         -------
         AreaEstimates, or an EstimateSet of them if `target` is a list
+            A categorical outcome has each category's share, or total. The outcome is then the
+            index's last level, and ``.category(label)`` gives the table of one.
 
         Warns
         -----

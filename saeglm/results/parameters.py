@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from saeglm.core.families.ordinal import Ordinal
 from saeglm.core.path import Path
 from saeglm.core.priors import Parameter
 from saeglm.core.problem import Problem
@@ -53,6 +54,13 @@ class Parameters:
         if path := getattr(fit.design, "path", None):
             names = names[0], [*names[1], PARAMETERS[path.tunable.name]]
             record = _with_transform(fit.design.problem, record, path)
+        if isinstance(family := fit.design.problem.family, Ordinal):
+            ends = zip(family.categories, family.categories[1:], strict=False)
+            own = [each for each in names[1] if each.kind != "gap"]
+            names = names[0][1:], [*own, *(Parameter(f"{a}|{b}", kind="cut") for a, b in ends)]
+            theta, gaps = np.split(record.theta, [len(own)], axis=-1)
+            cuts = family.cuts(gaps) - record.coef @ basis[:1].T
+            record, basis = replace(record, theta=np.concatenate([theta, cuts], -1)), basis[1:]
         coef, theta = record.coef @ basis.T, record.theta
         if isinstance(record, PointRecord):
             return cls(*names, coef, basis @ record.coef_cov @ basis.T, theta, theta**2)
@@ -61,7 +69,7 @@ class Parameters:
             mean, cov = grid.coef_moments()
             sd, variance = (np.array([grid.mass @ grid.variance**power]) for power in (0.5, 1))
             return cls(*names, basis @ mean, basis @ cov @ basis.T, sd, variance, draws, record.ess)
-        pooled = coef.reshape(-1, len(basis))
+        pooled = np.vstack(coef)
         mean = pooled.mean(axis=0)
         cov = (pooled - mean).T @ (pooled - mean) / max(len(pooled) - 1, 1)
         moments = theta.mean(axis=(0, 1)), (theta**2).mean(axis=(0, 1))

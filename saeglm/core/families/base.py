@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class Family(ABC):
     is_normal: ClassVar[bool] = False
     size: ClassVar[str | None] = None
     telling: ClassVar[str] = ""
+    categories: ClassVar[tuple[Any, ...]] = ()
 
     @property
     def curve(self) -> Curve:
@@ -83,6 +84,15 @@ class Family(ABC):
         """-1 where `y` is the least that it can be, 1 where it is the most, and 0 between."""
         low, high = self.curve.bounds
         return np.where(y <= low, -1.0, y / np.maximum(trials, 1) >= high)
+
+    def scoring(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's expected information about its linear predictor `eta`, and its score."""
+        mean, slope = self.mean(eta), self.slope(eta)
+        variance = self.variance(mean, theta)
+        ratio = np.divide(slope, variance, out=np.zeros_like(slope), where=variance > 0)
+        return trials * slope * ratio, (y - trials * mean) * ratio
 
     @abstractmethod
     def start(self, y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:

@@ -7,26 +7,28 @@ import numpy as np
 from scipy import special
 
 from saeglm.core.curves import Chance
+from saeglm.core.families.categorical import Categorical
 from saeglm.core.families.shaped import Shaped
 from saeglm.core.priors import FlatSD, Parameter
 
+# The chance of a category that is neither the first nor the last.
+BAND = Chance(-1, "successes", spacing=1.3, takes_odds=True)
+
 
 @dataclass(frozen=True)
-class Ordinal(Shaped):
-    """`y` is a category's position. `counts` are those of the `categories` in the survey.
+class Ordinal(Categorical, Shaped):
+    """The engine's `y` is a category's position. `scoring` and `deviance` take `Problem.counts`.
 
     Internally there is an intercept, and the parameters are the gaps between the cuts. Those are
     placed so that widening a gap hardly moves the best intercept, which lets the chains mix.
     """
 
-    categories: tuple[str, ...] = ()
-    counts: tuple[float, ...] = ()
-    name, kernel = "ordinal", 8
+    name, kernel, is_ordered = "ordinal", 8, True
     curves: ClassVar = {"logit": Chance(0, "successes", spacing=1.3, takes_odds=True)}
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
-        return tuple(Parameter(each, FlatSD(), "gap") for each in self.categories[1:-1])
+        return tuple(Parameter(str(each), FlatSD(), "gap") for each in self.categories[1:-1])
 
     @property
     def fixed(self) -> np.ndarray:
@@ -61,12 +63,14 @@ class Ordinal(Shaped):
         return level + offset - offset.mean()
 
     def chances(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """(..., categories): the probability of each."""
         return np.diff(special.expit(self.cuts(theta) - eta[..., None]), prepend=0, append=1)
 
-    def variance(self, mean: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        chances, position = self.chances(special.logit(mean), theta), np.arange(len(self.counts))
-        return chances @ position**2 - (chances @ position) ** 2
+    def scoring(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        chances = self.chances(eta, theta)
+        scores = 2 * chances.cumsum(axis=1) - chances - 1
+        return trials * (chances * scores**2).sum(axis=1), (y * scores).sum(axis=1)
 
     def log_constant(self, y: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return np.zeros_like(y)
@@ -74,13 +78,7 @@ class Ordinal(Shaped):
     def deviance(
         self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:
-        own = self.chances(eta, theta)[np.arange(len(y)), y.astype(int)]
-        return -2 * np.log(np.maximum(own, np.finfo(float).tiny))
-
-    def simulate(
-        self, rng: np.random.Generator, eta: np.ndarray, trials: np.ndarray, theta: np.ndarray
-    ) -> np.ndarray:
-        return (rng.logistic(eta)[..., None] > self.cuts(theta)).sum(axis=-1).astype(float)
+        return -2 * (y * np.log(self.chances(eta, theta).clip(np.finfo(float).tiny))).sum(axis=1)
 
     @property
     def _below(self) -> np.ndarray:

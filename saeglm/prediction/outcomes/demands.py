@@ -32,6 +32,10 @@ def line_columns(targets: Sequence[Target]) -> list[str]:
 def binned_targets(targets: Sequence[Target], design: Design, population: Any) -> list[Any]:
     """Those that come from the population's bins: all, unless sums alone will do."""
     measures = [target for target in targets if isinstance(target, Measure)]
+    if design.problem.family.categories and not all(isinstance(each, Sum) for each in targets):
+        raise InputError(
+            'A categorical outcome has two targets: "mean" for each category\'s share, and "total".'
+        )
     if design.has_curve and not measures:
         return []
     keys, family = listing(target.key for target in measures or targets), design.problem.family

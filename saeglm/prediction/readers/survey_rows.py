@@ -19,6 +19,7 @@ from saeglm.population.linking import Layout
 from saeglm.population.matching import Matcher, Seen, fitted_places, warn_of_islands
 from saeglm.population.reach import Linked, check_linked, identify, link
 from saeglm.population.respondents import Placement
+from saeglm.prediction.shares import bands
 from saeglm.prediction.simulator import Simulator, Sums
 from saeglm.tables.columns import require_columns
 
@@ -65,8 +66,8 @@ class SurveyPopulation:
 
 def predict_rows(
     design: Design, record: Record, data: Any = None, *, linked: Linked = None, fit_seed: int
-) -> pd.Series:
-    """Each row's mean per trial, on the scale of the formula's left side.
+) -> Any:
+    """Each row's mean per trial, on the scale of the formula's left side; or its chances.
 
     Surveyed groups have their effects, and new ones are integrated over. A Bayesian fit averages
     over its draws, and any other uses its estimates. Without `data`, the rows are the survey's.
@@ -92,11 +93,17 @@ def predict_rows(
     draws, sizes = record_draws(problem, record, fit_seed), np.ones(len(problem.groupings))
     simulator = Simulator.of(problem, problem.family.curve, draws, sizes, integrate=True)
     simulator = replace(simulator, scales=None)  # No residual sd moves a mean on this scale.
-    means, order = np.empty(len(frame)), np.argsort(places.top, kind="stable")
+    categories = problem.family.categories
+    each = bands(problem, simulator)[: len(categories)] if categories else [simulator]
+    means, order = np.empty((len(each), len(frame))), np.argsort(places.top, kind="stable")
     for start in range(0, len(order), _ROWS_AT_ONCE):
         rows = order[start : start + _ROWS_AT_ONCE]
-        own, tables = np.arange(len(rows)), np.zeros((2, len(rows), WIDTH))
+        own = np.arange(len(rows))
         cells = make_cells(x[rows], offset[rows], np.ones((3, len(rows))), places.take(rows), own)
-        simulator.add(cells, own, *tables)
-        means[position[rows]] = tables[0].sum(axis=1) / simulator.count
-    return pd.Series(means, frame.index, name=design.response.name)
+        for mean, one in zip(means, each, strict=True):
+            one.add(cells, own, *(tables := np.zeros((2, len(rows), WIDTH))))
+            mean[position[rows]] = tables[0].sum(axis=1) / simulator.count
+    if not categories:
+        return pd.Series(means[0], frame.index, name=design.response.name)
+    means[0] = 1 - means[0]
+    return pd.DataFrame(means.T, frame.index, pd.Index(categories, name=design.response.name))

@@ -29,7 +29,7 @@ class FittedRows:
     Attributes
     ----------
     y, trials, x, offset
-        As in `Problem`.
+        As in `Problem`, but `y` is a categorical outcome's `counts`.
     fixed : (n,) float
         The linear predictor without the chain's effects, but with the fitted ones of other terms.
     effect : (n,) float
@@ -75,7 +75,7 @@ class FittedRows:
             fixed = problem.predictor(coef, fitted) - effect
         return cls(
             family=problem.family,
-            y=problem.y,
+            y=problem.y if problem.counts is None else problem.counts,
             trials=problem.trials,
             x=problem.x,
             offset=problem.offset,
@@ -94,14 +94,12 @@ class FittedRows:
 
     def working(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's expected information about its linear predictor `eta`, and its score."""
-        mean, slope = self.family.mean(eta), self.family.slope(eta)
-        variance = self.family.variance(mean, self.theta)
-        ratio = np.divide(slope, variance, out=np.zeros_like(slope), where=variance > 0)
-        return self.trials * slope * ratio, (self.y - self.trials * mean) * ratio
+        return self.family.scoring(self.y, self.trials, eta, self.theta)
 
     def is_at_edge(self, group: np.ndarray) -> np.ndarray:
         """By group, whether it has no events, or only successes: then no effect fits it best."""
-        return self.family.edge(np.bincount(group, self.y), np.bincount(group, self.trials)) != 0
+        y = self.y if self.y.ndim == 1 else self.y @ np.arange(self.y.shape[1])
+        return self.family.edge(np.bincount(group, y), np.bincount(group, self.trials)) != 0
 
 
 def given_scales(design: Design, record: Record) -> tuple[Design, Record]:

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import special
 
 from saeglm.core.families import Family
+from saeglm.core.families.categorical import Categorical
 from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.problem import Problem
 from saeglm.core.terms.base import Grouping
@@ -31,6 +32,7 @@ from saeglm.tables.keys import column_names, number_keys
 _FEWEST_REPLICATES, _MOST_REPLICATES = 200, 1000
 _STORED_EFFECTS = 50_000_000
 _FLAG_BEYOND = 0.01
+_OF_CATEGORIES = ("mean", "sd of means", "dispersion")
 _STREAM = 0x707063  # Sets these random numbers apart from others that come from the fit's seed.
 
 
@@ -48,6 +50,7 @@ def predictive_check(
     last = problem.last_groupings
     chosen, effects = _effects(last, draws)
     x, y, offset = problem.x[order], problem.y[order], problem.offset[order]
+    y = y if problem.counts is None else problem.counts[order]
     leaves = [(g.rows[order], np.broadcast_to(g.values, order.shape)[order]) for _, g in last]
 
     rng = np.random.default_rng([seed, _STREAM])
@@ -59,13 +62,13 @@ def predictive_check(
         families, draws.coef[chosen], thetas, *effects, strict=True
     ):
         eta = x @ coef + offset + sum(e[at] * v for e, (at, v) in zip(own, leaves, strict=True))
-        mean = family.mean(eta)
-        variance = family.variance(mean, theta)
-        moments = survey.moments(mean, variance)
-        replicate = family.simulate(rng, eta, survey.trials, theta)
-        for found, outcomes in (observed, y), (replicated, replicate):
-            by_row = survey.row_statistics(outcomes, mean, variance)
-            found.append(by_row | survey.statistics(outcomes, moments))
+        both = np.array([y, family.simulate(rng, eta, survey.trials, theta)])
+        if isinstance(family, Categorical):
+            found = survey.by_category(both, family.chances(eta, theta))
+        else:
+            found = survey.compare(both, mean := family.mean(eta), family.variance(mean, theta))
+        observed.append(found[0])
+        replicated.append(found[1])
     table = check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
     top = design.groupings[0]
     return with_farthest_area(table, top, outliers) if top in partitions else table
@@ -80,6 +83,21 @@ class _Survey:
     size: np.ndarray
     weight: np.ndarray
     partitions: dict[str, np.ndarray]
+
+    def compare(self, sets: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> list[dict]:
+        """The statistics of each set of outcomes."""
+        moments = self.moments(mean, variance)
+        return [self.row_statistics(y, mean, variance) | self.statistics(y, moments) for y in sets]
+
+    def by_category(self, sets: np.ndarray, chances: np.ndarray) -> list[dict]:
+        """The main statistics of each category, taken as a binomial outcome."""
+        parts = zip(self.family.categories, np.moveaxis(sets, -1, 0), chances.T, strict=True)
+        found = {label: self.compare(y, mean, mean * (1 - mean)) for label, y, mean in parts}
+        keys = [key for key in next(iter(found.values()))[0] if key[1] in _OF_CATEGORIES]
+        return [
+            {(a, f"{b}: {label}"): own[at][a, b] for a, b in keys for label, own in found.items()}
+            for at in range(len(sets))
+        ]
 
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> list[tuple[np.ndarray, ...]]:
         """By partition: each cell's weighted size, and its weighted total's mean and variance."""

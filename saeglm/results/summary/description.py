@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from saeglm.core.families.categorical import Categorical
 from saeglm.core.priors import Priors
 from saeglm.core.tunable import PARAMETERS
 from saeglm.engines.records import PointRecord, Record
@@ -37,6 +38,9 @@ def describe(fit: Fit) -> Description:
     facts = {"Formula": design.formula, "Family": f"{family.name}, {family.link} link"}
     if design.response.success is not None:
         facts["Success"] = f"{design.response.name} is {design.response.success}"
+    if isinstance(family, Categorical):
+        counts = (f"{a} ({b:,.0f})" for a, b in zip(family.categories, family.counts, strict=True))
+        facts["Categories"] = (" < " if family.is_ordered else ", ").join(counts)
     if "transform" in options:
         facts["Transform"] = _transform(design)
     for name in ("trials", "exposure", "offset", "survey_weights", "scale_by"):

@@ -123,8 +123,8 @@ def weights_problem(fit: Fit) -> str | None:
 def _least_information(problem: Problem, record: PointRecord) -> tuple[float, Grouping]:
     """The grouping in whose typical group the Fisher information is least, after that amount."""
     eta = np.minimum(problem.predictor(record.coef, record.effect), 50)
-    variance = problem.family.variance(problem.family.mean(eta), problem.split(record.theta)[1])
-    by_row = problem.trials * problem.family.slope(eta) ** 2 / np.maximum(variance, 1e-12)
+    y = problem.y if problem.counts is None else problem.counts
+    by_row = problem.family.scoring(y, problem.trials, eta, problem.split(record.theta)[1])[0]
     last = [[g for g in term.groupings if not g.covariate][-1] for term in problem.terms]
     return min(((_typical(each, by_row), each) for each in last), key=lambda pair: pair[0])
 
