@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from saeglm.core.families.ordinal import Ordinal
 from saeglm.engines.registry import check_call, methods
 from saeglm.errors import DataWarning, InputError, InputTypeError, listing, suggestion, warn
 from saeglm.formula.build import build_design
@@ -216,7 +217,7 @@ class SAEGLMM:
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
-        return list(self._design.coef_names)
+        return list(self._design.coef_names[isinstance(self._design.problem.family, Ordinal) :])
 
     def __repr__(self) -> str:
         family = self._design.problem.family

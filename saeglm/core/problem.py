@@ -15,6 +15,7 @@ import numpy as np
 
 from saeglm.core.families import Family
 from saeglm.core.families.gaussian import Gaussian, GroupVariance
+from saeglm.core.families.ordinal import Ordinal
 from saeglm.core.priors import Parameter
 from saeglm.core.terms.base import Grouping, Term
 from saeglm.core.terms.nested import Nested, Tree
@@ -62,6 +63,13 @@ class Problem:
     @cached_property
     def joint(self) -> Problem:
         """The problem whose parameters and effects a record holds: those of all the predictors."""
+        if isinstance(self.family, Ordinal) and self.counts is not None and self.trials.max() > 1:
+            # Its kernels take one category a row, so each count becomes a row with that weight.
+            rows, y = self.counts.nonzero()
+            own = y.astype(float), np.ones(len(y)), self.offset[rows]
+            terms = tuple(term.take(rows) for term in self.terms)
+            weight = self.weight[rows] * self.counts[rows, y]
+            return Problem(self.family, *own, weight, self.x[rows], self.basis, terms)
         if isinstance(self, Joint) or self.family.prefixes == ("",):
             return self
         count = self.predictors

@@ -88,14 +88,14 @@ def build_design(
     kept = data.copy() if keep.all() else data[keep].copy()
     check_uses([outcome, *([total] if total else []), *encoder.expressions, *of_slopes], kept)
     sizes = read_trials(total, kept) if total else None
-    counts, name = None, "category" if further else parsed.response[0]
+    counts, title = None, "category" if further else parsed.response[0]
     if isinstance(family, Categorical):
         family = learn_categories(family, [outcome, *further], kept)
         counts = read_counts(family.categories, [outcome, *further], kept)
         y, success = counts @ np.arange(counts.shape[1]), None
     else:
         y, success = read_outcome(read_expression(outcome, kept), sizes, family)
-    response = describe_response(name, family, success, y, kept[outcome.columns])
+    response = describe_response(title, family, success, y, kept[outcome.columns])
     is_coded = outcome.bare is not None and success is None and is_labelled(kept[outcome.bare])
     is_coded &= not isinstance(family, Categorical) or family.is_ordered
     for name in filter(None, [is_coded and outcome.bare, exposure, *weighting]):

@@ -40,14 +40,11 @@ class Shares(Aggregator):
         # Approximate sums may miss the size by a little.
         mean = mean.clip(0) * (domains.predicted / mean.clip(0).sum(axis=0).clip(_TINY))
         counts = draw_counts(mean, variance, tails, domains.predicted, domains.keys)
-        people = domains.people._replace(y=domains.people.y.reshape(-1, self.parts))
-        return [
-            self._indicator.finish(
-                [mean[k], variance[k]],
-                _Drawn(**vars(domains) | {"people": people._replace(y=people.y[:, k])}, count=own),
-            )
-            for k, own in enumerate(counts)
-        ]
+        found, observed = [], domains.people.y.reshape(-1, self.parts).T
+        for count, y, *moments in zip(counts, observed, mean, variance, strict=True):
+            own: dict[str, Any] = vars(domains) | {"people": domains.people._replace(y=y)}
+            found.append(self._indicator.finish(moments, _Drawn(**own, count=count)))
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +121,8 @@ def _count_ordered(population: Population, draws: Draws, key: int, integrate: bo
         problem, problem.family.curve, draws, population.group_sizes, integrate
     )
     count, first = len(problem.family.categories), None
-    means, variances = [], []
+    means: list[np.ndarray] = []
+    variances = []
     for each in bands(problem, replace(simulator, key=key)):
         sums = population.sums(replace(each, group_sizes=population.group_sizes))
         first = first or sums

@@ -92,5 +92,8 @@ class Term(Protocol):
     def unseen(self, theta: np.ndarray) -> np.ndarray:
         """(D, groupings): the sd of the effect of a group that the survey lacks, in each draw."""
 
+    def take(self, rows: np.ndarray) -> Self:
+        """The same groups, with these of the rows."""
+
     def reweighted(self, weight: np.ndarray) -> Self:
         """The same term, with another survey weight for each of its groups."""

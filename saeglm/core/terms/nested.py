@@ -156,6 +156,9 @@ class Nested:
     def unseen(self, theta: np.ndarray) -> np.ndarray:
         return theta
 
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, tree=replace(self.tree, leaf=self.tree.leaf[rows]))
+
     def reweighted(self, weight: np.ndarray) -> Self:
         return replace(self, tree=replace(self.tree, weight=weight))
 

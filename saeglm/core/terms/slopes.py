@@ -38,6 +38,9 @@ class Slopes(Structure):
         left = " + ".join([str(int(self.has_intercept)), *self.names])
         return f"({left} {'|' if self.is_correlated else '||'} {name})"
 
+    def take(self, rows: np.ndarray) -> Slopes:
+        return replace(self, covariates=self.covariates[rows])
+
     @cached_property
     def _units(self) -> list[float]:
         """Those of a group's effects, of which the intercept is the first if there is one."""

@@ -49,6 +49,10 @@ class Structure(ABC):
         """(D, 1 + its own groupings): the sd of an effect that is related to no known one."""
         return theta[:, :1]
 
+    def take(self, rows: np.ndarray) -> Self:
+        """For these of the rows."""
+        return self
+
     @property
     def facts(self) -> Mapping[str, int]:
         """Counts for the summary."""
@@ -132,6 +136,9 @@ class Structured:
     def unseen(self, theta: np.ndarray) -> np.ndarray:
         own, lower = self.structure.unseen(theta), theta[:, theta.shape[1] - self.tree.depth + 1 :]
         return np.column_stack([own[:, :1], lower, own[:, 1:]])
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, tree=self._chain.take(rows).tree, structure=self.structure.take(rows))
 
     def reweighted(self, weight: np.ndarray) -> Self:
         return replace(self, tree=self._chain.reweighted(weight[: self._chain.size]).tree)
