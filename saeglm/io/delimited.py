@@ -110,7 +110,7 @@ class DelimitedFile:
     def _last_rows(self, chunk: pd.DataFrame) -> list[list[str]]:
         tail = chunk.tail(headers.LAST_ROWS).to_numpy(object)
         tail = np.where(pd.isna(tail), "", tail)
-        rows = ([c if isinstance(c, str | bytes) else str(c) for c in row] for row in tail.tolist())
+        rows = ([c.decode("latin-1") if isinstance(c, bytes) else str(c) for c in r] for r in tail)
         return [[self._text.glance(first), *rest] for first, *rest in rows]
 
     def _cell_reader(self, rows: int | None) -> CellReader:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from saeglm.kernels.linking import Compiler, register_helper
+from saeglm.kernels.linking import Compiler, UnrollingCompiler, register_helper
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -37,6 +37,11 @@ def bare_kernel(function: _Function) -> _Function:
     return _compile(function, _nrt=False, **_OPTIONS)
 
 
+def scalar_kernel(function: _Function) -> _Function:
+    """A `bare_kernel` whose inner loops are not on lanes, and so are worth unrolling."""
+    return _compile(function, _nrt=False, pipeline_class=UnrollingCompiler, **_OPTIONS)
+
+
 def helper(function: _Function) -> _Function:
     """Mark a function that only kernels call. It cannot allocate, and counts no references."""
     register_helper(function, forceinline=False, _nrt=False, **_OPTIONS)
@@ -53,7 +58,7 @@ def _compile(function: _Function, **options: Any) -> _Function:
     # numba's cache notices an edit to the function's own file only. Its file names come from the
     # qualified name, so a digest there covers the helpers that the function takes from others.
     function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
-    options |= {"nogil": True, "pipeline_class": Compiler}
+    options = {"nogil": True, "pipeline_class": Compiler} | options
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder can be written to, so each process compiles for itself.

@@ -9,7 +9,7 @@ import numpy as np
 
 from saeglm.kernels.cholesky import Pattern, backward, factorise, forward, tie
 from saeglm.kernels.elementary import log
-from saeglm.kernels.jit import bare_kernel, helper
+from saeglm.kernels.jit import helper, scalar_kernel
 
 
 class System(NamedTuple):
@@ -35,7 +35,7 @@ class System(NamedTuple):
     pivot_power: np.ndarray
 
 
-@bare_kernel
+@scalar_kernel
 def integrate(
     pattern: Pattern,
     system: System,
@@ -79,14 +79,14 @@ def monomial(powers: np.ndarray, m: int, point: np.ndarray) -> float:
     return product
 
 
-@bare_kernel
+@scalar_kernel
 def whiten(pattern: Pattern, values: np.ndarray, vectors: np.ndarray) -> None:
     """Multiply each row by the inverse of L."""
     for i in range(len(vectors)):
         forward(pattern, values, vectors[i])
 
 
-@bare_kernel
+@scalar_kernel
 def colour(pattern: Pattern, values: np.ndarray, vectors: np.ndarray, is_noise: bool) -> None:
     """Multiply each row by the inverse of L'. Noise is first made to obey the constraints."""
     for i in range(len(vectors)):

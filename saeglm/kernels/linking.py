@@ -46,12 +46,11 @@ class _KernelLibrary(codegen.JITCodeLibrary):
 class _BareKernelLibrary(_KernelLibrary):
     """With no counts of references to prune, one round of optimisation does for numba's three."""
 
-    _optimize_functions = _HelperLibrary._optimize_functions
+    _optimize_functions, unrolls = _HelperLibrary._optimize_functions, False
 
     def _optimize(self) -> None:
         tuning = binding.create_pipeline_tuning_options(speed_level=3)
-        # Unrolling doubles the wait, and a step on lanes is several instructions wide already.
-        tuning.loop_unrolling, tuning.slp_vectorization = False, False
+        tuning.loop_unrolling, tuning.slp_vectorization = self.unrolls, False
         builder = binding.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
 
@@ -68,6 +67,8 @@ class _SettledFlags(compiler.Flags):
 class Compiler(compiler.Compiler):
     """numba's pipeline, with the libraries above."""
 
+    unrolls = False  # It doubles LLVM's time, and a step on lanes is many instructions already.
+
     def define_pipelines(self) -> Any:
         """Where nothing can allocate, there are no array expressions to look for."""
         (passes,) = super().define_pipelines()
@@ -82,6 +83,7 @@ class Compiler(compiler.Compiler):
         kind = _HelperLibrary if state.flags.no_compile else kernel
         state.library = kind(state.targetctx.codegen(), function.__qualname__)
         state.library.enable_object_caching()
+        state.library.unrolls = self.unrolls
         state.flags = _SettledFlags(state.flags)
         gc.disable()
         try:
@@ -89,6 +91,12 @@ class Compiler(compiler.Compiler):
         finally:
             if was_collecting:
                 gc.enable()
+
+
+class UnrollingCompiler(Compiler):
+    """The pipeline for loops over single numbers."""
+
+    unrolls = True
 
 
 def register_helper(function: Callable[..., Any], **options: Any) -> None:

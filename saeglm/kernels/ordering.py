@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from saeglm.kernels.cholesky import PAIRS, SHORT, Pattern, factorise, invert
-from saeglm.kernels.jit import bare_kernel
+from saeglm.kernels.jit import scalar_kernel
 from saeglm.kernels.lanes import WIDTH
 
 _MOST_ENTRIES = 10**8
@@ -137,7 +137,7 @@ def _symbolic(
     return work[3, :-1], start, row
 
 
-@bare_kernel
+@scalar_kernel
 def _walk(
     indptr: np.ndarray, indices: np.ndarray, work: np.ndarray, cursor: np.ndarray, row: np.ndarray
 ) -> None:
@@ -196,12 +196,12 @@ def _pattern(start: np.ndarray, row: np.ndarray, keys: np.ndarray, is_tie: np.nd
     )
 
 
-@bare_kernel
+@scalar_kernel
 def _factorise(pattern: Pattern, values: np.ndarray, work: np.ndarray) -> bool:
     return factorise(pattern, values, work)
 
 
-@bare_kernel
+@scalar_kernel
 def _invert(
     pattern: Pattern, values: np.ndarray, middle: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:

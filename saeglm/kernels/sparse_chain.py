@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saeglm.kernels.cholesky import Pattern
-from saeglm.kernels.jit import bare_kernel, helper
+from saeglm.kernels.jit import helper, scalar_kernel
 from saeglm.kernels.lanes import WIDTH, load, store
 from saeglm.kernels.latent import System, integrate, monomial
 from saeglm.kernels.leaves import Leaves, integrate_leaves
@@ -112,7 +112,7 @@ class Scratch(NamedTuple):
     work: np.ndarray
 
 
-@bare_kernel
+@scalar_kernel
 def approximate(
     pattern: Pattern,
     system: System,
@@ -137,7 +137,7 @@ def approximate(
     return result + integrate(pattern, system, out.point, out.values, out.centre, work)
 
 
-@bare_kernel
+@scalar_kernel
 def advance(
     pattern: Pattern,
     system: System,
