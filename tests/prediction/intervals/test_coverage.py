@@ -20,9 +20,9 @@ def shared_refits(monkeypatch):
     monkeypatch.setattr(uncertainty, "bootstrap", lru_cache(1)(uncertainty.bootstrap))
 
 
-def judge(fit, rest, truth, replicates=None):
+def judge(fit, rest, truth, replicates=None, intervals=("naive", "bootstrap", None)):
     """Each interval's coverage and mean length over the areas."""
-    for interval in ("naive", "bootstrap", None):
+    for interval in intervals:
         refits = None if interval == "naive" else replicates
         table = fit.estimate(rest, interval=interval, replicates=refits).to_frame()
         yield {
@@ -39,15 +39,15 @@ def report(found, by="interval"):
     return table
 
 
-def hospital_replicate(seed):
+def hospital_replicate(seed, method="eb", **options):
     _, population = hospitals(seed)
     # The fit sees ages in whole years, which puts the 49,000 other patients into 1,640 cells.
     population = population.assign(age=population["age"].round())
     cells = population[~population["sampled"]].value_counts(["hospital", "female", "age"])
     rest = Census(cells.reset_index(), count="count", includes_sample=False)
     truth = population.groupby("hospital")["y"].mean()
-    fit = sae_glmm(HOSPITAL_FORMULA, population[population["sampled"]], method="eb", seed=seed)
-    return judge(fit, rest, truth)
+    fit = sae_glmm(HOSPITAL_FORMULA, population[population["sampled"]], method=method, seed=seed)
+    return judge(fit, rest, truth, **options)
 
 
 def test_coverage_on_the_hospital_design():
@@ -62,7 +62,7 @@ def test_coverage_on_the_hospital_design():
     assert abs(mean - 0.86) < 3 * error * np.sqrt(2)
 
 
-def household_replicate(family, method, seed):
+def household_replicate(family, method, seed, replicates=20, **options):
     """Forty wards of 200 households of four. Eight households are surveyed in 32 of the wards."""
     rng, household = np.random.default_rng(seed), np.arange(32_000) // 4
     ward, x = household // 200, rng.integers(0, 2, household.size)
@@ -78,7 +78,7 @@ def household_replicate(family, method, seed):
     fit = sae_glmm(formula, people[sampled], family=family, method=method, seed=seed)
     cells = people[~sampled].value_counts(["ward", "x"]).reset_index()
     rest = Census(cells, count="count", includes_sample=False)
-    return judge(fit, rest, people.groupby("ward")["y"].mean(), replicates=20)
+    return judge(fit, rest, people.groupby("ward")["y"].mean(), replicates, **options)
 
 
 @pytest.mark.filterwarnings("ignore:.* is poor when groups say as little")
@@ -90,4 +90,20 @@ def test_coverage_with_small_households(family, method):
     rows = (row for seed in range(20) for row in household_replicate(family, method, seed))
     print(f"\n{family}, {method}", end="")
     coverage = report(pd.DataFrame(rows))["coverage"].drop("naive")
+    assert (coverage["mean"] > 0.95 - 3 * coverage["sem"]).all()
+
+
+@pytest.mark.filterwarnings("ignore:.* lie far from what the others")  # As 1 fit in 20 may.
+@pytest.mark.parametrize("design", ["hospitals", "binomial", "poisson"])
+def test_coverage_of_ml_without_refits(design):
+    def replicate(seed):
+        if design == "hospitals":
+            return hospital_replicate(seed, "ml", intervals=[None])
+        return household_replicate(design, "ml", seed, None, intervals=[None])
+
+    count = 400 if design == "hospitals" else 60
+    found = pd.DataFrame(row for seed in range(count) for row in replicate(seed))
+    print(f"\n{design}", end="")
+    coverage = report(found)["coverage"]
+    report(found, "zero variance")
     assert (coverage["mean"] > 0.95 - 3 * coverage["sem"]).all()
