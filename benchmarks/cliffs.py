@@ -19,8 +19,8 @@ TITLE = "Hard models"
 METHOD = """\
 Each figure is the time of one default fit and `estimate()`, or of one by `"ml"` with its default \
 interval, over that of GPBoost's Cholesky fit of `national`. The models of three and four levels \
-have 7,200 binary rows, and a rare outcome is one of 1% to 4%. `tiny` has 72 rows and 8 events in \
-three levels. `weighted` has 15,000 weighted people in 7,900 households, whose standard deviation \
+have 7,200 binary rows, and a rare outcome is one of 1% to 4%. `tiny` has 96 rows in two levels, \
+and a long-tailed posterior. `weighted` has 15,000 weighted people in 7,900 households, whose standard deviation \
 is 2.8. These are synthetic (`benchmarks/cliffs.py`). guPrenat, from R's mlmRev, has 2,449 births, \
 22 coefficients, and standard deviations near 5 and 10."""
 
@@ -31,7 +31,7 @@ _NESTED: dict[str, tuple[tuple[Any, ...], str]] = {
     "four levels, rare": (([8, 5, 6, 10, 3], [0.3, 0.4, 0.5, 1], -4), "auto"),
     "ml, two levels": (([100, 12, 4], [0.5, 1]), "ml"),
     "ml, three levels": (([30, 8, 10, 3], [0.4, 0.5, 1]), "ml"),
-    "tiny": (([4, 3, 3, 2], [0.5, 0.5, 1], -2, 1), "auto"),
+    "tiny": (([6, 4, 4], [1, 2], -1, 5), "auto"),
 }
 _PRENATAL = (
     "modern ~ childAge + motherAge + birthOrd + indig + momEd + husEd + husEmpl + toilet + TV"

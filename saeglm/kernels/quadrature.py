@@ -14,7 +14,7 @@ import numpy as np
 from saeglm.kernels.elementary import exp, log
 from saeglm.kernels.jit import bare_kernel, helper, inline
 from saeglm.kernels.lanes import Lanes, any_lane, load, maximum, spread, store
-from saeglm.kernels.links import log_density
+from saeglm.kernels.links import LOGIT, log_density
 from saeglm.kernels.modes import (
     BEND,
     CENTRE,
@@ -32,7 +32,7 @@ from saeglm.kernels.tables import ENTRIES, ORIGIN, REACH, read_lattice, read_ser
 
 # Bernoulli likelihoods are multiplied this many at a time, to share one logarithm.
 _RUN = 20
-_OVERFLOW = 1e250
+_OVERFLOW, _LARGEST_LOG_ODDS = 1e250, 600.0
 _PAIR_FIELDS = 3
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
@@ -171,10 +171,38 @@ def _fill_lattice(area: Area, g: int, half: int, a: Lanes, e: Lanes, step: Lanes
                 store(area.state, (g, at + side * point), rest / product)
             if not any_lane(largest > _OVERFLOW):
                 continue
+        if area.family == LOGIT and _fill_logit(area, g, half, side, a, e, move, peak):
+            continue
         for point in range(1, half + 1):
             gap = move * float(point)
             value = rows_log_likelihood(area, g, a + s * gap) - 0.5 * (e + gap) * (e + gap)
             store(area.state, (g, at + side * point), exp(value - peak))
+
+
+@inline
+def _fill_logit(
+    area: Area, g: int, half: int, side: int, a: Lanes, e: Lanes, move: Lanes, peak: Lanes
+) -> bool:
+    """One side of a lattice, with one logarithm for a row and point. False if the odds overflow."""
+    group, at, value = area.groups[g], ENTRIES + half, -0.5 * e * e - peak
+    stride, events = load(area.sd, group.level) * move, 0.0
+    for point in range(1, half + 1):
+        store(area.state, (g, at + side * point), 0.0)
+    for row in range(group.first_row, group.end_row):
+        data, eta = area.rows[row], load(area.eta, row) + a
+        if any_lane(abs(eta) + abs(stride) * float(half) > _LARGEST_LOG_ODDS):
+            return False
+        value, events = value + data.weight * data.y * eta, events + data.weight * data.y
+        odds, rise = exp(eta), exp(stride)
+        for point in range(1, half + 1):
+            odds, entry = odds * rise, (g, at + side * point)
+            lost = data.weight * data.trials * log(1.0 + odds)
+            store(area.state, entry, load(area.state, entry) - lost)
+    for point in range(1, half + 1):
+        entry, k = (g, at + side * point), float(point)
+        gain = k * (events * stride - move * (e + 0.5 * k * move))
+        store(area.state, entry, exp(load(area.state, entry) + value + gain))
+    return True
 
 
 @inline

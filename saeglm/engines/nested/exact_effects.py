@@ -70,7 +70,7 @@ class _ConditionalDraws:
                 model,
                 tops,
                 theta[blocks],
-                *workspace(model, tops, likelihood.nodes),
+                *workspace(model, tops, likelihood.nodes, are_leaves),
                 LOOSE,
                 self._grids,
                 self._points,
@@ -90,7 +90,9 @@ class _ConditionalDraws:
                 interpolate, likelihood.tasks(np.unique(likelihood.top_of(needed)), 1, visits)
             )
         if not is_drawn.all():
-            tops = np.unique(likelihood.top_of(needed[~is_drawn[slot[needed]]]))
+            left = needed[~is_drawn[slot[needed]]]
+            are_leaves = likelihood.are_leaves(left)
+            tops = np.unique(likelihood.top_of(left))
             run_tasks(work, likelihood.tasks(tops, len(theta), visits))
         return out[: len(groups), : len(self.coef)]
 

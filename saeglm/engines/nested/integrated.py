@@ -16,7 +16,7 @@ _AT_MODE = np.arcsinh(1.0)
 # Beyond this an sd is 1e13 times its mode. Such points are given no mass, and never evaluated.
 _FARTHEST = 30.0
 # With more coefficients, their exact Hessian costs more than adapting a proposal does.
-_MOST_COEFFICIENTS = 30
+_MOST_COEFFICIENTS, _FAR_COST = 30, 6
 
 # It is told how many evaluations come next, and may stop them by raising an exception.
 Meter = Callable[[Likelihood, int], None]
@@ -82,9 +82,11 @@ class IntegratedPosterior:
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The log density at each point, up to a constant."""
         result, inside = np.full(len(points), -np.inf), self._inside(points)
-        self._meter(self.likelihood, len(points))
         if inside.any():
             coef, sd = self.parameters(points[inside])
+            # With so large an sd, odds overflow and the modes are hard to find.
+            far = sd.max(axis=1) > 20 * self.likelihood.problem.residual_sd(sd)
+            self._meter(self.likelihood, len(sd) + _FAR_COST * int(far.sum()))
             u = points[inside, len(self._coef) :]
             jacobian = np.log(np.cosh(u)).sum(axis=1) + np.log(self._scales(u)).sum(axis=1)
             prior = self.priors.coef_log_density(coef) + self.priors.sd_log_density(sd)

@@ -24,7 +24,7 @@ _MOST_VISITS = 30_000
 # From this many nodes a leaf is integrated on a lattice. With n points, they are this many sds over
 # the root of n apart, which weighs the error of their spacing against that of their reach.
 _WIDE, _WIDE_BERNOULLI, _LATTICE = 13, 27, 2.85
-_LONGEST_SERIES = 49
+_LONGEST_SERIES, _ROWS_FOR_LATTICE = 49, 500
 # A task is about this many visits of a row by a block: some hundredths of a second.
 _TASK_VISITS = 2_000_000
 _FEWEST_TASKS, _LEAST_TASK_VISITS = 8, 60_000
@@ -153,6 +153,10 @@ class Likelihood:
         """The top group that holds each of these places in the kernels' order."""
         return self.model.bounds[:, 0].searchsorted(groups, "right") - 1
 
+    def are_leaves(self, groups: np.ndarray) -> bool:
+        """Whether these places are all in the last level, whose effects need no tables."""
+        return bool(np.all(self.model.groups["level"][groups] == len(self.nodes) - 1))
+
     def tasks(self, tops: np.ndarray, blocks: int, visits: int) -> list[tuple[np.ndarray, slice]]:
         """Split top groups by blocks into short tasks, in a way that no thread count changes."""
         cost = np.diff(self.model.bounds[:, 1])[tops] * (visits + 10)
@@ -226,6 +230,8 @@ def tables(model: modes.Model, nodes: tuple[int, ...]) -> tuple[int, int]:
     above, most = math.prod(nodes[:-1]), max(nodes[:-1], default=0)
     size = max(most + 2, 2 * most - 5)  # More nodes also spread over a wider range.
     is_wide = above > 1 and nodes[-1] >= (_WIDE_BERNOULLI if model.is_bernoulli else _WIDE)
+    # In a small survey the leaves' sd may be near zero too, where a lattice does not hold.
+    is_wide &= len(model.rows) >= _ROWS_FOR_LATTICE
     return size * (above >= 2 * size and size <= _LONGEST_SERIES), (nodes[-1] // 2 + 1) * is_wide
 
 

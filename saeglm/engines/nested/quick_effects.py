@@ -110,7 +110,7 @@ class Interpolation:
             model,
             tops,
             self.pilots,
-            *workspace(model, tops, likelihood.nodes),
+            *workspace(model, tops, likelihood.nodes, likelihood.are_leaves(groups)),
             LOOSE,
             groups,
             np.append(starts, len(groups)),

@@ -123,6 +123,20 @@ def test_a_vectors_value_depends_on_neither_its_neighbours_nor_the_threads(monke
     np.testing.assert_array_equal(likelihood(coef, sd), together)
 
 
+@pytest.fixture
+def _small_lattices(monkeypatch):
+    monkeypatch.setattr("saeglm.engines.nested.likelihood._ROWS_FOR_LATTICE", 0)
+
+
+@pytest.mark.usefixtures("_small_lattices")
+@pytest.mark.parametrize("family", DISCRETE)
+def test_a_lattice_holds_the_tolerance_in_every_family(family):
+    problem = dense.simulate(family, (0.8, 2.0), top=4, rows=3)
+    exact = lattice.log_likelihood(problem, COEF, (0.8, 2.0))
+    assert refined(problem, COEF, (0.8, 2.0), 1e-6) == pytest.approx(exact, abs=2e-6)
+
+
+@pytest.mark.usefixtures("_small_lattices")
 @pytest.mark.parametrize("is_binary", [False, True])
 @pytest.mark.parametrize(
     ("sd", "nodes", "made"),
@@ -146,6 +160,7 @@ def test_tables_give_what_the_plain_rule_does(is_binary, sd, nodes, made):
     assert tabled(COEF[None], sd[None]) == pytest.approx(plain(COEF[None], sd[None]), abs=2e-4)
 
 
+@pytest.mark.usefixtures("_small_lattices")
 def test_a_lattice_whose_odds_overflow_falls_back_on_logarithms():
     problem = binary(dense.simulate("logit", (1.0, 6.0), top=3, rows=40))
     fast, plain = Likelihood(problem), Likelihood(problem)
