@@ -148,7 +148,8 @@ class SAEGLMMResults(Results, HasDesign):
             For the methods that are not Bayesian. The default is "calibrated" for one nested chain,
             and "integrated" for other models.
         replicates : int, optional
-            The number of bootstrap refits behind those intervals.
+            The number of bootstrap refits behind those intervals. Without it, "calibrated" after a
+            binomial or Poisson fit by "ml" takes their distribution from a formula.
         seed : int, optional
             By default it is derived from the fit's.
         progress : bool, optional
