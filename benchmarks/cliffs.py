@@ -20,9 +20,9 @@ METHOD = """\
 Each figure is the time of one default fit and `estimate()`, or of one by `"ml"` with its default \
 interval, over that of GPBoost's Cholesky fit of `national`. The models of three and four levels \
 have 7,200 binary rows, and a rare outcome is one of 1% to 4%. `tiny` has 96 rows in two levels, \
-and a long-tailed posterior. `weighted` has 15,000 weighted people in 7,900 households, whose standard deviation \
-is 2.8. These are synthetic (`benchmarks/cliffs.py`). guPrenat, from R's mlmRev, has 2,449 births, \
-22 coefficients, and standard deviations near 5 and 10."""
+and a long-tailed posterior. `weighted` has 15,000 weighted people in 7,900 households, whose \
+standard deviation is 2.8. These are synthetic (`benchmarks/cliffs.py`). guPrenat, from R's \
+mlmRev, has 2,449 births, 22 coefficients, and standard deviations near 5 and 10."""
 
 # The arguments of `nested`, and the method.
 _NESTED: dict[str, tuple[tuple[Any, ...], str]] = {
