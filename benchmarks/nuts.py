@@ -81,6 +81,19 @@ def _state(pm: Any, case: str) -> Any:
         number = pd.factorize(codes, sort=True)[0]
         return (shrunk(name) * pm.Normal(f"_e_{name}", shape=int(number.max()) + 1))[number]
 
+    if case.endswith(("multinomial", ".csv")):  # The reference, or a survey like it
+        data = pd.read_csv(case) if case.endswith(".csv") else structured.statuses()
+        x = np.column_stack([np.ones(len(data)), data[["age", "sex", "native", "hindu"]]])
+        ward, logits = pd.factorize(data.ward, sort=True)[0], []
+        for k in "bc":
+            coef = [pm.Flat(f"{k}: {c}") for c in ("Intercept", "age", "sex", "native", "hindu")]
+            effect = shrunk(f"{k}: ward") * pm.Normal(f"_e_{k}", shape=int(ward.max()) + 1)
+            eta = x @ pm.math.stack(coef) + pm.Deterministic(f"{k}: ward", effect)[ward]
+            logits.append(eta + independent(f"{k}: household", 1000 * data.ward + data.household))
+        chosen = pd.get_dummies(data.y).to_numpy(float).T[1:]
+        fit = sum(pm.math.sum(y * eta) for y, eta in zip(chosen, logits, strict=True))
+        pm.Potential("_y", fit - pm.math.log(1 + sum(map(pm.math.exp, logits))).sum())
+        return None
     if case == "poll":
         data = structured.poll()[0]
         data = data.groupby([c for c in data if c != "y"]).y.agg(["sum", "size"]).reset_index()

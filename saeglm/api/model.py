@@ -217,7 +217,7 @@ class SAEGLMM:
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
-        return list(self._design.coef_names[isinstance(self._design.problem.family, Ordinal) :])
+        return list(self._design.coef_labels[isinstance(self._design.problem.family, Ordinal) :])
 
     def __repr__(self) -> str:
         family = self._design.problem.family

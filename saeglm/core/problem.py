@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from saeglm.core.families import Family
+from saeglm.core.families.binomial import Binomial
 from saeglm.core.families.gaussian import Gaussian, GroupVariance
 from saeglm.core.families.ordinal import Ordinal
 from saeglm.core.priors import Parameter
@@ -72,8 +73,8 @@ class Problem:
             return Problem(self.family, *own, weight, self.x[rows], self.basis, terms)
         if isinstance(self, Joint) or self.family.prefixes == ("",):
             return self
-        count = self.predictors
-        y = (self.y[:, None] == 1 + np.arange(count)) * self.trials[:, None]
+        assert self.counts is not None
+        count, y = self.predictors, self.counts[:, 1:]
         basis, terms = np.kron(np.eye(count), self.basis), self.terms * count
         return Joint(self.family, y, self.trials, self.offset, self.weight, self.x, basis, terms)
 
@@ -118,6 +119,12 @@ class Problem:
         """The same problem without its survey weights."""
         terms = tuple(term.reweighted(np.ones(term.size)) for term in self.terms)
         return replace(self, weight=np.ones_like(self.weight), terms=terms)
+
+    def binaries(self) -> dict[str, Problem]:
+        """For a multinomial: each category against all the others, as a binomial outcome."""
+        assert self.counts is not None
+        pairs = zip(self.family.categories, self.counts.T, strict=True)
+        return {k: replace(self, family=Binomial("logit"), y=y, counts=None) for k, y in pairs}
 
     def unscaled(self) -> Self:
         """The same problem with one residual variance."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from saeglm.core.families.categorical import Categorical
 from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.families.shaped import Shaped
 from saeglm.core.problem import Problem
@@ -83,7 +84,7 @@ def _nested(
     nearest = "sparse" if fields.get("is_bayesian") else "ml"
 
     def objects(problem: Problem) -> str | None:
-        if isinstance(problem.family, Shaped):
+        if isinstance(problem.family, Shaped | Categorical):
             return (
                 f"does not fit the {problem.family.name} family. Use method={nearest!r}, or the "
                 "default."
@@ -207,7 +208,7 @@ def choose_method(name: str, problem: Problem) -> Method:
             is_default = name == "auto" and method.name == "inna"
             return replace(method, fit=default.fit) if is_default else method
     # The first of a name is for one nested term, and the second for any model.
-    is_plain = problem.is_nested and not isinstance(problem.family, Shaped)
+    is_plain = problem.is_nested and not isinstance(problem.family, Shaped | Categorical)
     nearest = candidates[0 if is_plain else min(1, len(candidates) - 1)]
     raise InputError(f"method={name!r} {nearest.objection(problem)}")
 

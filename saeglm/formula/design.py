@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.curves import Curve
+from saeglm.core.families.multinomial import Multinomial
 from saeglm.core.path import Path
 from saeglm.core.priors import VariancePrior
 from saeglm.core.problem import Problem
@@ -112,6 +113,11 @@ class Design:
         return self.encoder.names
 
     @property
+    def coef_labels(self) -> list[str]:
+        """Those of every predictor."""
+        return [each + name for each in self.problem.family.prefixes for name in self.coef_names]
+
+    @property
     def groupings(self) -> tuple[str, ...]:
         """The first term's chain, from the areas down. `keys` has the columns of each."""
         return tuple(each.name for each in self.problem.terms[0].groupings if not each.covariate)
@@ -179,9 +185,15 @@ class Design:
 
     def check_priors(self, variances: Sequence[VariancePrior], is_flat: np.ndarray) -> None:
         """See `Specification`."""
-        check_unseparated(self.problem, self.coef_names, is_flat)
-        # A fit of format 1 must open with the weights that it had, whatever they were.
-        check_proper(self.problem, variances, is_flat, weighted=self.weight_powers is not None)
+        is_split = isinstance(self.problem.family, Multinomial)
+        for label, problem in (self.problem.binaries() if is_split else {"": self.problem}).items():
+            try:
+                check_unseparated(problem, self.coef_names, is_flat)
+                # A fit of format 1 must open with the weights that it had, whatever they were.
+                check_proper(problem, variances, is_flat, weighted=self.weight_powers is not None)
+            except ModelError as error:
+                which = f"Take the category {label!r} against the others. " * is_split
+                raise ModelError(f"{which}{error}") from None
 
     def index(self, level: int) -> pd.Index:
         """The labels of one level's groups. Below the top, they carry their parents' codes."""

@@ -115,12 +115,17 @@ def _largest_power(problem: Problem, grouping: Grouping, above: Grouping | None)
     return float(brentq(excess, 0, 1))
 
 
-def _is_informative(problem: Problem, grouping: Grouping, above: Grouping | None) -> bool:
+def _is_informative(
+    problem: Problem, grouping: Grouping, above: Grouping | None, tests: int = 1
+) -> bool:
     """Whether the groups' weights go with their outcomes, beyond what the covariates explain.
 
     The idea is Pfeffermann and Sverchkov's (1999). The test is on ranks, so that one heavy group
     cannot decide it, and for the same reason a linear regression is good enough for any family.
     """
+    if problem.predictors > 1:
+        views = problem.binaries().values()
+        return any(_is_informative(each, grouping, above, tests=len(views)) for each in views)
     x, y = problem.x, problem.y / problem.trials
     if problem.family.size == "trials":
         x = np.column_stack([x, problem.offset])
@@ -142,4 +147,4 @@ def _is_informative(problem: Problem, grouping: Grouping, above: Grouping | None
     if freedom < 1 or both == 0:
         return False
     statistic = abs(both) * np.sqrt(freedom / max(unexplained, 1e-12))
-    return bool(2 * stdtr(freedom, -statistic) < _SIGNIFICANCE)
+    return bool(2 * stdtr(freedom, -statistic) < _SIGNIFICANCE / tests)

@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.kernels.census import RESIDUAL, WITHIN, group_effect, unit_moments
+from saeglm.kernels.census import LARGEST_EXPONENT, RESIDUAL, WITHIN, group_effect, unit_moments
+from saeglm.kernels.elementary import exp
 from saeglm.kernels.jit import inline, kernel
-from saeglm.kernels.lanes import WIDTH, load, spread, store, total, where
+from saeglm.kernels.lanes import WIDTH, load, minimum, spread, store, total, where
 from saeglm.kernels.random import mix, normals, uniform, uniforms
 
 _PLACE = np.arange(float(WIDTH))
@@ -54,10 +55,16 @@ def add_households(
     to row ``first_row[a] + k * row_step``. `cumulative_weight` is (`WIDTH`, donors + 1), from zero.
     The workspaces are `guide`, as long, and `chosen` and the two rows of `work`, `WIDTH` longer
     than any area.
+
+    `fixed`, `shift`, `new`, both sds and `effects` have a first axis for the predictors. Each of
+    those has a row of `work`, and a multinomial's `sums` begin as in `kernels.choices`.
     """
-    for area in range(len(key)):
-        effect = group_effect(known, new, area, sd, effects, first_draw)
-        store(shift, (area, 0), load(shift, (area, 0)) + effect)
+    count, categories = len(shift), len(sums) // 2
+    odds = np.ones((categories, WIDTH))
+    for j in range(count):
+        for area in range(len(key)):
+            effect = group_effect(known, new[j], area, sd[j], effects[j], first_draw)
+            store(shift, (j, area, 0), load(shift, (j, area, 0)) + effect)
     for lane in range(WIDTH):
         draw = first_draw + lane
         _fill_guide(cumulative_weight, lane, guide)
@@ -65,8 +72,9 @@ def add_households(
             stream = mix(key[area], draw)
             for k in range(0, households[area], WIDTH):
                 store(work, (0, k), uniforms(mix(stream, 0), k))
-                effect = household_sd[draw] * normals(mix(stream, 1), k)
-                store(work, (1, k), shift[area, lane] + effect)
+                for j in range(count):
+                    effect = household_sd[j, draw] * normals(mix(stream, 1 + 2 * j), k)
+                    store(work, (1 + j, k), shift[j, area, lane] + effect)
             residual = spread(spreads[RESIDUAL, draw])
             for k in range(households[area]):
                 ball = work[0, k] * (concentration[area] + k)
@@ -75,20 +83,28 @@ def add_households(
                 else:
                     share = uniform(mix(stream, 2), k)
                     donor = _fresh_donor(cumulative_weight, lane, guide, pool, bounds, area, share)
-                chosen[k] = donor
+                chosen[k], out = donor, first_row[area] + k * row_step
                 mean, variance, stop = spread(0.0), spread(0.0), donor_start[donor + 1]
                 for row in range(donor_start[donor], stop, WIDTH):
-                    eta = spread(work[1, k])
-                    for term in range(loading.shape[1]):
-                        eta += loading[area, term] * load(fixed, (term * WIDTH + lane, row))
-                    value, within, _ = unit_moments(curve, eta, spread(0.0), residual)
                     units = where(load(_PLACE, 0) < stop - row, load(trials, row), 0.0)
-                    mean += units * value
-                    variance += units * within
-                out = first_row[area] + k * row_step
+                    whole = spread(1.0)
+                    for j in range(count):
+                        eta = spread(work[1 + j, k])
+                        for term in range(loading.shape[1]):
+                            eta += loading[area, term] * load(fixed, (j, term * WIDTH + lane, row))
+                        if categories > 1:
+                            store(odds, (1 + j, 0), exp(minimum(eta, LARGEST_EXPONENT)))
+                            whole += load(odds, (1 + j, 0))
+                        else:
+                            value, within, _ = unit_moments(curve, eta, spread(0.0), residual)
+                            mean, variance = mean + units * value, variance + units * within
+                    for j in range(categories if categories > 1 else 0):
+                        chance = load(odds, (j, 0)) / whole
+                        sums[j, out, lane] += total(units * chance)
+                        sums[categories + j, out, lane] += total(units * chance * (1.0 - chance))
                 sums[0, out, lane] += total(mean)
                 sums[1, out, lane] += total(variance) * spreads[WITHIN, draw]
-                sums[2, out, lane] += donor_size[donor]
+                sums[len(sums) - 1, out, lane] += donor_size[donor]
 
 
 @inline

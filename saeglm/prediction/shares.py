@@ -18,6 +18,7 @@ from saeglm.core.indicators import DomainDraws
 from saeglm.engines.records import Draws
 from saeglm.population.linking import combine
 from saeglm.prediction.aggregation import Aggregator, Block, Population
+from saeglm.prediction.choices import choice_simulator
 from saeglm.prediction.simulator import Simulator, Sums, check_table_size
 from saeglm.prediction.total_noise import draw_totals
 
@@ -138,5 +139,13 @@ def _count_ordered(population: Population, draws: Draws, key: int, integrate: bo
     return first
 
 
+def _count_choices(population: Population, draws: Draws, key: int, integrate: bool) -> Sums:
+    problem = population.layout.design.problem
+    return population.sums(choice_simulator(problem, draws, population.group_sizes, integrate, key))
+
+
 # By family: `Sums` whose tables are the C means, the C variances, and those of the tails or none.
-COUNTERS: dict[str, Callable[[Population, Draws, int, bool], Sums]] = {"ordinal": _count_ordered}
+COUNTERS: dict[str, Callable[[Population, Draws, int, bool], Sums]] = {
+    "ordinal": _count_ordered,
+    "multinomial": _count_choices,
+}

@@ -114,6 +114,8 @@ class Simulator:
         If groups have residual sds of their own, which are multiples of `residual`.
     tilts : (F, width) float or None
         For nodes, whose weights depend on the draw. With fewer columns, `add` takes fewer draws.
+    choices : tuple of Simulator
+        For a multinomial, that of each predictor. See `choice_simulator`.
     """
 
     curve: Curve
@@ -128,6 +130,7 @@ class Simulator:
     binning: Binning | None = None
     scales: Scales | None = None
     tilts: np.ndarray | None = None
+    choices: tuple[Simulator, ...] = ()
 
     @classmethod
     def of(

@@ -97,7 +97,7 @@ def compare_with_r(
     found, r_call, versions = read_report(answer)
 
     ours = fit_figures(plan.fit)
-    groupings = enumerate(fit_of(fit).design.problem.groupings, 1)
+    groupings = enumerate(fit_of(fit).design.problem.joint.groupings, 1)
     effects = {f"g{level} effect": f"{each.name} effect" for level, each in groupings}
     found = found.replace({"quantity": effects})
     for quantity in set(effects.values()) & set(found["quantity"]):  # R numbers the groups.

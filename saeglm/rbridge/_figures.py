@@ -46,7 +46,7 @@ def rows(
 def fit_figures(fit: Any) -> pd.DataFrame:
     """Every number of a unit-level or Fay-Herriot fit that some R package also gives."""
     parameters, names = Parameters.of(fit_of(fit)), list(fit.params.index)
-    problem, others = fit_of(fit).design.problem, parameters.others
+    problem, others = fit_of(fit).design.problem.joint, parameters.others
     kinds, keys = np.array([[each.kind, each.key] for each in others]).T
     is_sd, theta = parameters.is_sd, parameters.theta
     variances, owners = parameters.variances, parameters.variance_names

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.area_level.results import FayHerriotResults
+from saeglm.core.families.multinomial import Multinomial
 from saeglm.errors import InputError
 from saeglm.formula.prior_setup import coef_priors
 from saeglm.rbridge._terms import describe
@@ -111,11 +112,15 @@ def _model(fit: Fit, x: np.ndarray, rows: np.ndarray | slice) -> dict[str, Any]:
     """The problem's `rows`, with the design matrix `x` on the user's scale, and any priors."""
     problem, priors = fit.design.problem, fit.priors
     model = {name: getattr(problem, name)[rows] for name in ("y", "trials", "offset")}
-    model |= {"x": x[rows]} | describe(problem, rows)
+    is_split = isinstance(problem.family, Multinomial)
+    model |= {"x": x[rows]} | describe(problem.joint if is_split else problem, rows)
+    model |= {"y": problem.counts} if is_split else {}
     model |= {"family": problem.family.name, "link": problem.family.link}
     if priors is None:
         return model
-    mean, precision = coef_priors(fit.request.coef_prior, fit.design.encoder)
+    mean, precision = np.tile(
+        coef_priors(fit.request.coef_prior, fit.design.encoder), problem.predictors
+    )
     with np.errstate(divide="ignore"):
         sd = precision**-0.5
     variances = [

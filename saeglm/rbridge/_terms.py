@@ -20,6 +20,8 @@ def objection(problem: Problem, package: str) -> str | None:
     """Why a package cannot fit the model, as the rest of a sentence that names it."""
     if problem.scale_groups:
         return "is given one residual variance, and scale_by= asks for one in each group"
+    if problem.family.name == "multinomial" and package not in ("glmmTMB", "jags"):
+        return "has no multinomial family"
     for term in problem.terms:
         if (structure := _structure(term)) is None:
             continue

@@ -1,7 +1,7 @@
 # The R side of compare_with_r. Nothing of the user's is ever parsed as R code: it comes as values.
 #
 # A `model` is a list of
-#   y, trials, offset  a number for each row
+#   y, trials, offset  a number for each row; for a multinomial's, see multinomial.R
 #   x                  the design matrix, already coded
 #   groups             a factor for each grouping, term by term and from the top down
 #   effects            for each grouping, list(size, has_gaps, is_top, model), by INLA's name, and
@@ -239,5 +239,6 @@ survey_centres_single_clusters <- function() {
 fit_model <- function(package, model, ...) {
   model$groups <- setNames(lapply(model$groups, factor), paste0("g", seq_along(model$groups)))
   colnames(model$x) <- seq_len(ncol(model$x))
+  if (is.matrix(model$y) && package == "glmmTMB") return(fit_poisson_form(model))
   get(paste0("fit_", package))(model, ...)
 }

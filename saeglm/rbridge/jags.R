@@ -47,7 +47,8 @@ jags_code <- function(model) {
   mu <- if (model$link == "identity") "mu[i]" else sprintf("%s(mu[i])", model$link)
   paste(c(
     "model {",
-    sprintf("  for (i in 1:length(y)) { y[i] ~ %s; %s <- %s }", outcome, mu, eta),
+    if (is.matrix(model$y)) jags_choices(model, terms)
+    else sprintf("  for (i in 1:length(y)) { y[i] ~ %s; %s <- %s }", outcome, mu, eta),
     "  for (k in 1:length(coef_mean)) { coef[k] ~ dnorm(coef_mean[k], coef_precision[k]) }",
     effects,
     vapply(seq_along(model$priors), function(l) {
@@ -126,7 +127,8 @@ report_jags <- function(model, chains, ...) {
                  if (suits_glm_module(model)) "with" else "without")
   found <- report(
     "rjags", paste(jags_code(model), run, sep = "\n"),
-    draw_figures("coefficient", colnames(model$x), node_draws(chains, "coef")),
+    draw_figures("coefficient", rep_len(colnames(model$x), length(model$coef_mean)),
+                 node_draws(chains, "coef")),
     draw_figures("sd", sd_names(model), node_draws(chains, "sd")),
     draw_figures(effect_of(names(model$groups)[1]), levels(model$groups[[1]]),
                  node_draws(chains, "e1")),

@@ -353,14 +353,14 @@ class Results(ABC):
     @property
     def _collinear_terms(self) -> list[str]:
         """The terms in which one of a group's effects is estimated to follow from the others."""
-        problem, found = self._design.problem, []
+        problem, found = self._design.problem.joint, []
         for term, theta in zip(
             problem.terms, problem.split(self._parameters.theta)[0], strict=True
         ):
             pairs = theta[[each.kind == "cor" for each in term.parameters]]
             if np.linalg.eigvalsh(squareform(pairs))[0] < 1e-6 - 1:
                 found.append(term.label)
-        return found
+        return list(dict.fromkeys(found))
 
     @property
     def _coef_draws(self) -> np.ndarray:

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.families.gaussian import GroupVariance
+from saeglm.core.families.multinomial import Multinomial
 from saeglm.core.targets import resolve_targets
 from saeglm.engines.records import Draws, Record
 from saeglm.engines.registry import record_draws
 from saeglm.engines.transform_path import log_jacobian
-from saeglm.errors import ApproximationWarning, warn
+from saeglm.errors import ApproximationWarning, InputError, warn
 from saeglm.formula.design import Design, HasDesign
 from saeglm.kernels.blas import single_threaded_blas
 from saeglm.population.check import check_population
@@ -55,9 +56,12 @@ class SAEGLMMResults(Results, HasDesign):
         """By grouping, each group's own effect on the scale of the link: `estimate` and `se`.
 
         These are posterior means and standard deviations, or else conditional modes and their
-        standard errors. Each slope has a table of its own, such as ``"age|ward"``.
+        standard errors. Each slope has a table of its own, such as ``"age|ward"``, and so has
+        each of a multinomial's categories after the first, such as ``"married: ward"``.
         """
-        return effect_tables(self._design.problem, self._effect_moments, self._design.index)
+        problem, index = self._design.problem, self._design.index
+        count = len(problem.groupings)
+        return effect_tables(problem.joint, self._effect_moments, lambda at: index(at % count))
 
     @property
     def llf(self) -> float:
@@ -168,6 +172,7 @@ class SAEGLMMResults(Results, HasDesign):
             differ. The text is also in the estimates' `details`.
         """
         of_spread = any(getattr(each, "is_inequality", False) for each in resolve_targets(target))
+        of_spread &= not self._has_choices
         return self._checked(
             misfit.unequal_variances(self._design, self._record, self._rows) if of_spread else None,
             population=population,
@@ -223,7 +228,8 @@ class SAEGLMMResults(Results, HasDesign):
             whether that is `flagged`, for being below 0.01 or above 0.99.
         """
         self._posterior_array("posterior_predictive_check()")
-        return predictive_check(self._design, self._draws(), by, self._request.seed, self._outliers)
+        outliers = None if self._has_choices else self._outliers
+        return predictive_check(self._design, self._draws(), by, self._request.seed, outliers)
 
     def prior_sensitivity(
         self, population: Any = None, *, priors: Any = None, **estimate_options: Any
@@ -268,7 +274,16 @@ class SAEGLMMResults(Results, HasDesign):
         return record_draws(self._design.problem, self._record, self._request.seed)
 
     @property
+    def _has_choices(self) -> bool:
+        return isinstance(self._design.problem.family, Multinomial)
+
+    @property
     def _rows(self) -> FittedRows:
+        if self._has_choices:
+            raise InputError(
+                "This check needs one effect for each area, and a multinomial model has one for "
+                "each category. Check a binomial fit of one category, as in I(y == 'a') ~ ..."
+            )
         return FittedRows.of(*self._known)
 
     def _predict(self, data: Any, linked: Linked) -> pd.Series:
@@ -305,6 +320,8 @@ class SAEGLMMResults(Results, HasDesign):
     @single_threaded_blas
     def _misfit(self) -> str | None:
         """How the survey contradicts the model and what to do, or None."""
+        if self._has_choices:
+            return None
         (design, record), rows = self._known, self._rows
         # Rows that vary too much also make their areas look far out, so they are mended first.
         return (

@@ -49,8 +49,9 @@ class Parameters:
     @classmethod
     def of(cls, fit: Fit) -> Parameters:
         """A record's parameters, with exact moments where a grid gives them."""
-        record, basis = fit.record, fit.design.problem.basis
-        names = fit.design.encoder.names, fit.design.problem.parameters
+        record, joint = fit.record, fit.design.problem.joint
+        labels = getattr(fit.design, "coef_labels", fit.design.encoder.names)
+        basis, names = joint.basis, (labels, joint.parameters)
         if path := getattr(fit.design, "path", None):
             names = names[0], [*names[1], PARAMETERS[path.tunable.name]]
             record = _with_transform(fit.design.problem, record, path)

@@ -47,6 +47,9 @@ def _fits():
         options = {"vardir": "v", "neighbours": row, "method": method, "seed": 1, **draws}
         table = surveys.area_table()
         yield f"sar-{method}", quietly(fay_herriot, "y ~ x | sar(ward)", table, **options)
+    kinds = data.assign(kind=np.array(["a", "b", "c"])[data.visits.clip(0, 2)])
+    options = {"family": "multinomial", "draws": 100, "seed": 1}
+    yield "multinomial", quietly(sae_glmm, "kind ~ age | ward/household", kinds, **options)
     data.loc[[3, 50], "age"] = np.nan
     design = SurveyDesign(data, weights="w", strata="ward", cluster="household")
     formula = "visits ~ center(age) + np.log(years) + C(sex) | ward/household"

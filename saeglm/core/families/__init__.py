@@ -3,10 +3,13 @@
 from saeglm.core.families.base import Family
 from saeglm.core.families.binomial import Binomial
 from saeglm.core.families.gaussian import Gaussian
+from saeglm.core.families.multinomial import Multinomial
 from saeglm.core.families.poisson import Poisson
 from saeglm.errors import InputError, InputTypeError, check_choice, listing
 
-FAMILIES: dict[str, type[Family]] = {kind.name: kind for kind in (Binomial, Poisson, Gaussian)}
+FAMILIES: dict[str, type[Family]] = {
+    kind.name: kind for kind in (Binomial, Poisson, Gaussian, Multinomial)
+}
 
 
 def find_family(name: str, link: str | None = None) -> Family:

@@ -22,6 +22,9 @@ class Categorical(Family):
     def chances(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """(n, categories): the probability of each."""
 
+    def edge(self, y: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        return np.where(y <= 0, -1.0, y >= trials * (len(self.counts) - 1))
+
     def variance(self, mean: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """That of a binary trial that says as much about a predictor as a typical one does here."""
         return np.full(mean.shape, 1 - np.sum((self.counts / np.sum(self.counts)) ** 3)) / 3

@@ -1,26 +1,39 @@
 """Unordered categories: each one after the first has a predictor, its log odds against that one."""
 
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
 from saeglm.core.families.binomial import Binomial
+from saeglm.core.families.categorical import Categorical
 
 
-@dataclass(frozen=True)
-class Multinomial(Binomial):
-    """Its methods are for a `Problem.joint`, whose `y` has a count for each of the J predictors."""
+class Multinomial(Categorical):
+    """Its methods are for a `Problem.joint`, in which `eta` is (J, n) and `y` is (n, J)."""
 
-    categories: tuple[str, ...] = ()
-    counts: tuple[float, ...] = ()
     name = "multinomial"
     curves: ClassVar = {"logit": Binomial.curves["logit"]}
 
     @property
     def prefixes(self) -> tuple[str, ...]:
         return tuple(f"{each}: " for each in self.categories[1:])
+
+    def chances(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return special.softmax(np.insert(np.atleast_2d(eta), 0, 0, axis=0), axis=0).T
+
+    def scoring(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the predictor about which the survey says least. `y` has all the categories."""
+        chances, k = self.chances(eta, theta), 1 + np.argmin(self.counts[1:])
+        return trials * chances[:, k] * (1 - chances[:, k]), y[:, k] - trials * chances[:, k]
+
+    def deviance(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        """`y` has all the categories."""
+        return 2 * special.rel_entr(y, trials[:, None] * self.chances(eta, theta)).sum(axis=1)
 
     def start(self, y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:
         counts = np.column_stack([trials - y.sum(axis=1), y]).clip(min=0)

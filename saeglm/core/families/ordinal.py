@@ -55,9 +55,6 @@ class Ordinal(Categorical, Shaped):
     def working(self, theta: np.ndarray) -> np.ndarray:
         return theta
 
-    def edge(self, y: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        return np.where(y <= 0, -1.0, y >= trials * (len(self.counts) - 1))
-
     def start(self, y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:
         level = self.cuts(self.guess(y, trials))[0] - special.logit(self._below[0])
         return level + offset - offset.mean()

@@ -47,7 +47,15 @@ def sampling_objection(problem: Problem) -> str | None:
     failures = problem.trials - problem.y if problem.family.size == "trials" else problem.y
     events = np.inf if problem.family.is_normal else min(problem.y.sum(), failures.sum())
     for each in problem.groupings:
-        if each.covariate and np.any(each.weight != 1) and events < _FEWEST_EVENTS * each.size:
+        if problem.predictors > 1 and problem.counts is not None and np.any(each.weight != 1):
+            if problem.counts.sum(axis=0).min() < _FEWEST_EVENTS * each.size:
+                return (
+                    f"cannot weight the groups of {each.name!r} in a multinomial model: they have "
+                    f"under {_FEWEST_EVENTS} people of the rarest category each on average, so "
+                    "their sds would be biased. Drop that grouping, weight the rows alone with "
+                    "survey_weights={'unit': column}, or use method='ml'."
+                )
+        elif each.covariate and np.any(each.weight != 1) and events < _FEWEST_EVENTS * each.size:
             return (
                 f"cannot weight the groups of the slopes {each.name}, which have under "
                 f"{_FEWEST_EVENTS} events each on average: their sds would be too large. Weight "

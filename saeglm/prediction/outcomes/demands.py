@@ -34,7 +34,8 @@ def binned_targets(targets: Sequence[Target], design: Design, population: Any) -
     measures = [target for target in targets if isinstance(target, Measure)]
     if design.problem.family.categories and not all(isinstance(each, Sum) for each in targets):
         raise InputError(
-            'A categorical outcome has two targets: "mean" for each category\'s share, and "total".'
+            f"The target {listing(each.key for each in targets)} does not suit the "
+            f'{design.problem.family.name} family. Use "mean" for shares, or "total".'
         )
     if design.has_curve and not measures:
         return []

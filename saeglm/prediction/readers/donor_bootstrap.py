@@ -52,16 +52,21 @@ class Filling:
 
     def add(self, simulator: Simulator, sums: Sums) -> None:
         """Add the copies' means, variances and sizes to `sums`."""
+        each = simulator.choices or (simulator,)
         # Every pass must choose the same donors, so only the first one's coefficients count.
         if self._mixture is None:
             exposure = self.donors.amount / self.donors.trials
-            coef = np.append(np.median(simulator.coef, axis=1), 1)
-            predictor = self.covariates.alike @ coef - np.log(exposure)
+            coefs = (np.append(np.median(one.coef, axis=1), 1) for one in each)
+            predictor = max(
+                (self.covariates.alike @ b - np.log(exposure) for b in coefs), key=np.var
+            )
             own = self.donors.numbered(self.places.group)
             self._mixture = self.donors.mixture(own, predictor, self.size_varies)
         spreads = simulator.integration(np.zeros(len(simulator.sd), dtype=bool))[0]
         # The copies' effects are always drawn.
-        for batch, known, effects, _ in replace(simulator, integrate=False).batches(self.places):
+        batches = (replace(one, integrate=False).batches(self.places) for one in each)
+        for parts in zip(*batches, strict=True):
+            (batch, known, *_), effects = parts[0], np.array([part[2] for part in parts])
             work = partial(self._add, simulator, sums, spreads, batch, known, effects)
             run_tasks(work, range(0, simulator.width, WIDTH))
 
@@ -79,21 +84,23 @@ class Filling:
         donors, covariates, mixture = self.donors, self.covariates, self._mixture
         assert mixture is not None
         draws, copies = slice(first_draw, first_draw + WIDTH), self.copies[batch]
-        coef = np.vstack([simulator.coef[:, draws], np.ones(WIDTH)])
-        fixed = np.zeros((len(covariates.rows), WIDTH, len(donors.number) + WIDTH))
-        fixed[..., :-WIDTH] = np.einsum("pd,knp->kdn", coef, covariates.rows)
+        each = simulator.choices or (simulator,)
+        coef = np.array([np.vstack([one.coef[:, draws], np.ones(WIDTH)]) for one in each])
+        sd = np.array([one.sd for one in each])
+        fixed = np.zeros((len(each), len(covariates.rows), WIDTH, len(donors.number) + WIDTH))
+        fixed[..., :-WIDTH] = np.einsum("jpd,knp->jkdn", coef, covariates.rows)
         # The whole survey's donors are a sample too. Its top groups get weights that areas share.
         rng = np.random.default_rng([simulator.key, first_draw])
         luck = rng.exponential(size=(WIDTH, donors.groups[0, -1] + 1)) + 1e-6
         parts = self.copies if self.one_by_one else np.ones_like(self.copies)
         start = running(parts)
-        added = np.zeros((3, parts[batch].sum(), WIDTH))
+        added = np.zeros((len(sums.tables) + 1, parts[batch].sum(), WIDTH))
         longest = copies.max() + WIDTH
         add_households(
             simulator.curve.kernel,
-            fixed.reshape(-1, fixed.shape[2]),
+            fixed.reshape(len(each), -1, fixed.shape[-1]),
             np.ascontiguousarray(covariates.loading[batch]),
-            np.ascontiguousarray(np.einsum("ap,pd->ad", covariates.own[batch], coef)),
+            np.ascontiguousarray(np.einsum("ap,jpd->jad", covariates.own[batch], coef)),
             np.pad(donors.trials, (0, WIDTH)),
             donors.start,
             donors.size,
@@ -104,26 +111,26 @@ class Filling:
             copies,
             simulator.keyed(combine(self.places.identity[-1, batch], 0)),
             known,
-            simulator.keyed(self.places.take(batch).new),
+            np.array([one.keyed(self.places.take(batch).new) for one in each]),
             start[batch] - start[batch.start],
             int(self.one_by_one),
-            simulator.sd,
-            np.sqrt((simulator.sd[self.places.hidden] ** 2).sum(axis=0)),
+            sd,
+            np.sqrt((sd[:, self.places.hidden] ** 2).sum(axis=1)),
             effects,
             spreads,
             first_draw,
             np.empty(longest, dtype=np.int64),
             np.empty(len(donors.weight) + 1, dtype=np.int64),
-            np.empty((2, longest)),
+            np.empty((1 + len(each), longest)),
             added,
         )
         rows = slice(start[batch.start], start[batch.stop])
         size = self.size[rows, None]
         if self.size_varies:
-            size = added[2] * size
+            size = added[-1] * size
             size = size if self.layout.design.exposure is not None else np.rint(size)
-        added[:2] *= size / np.maximum(added[2], 1e-300)
-        added[2] = size
+        added[:-1] *= size / np.maximum(added[-1], 1e-300)
+        added[-1] = size
         for table, values in zip((*sums.tables, sums.size), added, strict=True):
             assert table is not None
             if self.one_by_one:

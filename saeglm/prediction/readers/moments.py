@@ -85,30 +85,38 @@ class MomentsPopulation:
         design = self.layout.design
         sums = Sums(simulator)
         sums.include(self._domains)
-        coef = np.vstack([design.problem.basis @ simulator.coef, np.ones(simulator.width)])
+        each, ones = simulator.choices or (simulator,), np.ones(simulator.width)
+        coefs = [np.vstack([design.problem.basis @ one.coef, ones]) for one in each]
         step = _STEP * (simulator.padded(simulator.residual[None]).mean() or 1.0)
         is_curved = self._covariance is not None and simulator.curve.degree > 1
-        shifts = np.array([0.0, -step, step] if is_curved else [0.0])
-        size = max(1, _BLOCK_CELLS // simulator.width)
+        size = max(
+            1, _BLOCK_CELLS // simulator.width // (len(coefs[0]) if simulator.choices else 1)
+        )
         typical = np.zeros(len(self._rest))
         for start in range(0, len(self._rest), size):
             block = np.arange(start, min(start + size, len(self._rest)))
-            tables = np.zeros((2, len(shifts) * len(block), simulator.width))
-            for cells in self._cells(block, shifts):
-                simulator.add(cells, np.arange(tables.shape[1]), *tables)
-            centre, *sides = np.split(tables, len(shifts), axis=1)
+            moves = (
+                step * self._directions(block, bool(simulator.choices))[: None if is_curved else 1]
+            )
+            tables = np.zeros((len(sums.tables), len(moves) * len(block), simulator.width))
+            for cells in self._cells(block, moves):
+                predictor = simulator.predictor(cells, np.arange(tables.shape[1]))
+                simulator.indicator.add(list(tables), predictor)
+            centre, *sides = np.split(tables, len(moves), axis=1)
             if self._covariance is not None and is_curved:
                 spread = np.array(
-                    [((v @ coef) * coef).sum(axis=0) for v in self._covariance[block]]
+                    [((v @ coefs) * coefs).sum(axis=1) for v in self._covariance[block]]
                 )
-                typical[block] = spread.mean(axis=1)
-                centre = centre + (sum(sides) - 2 * centre) / step**2 * spread.clip(0) / 2
-                centre = centre.clip(0)
+                typical[block] = spread.mean(axis=2).max(axis=1)
+                bend = (sum(sides) - len(sides) * centre) / step**2 / 2
+                centre = (centre + bend * (1 if simulator.choices else spread[:, 0].clip(0))).clip(
+                    0
+                )
                 if simulator.curve.bounds[1] == 1:
                     centre[0] = np.minimum(centre[0], self._rest[block, None])
-            for row, mean, variance in zip(self._domain[block], *centre, strict=True):
-                sums.tables[0][row] += mean
-                sums.tables[1][row] += variance
+            for table, part in zip(sums.tables, centre, strict=True):
+                for row, values in zip(self._domain[block], part, strict=True):
+                    table[row] += values
         if not self._was_checked:
             if simulator.curve.degree > 2:  # The expansion of a square is exact.
                 self._check_spread(typical)
@@ -138,13 +146,21 @@ class MomentsPopulation:
                 slopes[grouping.name] = self._mean[:, column]
         return slopes
 
-    def _cells(self, block: np.ndarray, shifts: np.ndarray) -> Iterable[Cells]:
-        """For each shift, a row for each area at the mean of its unsurveyed people."""
-        design, rows = self.layout.design, np.tile(block, len(shifts))
-        exposure = self._areas.kept.exposure.mean()
-        offset = self._mean[rows, -1] + shifts.repeat(len(block)) + np.log(exposure)
+    def _directions(self, block: np.ndarray, has_choices: bool) -> np.ndarray:
+        """None, and then to either side: of the offset, or of each column of a root of V."""
+        axes = np.eye(self._mean.shape[1])[-1:, None]
+        if has_choices and self._covariance is not None:
+            values, vectors = np.linalg.eigh(self._covariance[block])
+            axes = (vectors * np.sqrt(values.clip(0))[:, None]).transpose(2, 0, 1)
+        return np.concatenate([0 * axes[:1], -axes, axes])
+
+    def _cells(self, block: np.ndarray, moves: np.ndarray) -> Iterable[Cells]:
+        """For each move, a row for each area that far from the mean of its unsurveyed people."""
+        design, rows = self.layout.design, np.tile(block, len(moves))
+        exposure, mean = self._areas.kept.exposure.mean(), np.vstack(self._mean[block] + moves)
+        offset = mean[:, -1] + np.log(exposure)
         multiplier = multipliers(self._rest[rows] / exposure, *np.ones((2, len(rows))))
-        x, places = self._mean[rows, :-1] @ design.problem.basis, self._places.take(rows)
+        x, places = mean[:, :-1] @ design.problem.basis, self._places.take(rows)
         parts = x, offset, multiplier, places, np.arange(len(rows))
         if self._hidden is None:
             return [make_cells(*parts)]

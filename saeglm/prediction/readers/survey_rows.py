@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saeglm.core.families.multinomial import Multinomial
 from saeglm.engines.records import Record
 from saeglm.engines.registry import record_draws
 from saeglm.formula.design import Design
@@ -19,6 +20,7 @@ from saeglm.population.linking import Layout
 from saeglm.population.matching import Matcher, Seen, fitted_places, warn_of_islands
 from saeglm.population.reach import Linked, check_linked, identify, link
 from saeglm.population.respondents import Placement
+from saeglm.prediction.choices import choice_simulator, choice_sums
 from saeglm.prediction.shares import bands
 from saeglm.prediction.simulator import Simulator, Sums
 from saeglm.tables.columns import require_columns
@@ -91,6 +93,17 @@ def predict_rows(
             warn_of_islands(Seen.of_rows(layout, frame, places).islands(layout)[0])
 
     draws, sizes = record_draws(problem, record, fit_seed), np.ones(len(problem.groupings))
+    if isinstance(problem.family, Multinomial):
+        own = np.arange(len(x))
+        cells = make_cells(x, offset, np.ones((3, len(x))), places, own)
+        columns = pd.Index(problem.family.categories, name=design.response.name)
+        chances, simulator = (
+            np.empty((len(x), len(columns))),
+            choice_simulator(problem, draws, sizes, True),
+        )
+        for rows, sums in choice_sums(simulator, cells):
+            chances[position[rows]] = sums[: len(columns), :, : simulator.count].mean(axis=2).T
+        return pd.DataFrame(chances, frame.index, columns)
     simulator = Simulator.of(problem, problem.family.curve, draws, sizes, integrate=True)
     simulator = replace(simulator, scales=None)  # No residual sd moves a mean on this scale.
     categories = problem.family.categories

@@ -37,17 +37,24 @@ _STREAM = 0x707063  # Sets these random numbers apart from others that come from
 
 
 def predictive_check(
-    design: Design, draws: Draws, by: str | Sequence[str] | None, seed: int, outliers: Outliers
+    design: Design,
+    draws: Draws,
+    by: str | Sequence[str] | None,
+    seed: int,
+    outliers: Outliers | None,
 ) -> pd.DataFrame:
     """The table behind ``fit.posterior_predictive_check(by)``."""
-    problem = design.problem
+    problem, count = design.problem, design.problem.predictors
+    coefs = draws.coef.reshape(len(draws.coef), count, -1)
     partitions = _partitions(design, by)
     weight = np.ones_like(problem.y) if design.survey_weight is None else design.survey_weight
     size = problem.trials if design.exposure is None else design.exposure
-    order = _canonical_order(problem, draws.coef.mean(axis=0), [weight, *partitions.values()])
+    order = _canonical_order(problem, coefs[:, 0].mean(axis=0), [weight, *partitions.values()])
     partitions = {label: cell[order] for label, cell in partitions.items()}
     survey = _Survey(problem.family, problem.trials[order], size[order], weight[order], partitions)
-    last = problem.last_groupings
+    last = [
+        (j * len(problem.terms) + t, g) for j in range(count) for t, g in problem.last_groupings
+    ]
     chosen, effects = _effects(last, draws)
     x, y, offset = problem.x[order], problem.y[order], problem.offset[order]
     y = y if problem.counts is None else problem.counts[order]
@@ -56,12 +63,11 @@ def predictive_check(
     rng = np.random.default_rng([seed, _STREAM])
     observed: list[dict[tuple[str, str], float]] = []
     replicated: list[dict[tuple[str, str], float]] = []
-    thetas = problem.split(draws.theta[chosen])[1]
+    thetas = problem.joint.split(draws.theta[chosen])[1]
     families = _families(problem, draws, chosen, order)
-    for family, coef, theta, *own in zip(
-        families, draws.coef[chosen], thetas, *effects, strict=True
-    ):
-        eta = x @ coef + offset + sum(e[at] * v for e, (at, v) in zip(own, leaves, strict=True))
+    for family, coef, theta, *own in zip(families, coefs[chosen], thetas, *effects, strict=True):
+        parts = [e[at] * v for e, (at, v) in zip(own, leaves, strict=True)]
+        eta = np.squeeze(coef @ x.T + offset + np.reshape(parts, (count, -1, len(x))).sum(axis=1))
         both = np.array([y, family.simulate(rng, eta, survey.trials, theta)])
         if isinstance(family, Categorical):
             found = survey.by_category(both, family.chances(eta, theta))
@@ -71,7 +77,7 @@ def predictive_check(
         replicated.append(found[1])
     table = check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
     top = design.groupings[0]
-    return with_farthest_area(table, top, outliers) if top in partitions else table
+    return with_farthest_area(table, top, outliers) if outliers and top in partitions else table
 
 
 @dataclass(frozen=True, eq=False)

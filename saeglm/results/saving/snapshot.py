@@ -45,7 +45,7 @@ def take(fit: Fit, keep: list[str]) -> dict[str, Any]:
         "request": vars(request),
         "record": record,
         "path": design.path and vars(design.path) | {"tunable": None},
-        "basis": design.problem.basis,
+        "basis": design.problem.joint.basis,
         "fingerprint": _fingerprint(design),
     }
 
@@ -63,9 +63,9 @@ def restore(state: Mapping[str, Any], context: Mapping[str, Any]) -> Fit:
     check_fingerprint(formula, _fingerprint(design), state["fingerprint"])
     design = replace(design, presumes_drawn=bool(state.get("presumes_drawn")))
     sampling = state["sampling"] and sampling_from(state["sampling"]).take(design.order)
-    record = _rebased(state["record"], state["basis"], design.problem.basis)
+    record = _rebased(state["record"], state["basis"], design.problem.joint.basis)
     design, request = replace(design, dropped=state["dropped"]), Request(**state["request"])
-    check_shapes(design.problem, record)
+    check_shapes(design.problem.joint, record)
     return Fit(design, request, request.priors(design), record, sampling)
 
 
@@ -116,7 +116,7 @@ def check_shapes(problem: Problem, record: Record) -> None:
     """Kernels do not check bounds, so a record must fit its design before any of them sees it."""
     is_point = isinstance(record, PointRecord)
     lead = () if is_point else record.coef.shape[:2]
-    count, groups = problem.x.shape[1], (sum(term.size for term in problem.terms),)
+    count, groups = len(problem.basis), (sum(term.size for term in problem.terms),)
     shapes = {"coef": (*lead, count), "theta": (*lead, len(problem.parameters))}
     if is_point:
         shapes |= {"coef_cov": (count, count), "effect": groups, "effect_sd": groups}

@@ -41,6 +41,8 @@ def describe(fit: Fit) -> Description:
     if isinstance(family, Categorical):
         counts = (f"{a} ({b:,.0f})" for a, b in zip(family.categories, family.counts, strict=True))
         facts["Categories"] = (" < " if family.is_ordered else ", ").join(counts)
+        if not family.is_ordered:
+            facts["Categories"] += f"; log odds are against {family.categories[0]!r}"
     if "transform" in options:
         facts["Transform"] = _transform(design)
     for name in ("trials", "exposure", "offset", "survey_weights", "scale_by"):

@@ -6,6 +6,7 @@ import numpy as np
 
 from saeglm.core.problem import Problem
 from saeglm.core.terms.base import Grouping
+from saeglm.engines.nested import ml
 from saeglm.engines.records import PointRecord
 from saeglm.engines.registry import choose_method
 from saeglm.results.request import Fit
@@ -65,7 +66,7 @@ def approximation_name(fit: Fit) -> str | None:
         return "Laird's normal approximation"
     # Where nagq="auto" settles on one node, it has found that one is enough.
     chosen = request.options.get("nagq", "auto")
-    is_tested = isinstance(chosen, str) and design.problem.is_nested
+    is_tested = isinstance(chosen, str) and _has_quadrature(design.problem)
     return "Laplace's method" if record.nodes[-1] == 1 and not is_tested else None
 
 
@@ -81,7 +82,7 @@ def approximation_problem(fit: Fit) -> str | None:
         return None
     size = _typical(finest, problem.trials)
     exact = ", or nagq='auto' for the exact likelihood"
-    exact *= record.method == "ml" and problem.is_nested
+    exact *= record.method == "ml" and _has_quadrature(problem)
     return (
         f"{name} is poor when groups say as little as these do: a typical {finest.name!r} has "
         f"{size:g} observation{'s' * int(size != 1)}, with an information of "
@@ -120,11 +121,16 @@ def weights_problem(fit: Fit) -> str | None:
     )
 
 
+def _has_quadrature(problem: Problem) -> bool:
+    return choose_method("ml", problem).fit is ml.fit
+
+
 def _least_information(problem: Problem, record: PointRecord) -> tuple[float, Grouping]:
     """The grouping in whose typical group the Fisher information is least, after that amount."""
-    eta = np.minimum(problem.predictor(record.coef, record.effect), 50)
+    whole = problem.joint if problem.predictors > 1 else problem
+    eta = np.minimum(whole.predictor(record.coef, record.effect), 50)
     y = problem.y if problem.counts is None else problem.counts
-    by_row = problem.family.scoring(y, problem.trials, eta, problem.split(record.theta)[1])[0]
+    by_row = problem.family.scoring(y, problem.trials, eta, whole.split(record.theta)[1])[0]
     last = [[g for g in term.groupings if not g.covariate][-1] for term in problem.terms]
     return min(((_typical(each, by_row), each) for each in last), key=lambda pair: pair[0])
 

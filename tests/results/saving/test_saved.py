@@ -39,7 +39,7 @@ def test_an_old_file_gives_its_summary_and_estimates(path):
         assert list(map(float, row.groups())) == pytest.approx([coef, se], abs=0.05 * se)
 
     table = area_table(fit, path.parent)
-    assert list(table.index) == stored["areas"]
+    assert json.loads(json.dumps(list(table.index))) == stored["areas"]
     for name in {"n", "N", "sampled", "direct", "direct_se"} & set(stored):
         np.testing.assert_allclose(table[name].astype(float), np.array(stored[name], float))
     # A release may change the random streams. So simulated figures get 4.5 standard errors of the
