@@ -58,7 +58,7 @@ def _compile(function: _Function, **options: Any) -> _Function:
     # numba's cache notices an edit to the function's own file only. Its file names come from the
     # qualified name, so a digest there covers the helpers that the function takes from others.
     function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
-    options = {"nogil": True, "pipeline_class": Compiler} | options
+    options |= {"nogil": True, "pipeline_class": options.get("pipeline_class", Compiler)}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder can be written to, so each process compiles for itself.
