@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
@@ -64,7 +66,7 @@ class _ConditionalDraws:
                     places = own[ready], slot[own[ready]], parents[ready]
                     is_drawn[interpolation.draw(likelihood, *places, self._seed, out)] = True
 
-        def work(task: tuple[np.ndarray, slice]) -> None:
+        def work(are_leaves: bool, task: tuple[np.ndarray, slice]) -> None:
             tops, blocks = task
             draw_effects(
                 model,
@@ -91,9 +93,9 @@ class _ConditionalDraws:
             )
         if not is_drawn.all():
             left = needed[~is_drawn[slot[needed]]]
-            are_leaves = likelihood.are_leaves(left)
             tops = np.unique(likelihood.top_of(left))
-            run_tasks(work, likelihood.tasks(tops, len(theta), visits))
+            tasks = likelihood.tasks(tops, len(theta), visits)
+            run_tasks(partial(work, likelihood.are_leaves(left)), tasks)
         return out[: len(groups), : len(self.coef)]
 
     def _interpolation(self, level: int) -> Interpolation | None:
