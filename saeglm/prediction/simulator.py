@@ -351,12 +351,17 @@ class _Predictor:
     def people(self) -> Iterator[People]:
         linear, cells = replace(self.simulator, curve=Curve(GAUSSIAN, "normal")), self.cells
         linear = replace(linear, group_sizes=np.ones(len(cells.places.hidden)))
+        # Here the residual only adds to a variance, so each group needs no pass of its own.
+        scales, residual = linear.scales, linear.residual
+        linear = replace(linear, scales=None, residual=residual * (scales is None))
         for block in row_blocks((len(cells.x), linear.width)):
             rows, domain = cells.one_by_one(block)
             eta, variance = np.zeros((2, len(domain), linear.width))
             linear.add(rows, rows.domain, eta, variance)
             if (sd := linear.spread(rows.places)) is not None:
                 variance += sd**2
+            for own, sd in scales.groups(rows.places, linear.draws, linear.key) if scales else ():
+                variance[own] += linear.padded((residual * sd)[None]) ** 2
             yield People(self.rows[domain], cells.multiplier[block, :1], eta, np.sqrt(variance))
 
 

@@ -100,6 +100,15 @@ def test_chunks_files_and_dask_give_the_same(tmp_path, monkeypatch):
             pd.testing.assert_frame_equal(estimated(fit, population).to_frame(), whole, rtol=1e-9)
 
 
+def test_a_large_census_in_bins_agrees_with_its_parts():
+    large = pd.concat([CENSUS] * 12).assign(
+        x=np.random.default_rng(0).normal(size=12 * len(CENSUS))
+    )
+    parts = [estimated(fitted(), part).to_frame() for _, part in large.groupby(large.district % 2)]
+    whole, parts = estimated(fitted(), large).to_frame(), pd.concat(parts).sort_index()
+    assert np.allclose(whole[["estimate", "se"]], parts[["estimate", "se"]], rtol=1e-3)
+
+
 def test_area_moments_agree_with_their_census():
     fit, rest = fitted("np.log(income) ~ 1 | district"), CENSUS.drop(SURVEY.index)
     exact = estimated(fit, Census(rest, includes_sample=False)).to_frame()
