@@ -8,7 +8,6 @@ import numpy as np
 
 from saeglm.engines.sparse.posterior import Posterior
 from saeglm.kernels.lanes import WIDTH
-from saeglm.kernels.latent import System
 from saeglm.kernels.sparse_chain import (
     FARTHEST,
     MOST_STEPS,
@@ -113,21 +112,22 @@ class Chains:
 
     def _sweep(self, plan: Plan, sample: Sample, seeds: np.ndarray, span: range) -> None:
         """Take every chain through the iterations in `span`."""
-        sites, chains = self.posterior.sites, range(len(seeds))
-        run_tasks(lambda n: self._advance(n, sites, plan, sample, seeds[n], span), chains)
+        given = self.posterior.sites, self.posterior.coordinates, plan
+        run_tasks(lambda n: self._advance(n, given, sample, seeds[n], span), range(len(seeds)))
 
     def _advance(
-        self, number: int, sites: System, plan: Plan, sample: Sample, seed: np.uint64, span: range
+        self, number: int, given: tuple, sample: Sample, seed: np.uint64, span: range
     ) -> None:
+        """`given` has the sites, the coordinates and the plan."""
         posterior, chain = self.posterior, self._chains[number]
-        shared = posterior.model.pattern, sites, posterior.rows, posterior.leaves
+        shared = posterior.model.pattern, given[0], posterior.rows, posterior.leaves, *given[1:]
         kept = Kept._make([*(x[number] for x in sample[:-1]), *self._loadings])
         rooms = posterior.factored(), posterior.factored(), posterior.room()
         scratch = Scratch(
             np.empty((3, len(chain.s))), np.zeros((3, len(chain.z))), posterior.work()
         )
         own = chain, kept, *rooms, scratch, seed, span.start, span.stop
-        advance(*shared, posterior.coordinates, plan, *own)
+        advance(*shared, *own)
 
     def learn(self, iterations: int) -> float:
         """Run, and fit the sites and the proposal to the draws. Returns their effective number."""

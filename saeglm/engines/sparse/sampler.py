@@ -100,7 +100,7 @@ def fit(
         running.run(sample := running.empty(count, groups))
         while True:
             coef = sample.coef + model.origin
-            theta = np.concatenate([model.reported(sample.point), sample.noise[..., :2]], axis=-1)
+            theta = np.concatenate([model.reported(sample.point), sample.noise[..., :1]], axis=-1)
             if draws is not None and effective is None:
                 break
             values = np.concatenate([coef @ problem.basis.T, theta], axis=-1)
@@ -119,8 +119,7 @@ def fit(
         )
     if model.layout.leaves is not None:
         details["Integration"] = "last grouping, on a shifted grid"
-    noise = sample.noise
-    sds = (noise[..., 2:] / noise[..., :1]).astype(np.float32) if noise.size else None
+    sds = sample.noise[..., 1:].astype(np.float32) if problem.scale_groups else None
     return PosteriorRecord(
         "sparse", coef, theta, details=details, effect=sample.effect, relative_sd=sds
     )

@@ -1,23 +1,21 @@
 """The sparse sampler's chains for a normal outcome whose groups have residual sds of their own.
 
-Given those sds the model is one of known variances, which `Chains` samples. Given the residuals,
-the common sd and the degrees of freedom are drawn with the groups' sds integrated out, and then
-the groups' sds. A group's survey weight is a power on that integral.
+Given the ratios of those sds to the common one, the model is one of weighted rows, which `Chains`
+samples. Given the residuals, the common sd and the degrees of freedom are drawn with the groups' sds
+integrated out, and then the groups' sds. A group's survey weight is a power on that integral.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln
+from scipy.special import gammaln, ndtri
 
-from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.priors import RANGES, Priors
 from saeglm.core.problem import Problem
 from saeglm.engines.sparse.chains import Chains, Sample
@@ -31,18 +29,13 @@ _THREADED_NANOSECONDS = 1e6
 
 
 class ScaledChains(Chains):
-    """A sample's `noise` has the common sd, the degrees of freedom, and each group's sd."""
+    """A sample's `noise` has the degrees of freedom, and then each group's relative sd."""
 
     def __init__(
         self, problem: Problem, priors: Priors, count: int, rng: np.random.Generator, bar: Any
     ) -> None:
-        common = Posterior(problem.unscaled(), priors)
-        sd, rows = common.coordinates.anchor[-1], np.arange(len(problem.y))
-        known = replace(problem, family=KnownVariance("identity", np.full(len(rows), sd**2)))
-        posterior = Posterior(known, replace(priors, variances=priors.variances[:-1]))
-        super().__init__(posterior, count, rng, bar)
-
-        grouping = problem.scale_groups
+        super().__init__(Posterior(problem.unscaled(), priors), count, rng, bar)
+        grouping, rows = problem.scale_groups, np.arange(len(problem.y))
         assert grouping is not None
         self._group, self._power, self._form = grouping.rows, grouping.reach, priors.forms[-1]
         self._weight = problem.total_weight / self._power[self._group]
@@ -53,10 +46,15 @@ class ScaledChains(Chains):
         ]
         self._effect_design = sparse.hstack(parts, format="csr")
 
-        self._streams, self._noise_width = rng.spawn(count), 2 + grouping.size
+        self._streams, self._noise_width = rng.spawn(count), 1 + grouping.size
         self._latest = self.empty(1, self._effect_design.shape[1])
-        self._latest.noise[:] = sd * np.exp(rng.uniform(-0.3, 0.3, (count, 1, 1)))
-        self._latest.noise[:, 0, 1] = np.exp(rng.uniform(_LOW, _HIGH, count))
+        self._latest.point[:] = self.posterior.coordinates.anchor
+        self._latest.noise[:] = np.exp(rng.uniform(-0.3, 0.3, self._latest.noise.shape))
+        self._latest.noise[:, 0, 0] = np.exp(rng.uniform(_LOW, _HIGH, count))
+
+    def _choose_moves(self) -> None:
+        super()._choose_moves()
+        self.moves += 2  # They cost little beside the rest of an iteration.
 
     def _nanoseconds(self) -> float:
         return super()._nanoseconds() + 3e5 + 10 * self.posterior.model.x.size
@@ -71,44 +69,53 @@ class ScaledChains(Chains):
     def _iterate(self, plan: Plan, sample: Sample, span: range, number: int) -> None:
         model, rng, once = self.posterior.model, self._streams[number], plan._replace(thin=1)
         y, weight = model.problem.y, model.problem.total_weight
-        _, _, coef, effect, noise = latest = [part[number, 0] for part in self._latest]
+        _, point, coef, effect, noise = latest = [part[number, 0] for part in self._latest]
+        coordinates, share = self.posterior.coordinates, self._power * self._counts / weight.sum()
+        coordinates = coordinates._replace(forms=coordinates.forms.copy())
         for iteration in span:
-            sites = model.sites(y, 0 * y, weight * (noise[2:] ** -2)[self._group])
+            # The kernel moves the rows' typical sd, on which the ratios have next to no bearing.
+            typical = math.exp(share @ np.log(noise[1:]))
+            self._chains[number].s[-1] = ndtri(
+                1 / (1 + coordinates.anchor[-1] / point[-1] / typical)
+            )
+            coordinates.forms[-1, 1::2] = self._form[1::2] * typical**2
+            sites = model.sites(y, 0 * y, weight * ((typical / noise[1:]) ** 2)[self._group])
             seed = rng.integers(2**64, dtype=np.uint64)
-            self._advance(number, sites, once, self._latest, seed, range(1))
+            self._advance(number, (sites, coordinates, once), self._latest, seed, range(1))
             residual = y - model.offset - model.x @ coef - self._effect_design @ effect
-            self._draw_noise(rng, residual, noise)
+            point[-1], noise[0], noise[1:] = self._draw(
+                rng, residual, point[-1] / typical, noise[0]
+            )
             if (iteration + 1) % plan.thin == 0:
                 for part, values in zip(sample, latest, strict=True):
                     part[number, iteration // plan.thin] = values[: part.shape[2]]
 
-    def _draw_noise(
-        self, rng: np.random.Generator, residual: np.ndarray, noise: np.ndarray
-    ) -> None:
+    def _draw(
+        self, rng: np.random.Generator, residual: np.ndarray, sd: float, df: float
+    ) -> tuple[float, float, np.ndarray]:
+        """The next common `sd` and `df`, and the groups' relative sds."""
         counts, power = self._counts, self._power
         squares = np.bincount(self._group, self._weight * residual**2, len(counts))
         rise, rate, decay, knee = self._form
         # The log densities of the logs of the two parameters, each given the other.
-        exponent, total = power * (noise[1] + counts) / 2, power @ counts
+        exponent, total = power * (df + counts) / 2, power @ counts
 
         def of_sd(log_sd: float) -> float:
             variance = math.exp(2 * log_sd)
             prior = (rise + 1) * log_sd - rate / variance - decay * math.log1p(variance / knee)
-            return prior - total * log_sd - exponent @ np.log1p(squares / (noise[1] * variance))
+            return prior - total * log_sd - exponent @ np.log1p(squares / (df * variance))
 
         def of_df(log_df: float) -> float:
             if not _LOW < log_df < _HIGH:
                 return -math.inf
-            df = math.exp(log_df)
-            half = (df + counts) / 2
-            each = (
-                gammaln(half) - math.lgamma(df / 2) - half * np.log1p(squares / noise[0] ** 2 / df)
-            )
+            half = math.exp(log_df) / 2
+            each = gammaln(half + counts / 2) - math.lgamma(half)
+            each -= (half + counts / 2) * np.log1p(squares / (2 * half * sd**2))
             return power @ each - total * log_df / 2
 
-        noise[0] = math.exp(_slice(rng, of_sd, math.log(noise[0]), 2 / math.sqrt(power.sum())))
-        noise[1] = math.exp(_slice(rng, of_df, math.log(noise[1]), 2 * (_HIGH - _LOW)))
-        noise[2:] = np.sqrt((noise[1] * noise[0] ** 2 + squares) / rng.chisquare(noise[1] + counts))
+        sd = math.exp(_slice(rng, of_sd, math.log(sd), 2 / math.sqrt(power.sum())))
+        df = math.exp(_slice(rng, of_df, math.log(df), 2 * (_HIGH - _LOW)))
+        return sd, df, np.sqrt((df + squares / sd**2) / rng.chisquare(df + counts))
 
 
 def _slice(

@@ -46,12 +46,13 @@ def integrated(frame, weights):
         for name in ("y", "of_area", "of_village", "of_unit")
     )
     top, middle, unit = map(effective, (of_area[:, 0, 0], of_village[..., 0], of_unit))
+    nodes, node_weight = special.roots_sh_legendre(14)
     grids = [
         y.mean() + midpoints(-1.6, 1.6, 17),
         midpoints(0, 2.2, 18),
         midpoints(0, 1.3, 18),
         midpoints(0.5, 1.8, 20),
-        midpoints(np.log(3), np.log(1000), 14),
+        np.log(3) + np.log(1000 / 3) * nodes,
     ]
     own = np.exp(midpoints(np.log(0.25), np.log(6), 160))
     # The axes are the intercept, sd(area), sd(village), an area's own sd, the area and the village.
@@ -71,7 +72,7 @@ def integrated(frame, weights):
     common, df = grids[3][:, None, None], np.exp(grids[4])[:, None]
     prior = stats.invgamma.pdf(own**2, df / 2, scale=df * common**2 / 2) * own**2
     of_areas = np.tensordot(likelihood, prior, (3, 2))
-    mass = special.softmax(np.tensordot(np.log(of_areas + 1e-300), top, (3, 0)))
+    mass = special.softmax(np.tensordot(np.log(of_areas + 1e-300), top, (3, 0)) + np.log(node_weight))
     moments = [[(mass * grid**k).sum() for k in (1, 2)] for grid in np.ix_(*grids)]
     first = [np.tensordot(likelihood[..., 0] * own**k, prior, (3, 2)) for k in (1, 2)]
     moments.append([(mass * each / of_areas[:, :, :, 0]).sum() for each in first])
