@@ -8,6 +8,7 @@ import numpy as np
 
 from saeglm.engines.sparse.posterior import Posterior
 from saeglm.kernels.lanes import WIDTH
+from saeglm.kernels.latent import System
 from saeglm.kernels.sparse_chain import (
     FARTHEST,
     MOST_STEPS,
@@ -16,6 +17,7 @@ from saeglm.kernels.sparse_chain import (
     QUARTER_TURN,
     WIDEST_STRIDE,
     Chain,
+    Coordinates,
     Kept,
     Plan,
     Scratch,
@@ -26,6 +28,7 @@ from saeglm.kernels.threads import run_tasks
 _NANOSECONDS_A_CALL = 4e8  # Ctrl-C gets through between calls, and each begins with a factor.
 # The parameters are moved until they have forgotten about this much, in each iteration.
 _FORGETTING = 0.6
+Given = tuple[System, Coordinates, Plan]
 
 
 class Sample(NamedTuple):
@@ -116,9 +119,8 @@ class Chains:
         run_tasks(lambda n: self._advance(n, given, sample, seeds[n], span), range(len(seeds)))
 
     def _advance(
-        self, number: int, given: tuple, sample: Sample, seed: np.uint64, span: range
+        self, number: int, given: Given, sample: Sample, seed: np.uint64, span: range
     ) -> None:
-        """`given` has the sites, the coordinates and the plan."""
         posterior, chain = self.posterior, self._chains[number]
         shared = posterior.model.pattern, given[0], posterior.rows, posterior.leaves, *given[1:]
         kept = Kept._make([*(x[number] for x in sample[:-1]), *self._loadings])

@@ -72,7 +72,9 @@ def integrated(frame, weights):
     common, df = grids[3][:, None, None], np.exp(grids[4])[:, None]
     prior = stats.invgamma.pdf(own**2, df / 2, scale=df * common**2 / 2) * own**2
     of_areas = np.tensordot(likelihood, prior, (3, 2))
-    mass = special.softmax(np.tensordot(np.log(of_areas + 1e-300), top, (3, 0)) + np.log(node_weight))
+    mass = special.softmax(
+        np.tensordot(np.log(of_areas + 1e-300), top, (3, 0)) + np.log(node_weight)
+    )
     moments = [[(mass * grid**k).sum() for k in (1, 2)] for grid in np.ix_(*grids)]
     first = [np.tensordot(likelihood[..., 0] * own**k, prior, (3, 2)) for k in (1, 2)]
     moments.append([(mass * each / of_areas[:, :, :, 0]).sum() for each in first])
