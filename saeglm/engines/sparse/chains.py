@@ -128,8 +128,7 @@ class Chains:
         scratch = Scratch(
             np.empty((3, len(chain.s))), np.zeros((3, len(chain.z))), posterior.work()
         )
-        own = chain, kept, *rooms, scratch, seed, span.start, span.stop
-        advance(*shared, *own)
+        advance(*shared, chain, kept, *rooms, scratch, seed, span.start, span.stop)
 
     def learn(self, iterations: int) -> float:
         """Run, and fit the sites and the proposal to the draws. Returns their effective number."""
