@@ -1,8 +1,8 @@
 """The sparse sampler's chains for a normal outcome whose groups have residual sds of their own.
 
 Given the ratios of those sds to the common one, the model is one of weighted rows, which `Chains`
-samples. Given the residuals, the common sd and the degrees of freedom are drawn with the groups' sds
-integrated out, and then the groups' sds. A group's survey weight is a power on that integral.
+samples. Given the residuals, the common sd and the degrees of freedom are drawn with the groups'
+sds integrated out, and then those sds. A group's survey weight is a power on that integral.
 """
 
 from __future__ import annotations
