@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -34,8 +35,8 @@ def ordered(y: np.ndarray, weight: np.ndarray, x: np.ndarray) -> tuple[Transform
     if count[-1] == 1:  # A largest value that is shared is a top code, which nobody exceeds.
         tail = values[-1] + _tail(knots, outcomes, len(y))
         knots, outcomes = np.append(knots, knots[-1] + _TAIL), np.append(outcomes, tail)
-    slope = partial(np.interp, xp=values, fp=(z[1] - z[0]) / 1e-4)
-    inverse = partial(np.interp, xp=knots, fp=outcomes)
+    slope: Any = partial(np.interp, xp=values, fp=(z[1] - z[0]) / 1e-4)
+    inverse: Any = partial(np.interp, xp=knots, fp=outcomes)
     function = partial(_first_knot, knots, outcomes)
     return Transform("ordered", function, slope, inverse, "finite"), z[0, which]
 

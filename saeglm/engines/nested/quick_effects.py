@@ -22,6 +22,8 @@ _CHECKED = np.vander([-2.5, 0.0, 2.5], ORDER, increasing=True)
 # the relative changes in the sds, and the parent's effect, which is taken to range over this much.
 _LEAST_TERM, _PARENT_RANGE, _MOST_DEGREE = 0.01, 0.33, 4
 _PILOTS_A_TERM, _DRAWS_A_PILOT = 1.7, 7
+# Below this many rows times draws, exact draws are quick enough, and spare some compiling.
+_LITTLE_WORK = 4e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,8 @@ class Interpolation:
     ) -> Interpolation | None:
         """None if the draws are too few or too far apart for it to save any time."""
         count, rng = len(coef), np.random.default_rng(0)
+        if count * len(likelihood.problem.y) < _LITTLE_WORK:
+            return None
         unit = likelihood.problem.residual_sd(sd).mean()
         relative = sd[:, level:] / np.maximum(sd[:, level:].mean(axis=0), 1e-300)
         change = np.column_stack([coef / (2 * unit), relative]).T

@@ -62,8 +62,8 @@ class Posterior:
         if self.leaves is not None:
             longest, groups = np.diff(self.leaves.start).max(), len(self.leaves.parent)
         for_leaves = np.empty((1 + longest, WIDTH)), np.empty(groups + 1)
-        by_row = np.zeros((2, self.rows.predictors * self.rows.table.shape[1]))
-        return Room(np.empty(self.model.size), *by_row, self._outcomes.room(), *for_leaves)
+        eta, pull = np.zeros((2, self.rows.predictors * self.rows.table.shape[1]))
+        return Room(np.empty(self.model.size), eta, pull, self._outcomes.room(), *for_leaves)
 
     def work(self) -> np.ndarray:
         """Room for factorising."""

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from saeglm.engines.nested import quick_effects
 from saeglm.engines.nested.exact_effects import posterior_draws
-from saeglm.engines.nested.quick_effects import Interpolation
 from saeglm.engines.records import PosteriorRecord
 from tests.engines.nested import dense, lattice
 from tests.engines.nested.test_likelihood import COEF, binary
@@ -43,8 +43,8 @@ CASES = [
 
 @pytest.fixture(params=["interpolated where that is close", "never interpolated"])
 def either_way(request, monkeypatch):
-    if request.param == "never interpolated":
-        monkeypatch.setattr(Interpolation, "of", lambda *arguments: None)
+    least = np.inf if request.param == "never interpolated" else 0
+    monkeypatch.setattr(quick_effects, "_LITTLE_WORK", least)
 
 
 @pytest.mark.usefixtures("either_way")

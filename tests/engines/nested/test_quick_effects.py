@@ -14,6 +14,11 @@ from tests.engines.nested.surveys import CASES, fitted
 LIMIT = 0.05
 
 
+@pytest.fixture(autouse=True)
+def _however_small(monkeypatch):
+    monkeypatch.setattr(quick_effects, "_LITTLE_WORK", 0)
+
+
 def interpolated(fit, monkeypatch):
     """The draws, every group's effects, and the groups whose effects were interpolated."""
     rows, draw = [np.empty(0, int)], Interpolation.draw
