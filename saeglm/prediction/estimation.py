@@ -129,11 +129,9 @@ def estimate(
                 f"Leave {design.response.name!r} out of by=: the table is by it anyway."
             )
         summaries = {}
-        for each in plain:
-            predict = (Shares if categories else Aggregator)(
-                source, each, derived_seed(own_seed, 1)
-            )
-            summaries[each.key], rows = summarised(predict, [each])[0], predict.rows
+        for one in plain:
+            predict = (Shares if categories else Aggregator)(source, one, derived_seed(own_seed, 1))
+            summaries[one.key], rows = summarised(predict, [one])[0], predict.rows
         if binned:
             together = OutcomePredictor(source, binned, record, derived_seed(own_seed, 1))
             found, rows = summarised(together, binned), together.rows
