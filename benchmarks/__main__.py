@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import cliffs, effects, job, peers, poverty, report, samplers, start
+from benchmarks import cliffs, effects, job, outcomes, peers, poverty, report, samplers, start
 from benchmarks.bench import Bench, Section, duration, row
 from benchmarks.isolation import ROOT, in_python
 
@@ -38,6 +38,7 @@ SECTIONS: dict[str, Callable[[Bench], Section]] = {
     "samplers": partial(_titled, "Samplers", samplers.METHOD, samplers.run),
     "effects": partial(_titled, "Space, time and crossed effects", effects.METHOD, effects.run),
     "cliffs": partial(_titled, cliffs.TITLE, cliffs.METHOD, cliffs.run),
+    "outcomes": partial(_titled, outcomes.TITLE, outcomes.METHOD, outcomes.run),
     "poverty": partial(_titled, poverty.TITLE, poverty.METHOD, poverty.run),
     "fay_herriot": partial(_standalone, "fay_herriot"),
     "replicates": partial(_standalone, "replicates"),

@@ -63,6 +63,9 @@ def _interviews() -> pd.DataFrame:
         "gaussian": rng.normal(eta),
         "binomial": rng.binomial(1, 1 / (1 + np.exp(-eta))),
         "poisson": rng.poisson(np.exp(eta)),
+        "count": rng.poisson(rng.gamma(2, np.exp(eta) / 2)),
+        "n": 8,
+        "k": rng.binomial(8, rng.beta(*5 / (1 + np.exp([-eta, eta])))),
     }
     return pd.DataFrame({"ward": ward, "interviewer": interviewer, "x": x} | outcomes)
 
@@ -85,6 +88,38 @@ _CROSSED = {
         *["Reaction ~ Days + (Days | Subject)"] * 2,
         "gaussian",
     ),
+}
+
+_DISPERSED = {
+    "ticks": Case(
+        "lme4::grouseticks",
+        "The same ticks, as overdispersed counts",
+        "TICKS ~ YEAR + cHEIGHT | LOCATION/BROOD",
+        "TICKS ~ YEAR + cHEIGHT + (1 | LOCATION/BROOD)",
+        "negative-binomial",
+    ),
+    "herds": Case(
+        "lme4::cbpp",
+        "The same herds, with cases that cluster in time",
+        "cbind(incidence, size - incidence) ~ period | herd",
+        "cbind(incidence, size - incidence) ~ period + (1 | herd)",
+        "beta-binomial",
+    ),
+    "incomes": Case(
+        lambda: datasets.load_census2000()[::10].assign(income=lambda d: np.exp(d["lweekinc"])),
+        "Weekly incomes of every tenth of those workers",
+        "income ~ educ + exper | state",
+        "income ~ educ + exper + (1 | state)",
+        "gamma",
+    ),
+} | {
+    f"slopes_{family}": Case(
+        _interviews,
+        "Synthetic: 600 people in 30 wards, seen by 15 interviewers",
+        *[f"{outcome} ~ x + (1 + x | ward) + (1 | interviewer)"] * 2,
+        family,
+    )
+    for family, outcome in [("negative-binomial", "count"), ("beta-binomial", "cbind(k, n - k)")]
 }
 
 _GUIMMUN = "immun ~ kid2p + mom25p + ord + ethn + momEd + husEd + momWork + rural + pcInd81"
@@ -174,6 +209,7 @@ CASES = {
     "stratum": _synthetic(lambda: workloads.make("stratum"), "12 households in each of 102 wards"),
     "few_wards": _synthetic(lambda: workloads.households(15, 186, 12), "the same, in 15 wards"),
 } | _CROSSED
+CASES |= _DISPERSED
 
 # The R runs behind stored/<reference>/<case>.json: a function of calls.R, and its arguments.
 # stored/inla/ and stored/sae/ are made by the cases.R in each, where those packages are installed.
@@ -249,6 +285,7 @@ CHECKS = [
         (["zinc"], ["ml, nagq=1"], ["lme4"]),
         (["wages", "zinc"], ["reml", "eb"], ["lme4-reml"]),
         (["state_wages"], ["reml", "eb-stochastic"], ["lme4-reml"]),
+        (_DISPERSED, ["ml"], ["glmmTMB"]),
         (_CROSSED, ["ml"], ["lme4", "glmmTMB"]),
         (_CROSSED_GAUSSIAN, ["reml"], ["lme4-reml", "glmmTMB-reml"]),
         (["corn"], ["reml"], ["sae"]),

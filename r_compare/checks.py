@@ -17,7 +17,7 @@ from saeglm.rbridge import _comparison
 from saeglm.rbridge._figures import area_figures, fit_figures, named_as, r_figures
 
 # R codes the factors for itself, and names these in its own way, but lists them in our order.
-_BY_POSITION = ["coefficient", "coefficient se", "variance", "sd", "sd se"]
+_BY_POSITION = ["coefficient", "coefficient se", "variance", "sd", "sd se", "dispersion"]
 _SEEDS_FOR_ERROR = 40
 
 

@@ -51,8 +51,10 @@ def people(name, link):
     if name == "multinomial":
         utility = np.array([0 * eta, eta, -eta]) + rng.gumbel(size=(3, len(frame)))
         return frame.assign(y=np.array(list("abc"))[utility.argmax(axis=0)])
-    theta = np.ones(len(family.parameters))
-    return frame.assign(y=family.simulate(rng, eta.to_numpy(), np.ones(len(frame)), theta))
+    theta, trials = np.ones(len(family.parameters)), np.ones(len(frame))
+    if name == "beta-binomial":
+        theta, trials = theta / 5, trials * 6
+    return frame.assign(y=family.simulate(rng, eta.to_numpy(), trials, theta), trials=trials)
 
 
 def with_map(term):
@@ -93,6 +95,7 @@ def cases():
 def test_a_unit_level_model(name, link, term, method, tmp_path):
     survey = people(name, link)
     options = {"family": find_family(name, link), "method": method, "seed": 1, **short(method)}
+    options |= {"trials": "trials"} if name == "beta-binomial" else {}
     try:
         fit = quietly(sae_glmm, f"y ~ x | {term}", survey, **options, **with_map(term))
     except InputError as error:
@@ -142,10 +145,11 @@ def test_every_indicator(term, method, tmp_path):
     pd.testing.assert_frame_equal(again, table)
 
 
-@pytest.mark.parametrize("name", [name for name in FAMILIES if not find_family(name).is_normal])
+@pytest.mark.parametrize("name", [name for name in FAMILIES if not FAMILIES[name].is_continuous])
 def test_an_indicator_of_another_family_is_refused_by_name(name):
     survey = people(name, find_family(name).link)
-    fit = quietly(sae_glmm, "y ~ x | ward", survey, family=name, draws=40, seed=1)
+    options = {"trials": "trials"} if name == "beta-binomial" else {}
+    fit = quietly(sae_glmm, "y ~ x | ward", survey, family=name, draws=40, seed=1, **options)
     with pytest.raises(InputError, match=f"'gini'.*{name}"):
         fit.estimate(survey, target=indicators.Gini())
 

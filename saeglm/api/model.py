@@ -70,8 +70,10 @@ def sae_glmm(
         their like. A formula is Python code, and sees the caller's variables and functions.
     data : data frame, path or SurveyDesign
         A design supplies `survey_weights`, and the variances of the direct estimates.
-    family : {"binomial", "poisson", "gaussian"} or statsmodels family
+    family : str or statsmodels family
+        "binomial", "poisson", "gaussian", "negative-binomial", "beta-binomial" or "gamma".
         A statsmodels family brings its link: logit, probit or cloglog for the binomial.
+        ``NegativeBinomial(alpha=)`` fixes ``1 / theta``.
     method : str
         "auto" gives the exact posterior by the best means there is, which is "inna" for one nested
         chain unless that would be slow, and otherwise "sparse". The others are "gibbs", "griddy",
@@ -80,7 +82,7 @@ def sae_glmm(
         The scale on which a Gaussian outcome is modelled. For incomes use "ordered", their normal
         scores. A parameter is estimated, unless a pair such as ``("box-cox", 0.5)`` fixes it.
     trials, offset, exposure : str, optional
-        Columns of binomial trials, of an offset on the scale of the link, and of Poisson exposure.
+        Columns of binomial trials, of an offset on the link's scale, and of a count's exposure.
     survey_weights : str or dict, optional
         The column of final weights, or a column of conditional weights for each grouping.
     neighbours : data frame, GeoDataFrame, dict, libpysal W or Graph, or path, optional

@@ -51,6 +51,13 @@ class Curve:
         """What turns the kernel's spreads within and between hidden groups into variances."""
         return residual, shared
 
+    def dispersed(self, hidden: np.ndarray, own: np.ndarray, size: float) -> tuple:
+        """What `Family.dispersion` adds to the `factors`, and the factor for trials that are alike.
+
+        A census row stands for rows of this `size`, in units of its multiplier for shared effects.
+        """
+        return 0.0, 0.0, 0.0
+
     def rule(self, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes, (count, D), and their weights; none if the kernel has a closed form."""
         return np.empty((0, len(hidden))), np.empty(0)
@@ -70,6 +77,9 @@ class Exponential(Curve):
         within = np.exp(hidden) * np.expm1(residual) if self.has_residual else 1.0
         return within, size * np.expm1(hidden)
 
+    def dispersed(self, hidden: np.ndarray, own: np.ndarray, size: float) -> tuple:
+        return 0.0, size * own * np.exp(np.minimum(hidden, _LARGEST_EXPONENT)), 0.0
+
 
 @dataclass(frozen=True)
 class Chance(Curve):
@@ -79,6 +89,9 @@ class Chance(Curve):
 
     def factors(self, hidden: np.ndarray, residual: np.ndarray, shared: np.ndarray) -> _Pair:
         return 1.0, shared / np.maximum(hidden, 1e-300)
+
+    def dispersed(self, hidden: np.ndarray, own: np.ndarray, size: float) -> tuple:
+        return -own, 0.0, size * own
 
     def rule(self, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positive half of a midpoint rule for a normal effect, good to about six digits.

@@ -156,6 +156,11 @@ class Parameter:
         return self.kind == "sd" or self.prior is not None
 
     @property
+    def has_no_mean(self) -> bool:
+        """Whether its posterior keeps the prior's long tail, so that quantiles must describe it."""
+        return self.kind == "theta"
+
+    @property
     def bounds(self) -> tuple[float, float]:
         """Its range."""
         return RANGES[self.kind]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from saeglm.core.families.ordinal import Ordinal
+from saeglm.core.links import LINKS
 from saeglm.core.priors import VariancePrior, tail_power
 from saeglm.core.problem import Problem
 from saeglm.core.terms.base import Grouping, Term
@@ -19,7 +20,7 @@ from saeglm.formula.nesting import count_groups, lie_within
 def check_levels(problem: Problem) -> None:
     """Refuse a grouping whose variance the data say nothing about."""
     _check_trends(problem)
-    independent, has_residual = [], problem.family.is_normal and problem.family.parameters
+    independent, has_residual = [], problem.family.is_continuous and problem.family.parameters
     for term in problem.terms:
         chain = [each for each in term.groupings if not each.covariate]
         own = chain if _has_independent_top(term) else chain[1:]
@@ -32,6 +33,8 @@ def check_levels(problem: Problem) -> None:
         last = chain[-1]
         if has_residual and (last in own or count_groups(last.rows) < len(problem.y)):
             _check_residual(problem, last if last.has_effect else term.groupings[-1])
+        if last in own and last.has_effect:
+            _check_dispersion(problem, last)
         independent += [(each, term) for each in own]
     for (first, one), (second, other) in combinations(independent, 2):
         if (
@@ -296,8 +299,18 @@ def _constant_columns(grouping: Grouping, columns: np.ndarray) -> int:
     return int((np.linalg.eigvalsh(within.T @ within / len(within)) < 1e-12).sum())
 
 
+def _check_dispersion(problem: Problem, grouping: Grouping) -> None:
+    family = problem.family
+    if family.plainer and family.parameters and count_groups(grouping.rows) == len(problem.y):
+        raise ModelError(
+            f"Each {grouping.name!r} has a single row, so its effect and the {family.name} "
+            f"family's {family.parameters[0].name} describe the same variation. Keep the effect "
+            f"and use family={family.plainer!r}, or drop that grouping."
+        )
+
+
 def _check_residual(problem: Problem, grouping: Grouping) -> None:
-    """Refuse a Gaussian outcome that the covariates and the groups reproduce exactly."""
+    """Refuse a continuous outcome that the covariates and the groups reproduce exactly."""
     if not _within(grouping, problem.y[:, None]).any():
         name = grouping.name
         raise ModelError(
@@ -305,7 +318,7 @@ def _check_residual(problem: Problem, grouping: Grouping) -> None:
             f"told from the residual variance. Drop that grouping and fit a row per {name} "
             "(with Census(size=...)), or use fay_herriot for a row per area."
         )
-    y = problem.y - problem.offset
+    y = LINKS[problem.family.link].predictor(problem.y) - problem.offset
     within = _within(grouping, np.column_stack([problem.x, y / (np.abs(y).max() or 1)]))
     x, y = within[:, :-1], within[:, -1]
     values, vectors = np.linalg.eigh(x.T @ x)

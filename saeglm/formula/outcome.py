@@ -112,7 +112,7 @@ def read_outcome(
     if family.size == "trials" and trials is None:
         _check_binary(y, str(values.name))
         success = success or "1"
-    elif not family.is_normal:
+    elif not family.is_continuous:
         y = whole_numbers(y, f"The outcome {values.name!r}", _count_remedy(family))
     if trials is not None and (over := y > trials).any():
         pairs = [f"{a:g} of {b:g}" for a, b in zip(y[over][:5], trials[over][:5], strict=True)]
@@ -168,14 +168,15 @@ def whole_numbers(values: np.ndarray, subject: str, remedy: str) -> np.ndarray:
 
 
 def check_varies(y: np.ndarray, trials: np.ndarray, name: str, family: Family) -> None:
-    """Refuse an outcome that is the same for everyone."""
+    """Refuse an outcome that is the same for everyone, or that the family cannot take."""
     edge = family.edge(y.sum(), trials.sum())
-    if edge or (family.is_normal and np.ptp(y) == 0):
+    if np.ptp(y) == 0 if family.is_continuous else edge:
         value = "a success" if edge > 0 else f"{y[0]:g}"
         raise ModelError(
             f"The outcome {name!r} is constant: it is {value} in all {rows(len(y))}, so there is "
             "nothing to model. Check its coding, and any filter on the rows."
         )
+    family.check(y, trials, name)
 
 
 def _column(text: str) -> str | None:

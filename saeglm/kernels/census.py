@@ -20,8 +20,9 @@ LOGNORMAL, SQUARE = GAUSSIAN + 1, GAUSSIAN + 2
 BAND = -1
 
 # The rows of `spreads`: the variance of the hidden effects; the residual variance; the factors by
-# which the second and third results of `unit_moments` become variances; and 0 in padding, else 1.
-HIDDEN, RESIDUAL, WITHIN, BETWEEN, REAL = range(5)
+# which the second and third results of `unit_moments` become variances; that by which the second
+# counts again for the trials of one row; and 0 in padding, else 1.
+HIDDEN, RESIDUAL, WITHIN, BETWEEN, ALIKE, REAL = range(6)
 
 # Exponents stop here, so that squares stay finite.
 LARGEST_EXPONENT = 150.0
@@ -84,6 +85,7 @@ def add_rows(
                     )
                 noise = alone * within * load(spreads, (WITHIN, draw))
                 noise += together * between * load(spreads, (BETWEEN, draw))
+                noise += together * within * load(spreads, (ALIKE, draw))
                 cell = (domain[run], 0 if fold else draw)
                 store(mean, cell, load(mean, cell) + units * value * load(spreads, (REAL, draw)))
                 store(variance, cell, load(variance, cell) + noise)

@@ -9,7 +9,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeglm.kernels.census import LARGEST_EXPONENT, RESIDUAL, WITHIN, group_effect, unit_moments
+from saeglm.kernels.census import (
+    ALIKE,
+    BETWEEN,
+    LARGEST_EXPONENT,
+    RESIDUAL,
+    WITHIN,
+    group_effect,
+    unit_moments,
+)
 from saeglm.kernels.elementary import exp
 from saeglm.kernels.jit import inline, kernel
 from saeglm.kernels.lanes import WIDTH, load, minimum, spread, store, total, where
@@ -25,6 +33,7 @@ def add_households(
     loading: np.ndarray,
     shift: np.ndarray,
     trials: np.ndarray,
+    row_trials: np.ndarray,
     donor_start: np.ndarray,
     donor_size: np.ndarray,
     cumulative_weight: np.ndarray,
@@ -54,7 +63,7 @@ def add_households(
     overwritten. It takes ``households[a]`` donors, as in `areas.donors.Mixture`, and its k-th goes
     to row ``first_row[a] + k * row_step``. `cumulative_weight` is (`WIDTH`, donors + 1), from zero.
     The workspaces are `guide`, as long, and `chosen` and the two rows of `work`, `WIDTH` longer
-    than any area.
+    than any area. A donor's row stands for `trials`, in rows of `row_trials` each.
 
     `fixed`, `shift`, `new`, both sds and `effects` have a first axis for the predictors. Each of
     those has a row of `work`, and a multinomial's `sums` begin as in `kernels.choices`.
@@ -96,14 +105,16 @@ def add_households(
                             store(odds, (1 + j, 0), exp(minimum(eta, LARGEST_EXPONENT)))
                             whole += load(odds, (1 + j, 0))
                         else:
-                            value, within, _ = unit_moments(curve, eta, spread(0.0), residual)
-                            mean, variance = mean + units * value, variance + units * within
+                            value, within, between = unit_moments(curve, eta, spread(0.0), residual)
+                            own = between * spreads[BETWEEN, draw] + within * spreads[ALIKE, draw]
+                            own = within * spreads[WITHIN, draw] + load(row_trials, row) * own
+                            mean, variance = mean + units * value, variance + units * own
                     for j in range(categories if categories > 1 else 0):
                         chance = load(odds, (j, 0)) / whole
                         sums[j, out, lane] += total(units * chance)
                         sums[categories + j, out, lane] += total(units * chance * (1.0 - chance))
                 sums[0, out, lane] += total(mean)
-                sums[1, out, lane] += total(variance) * spreads[WITHIN, draw]
+                sums[1, out, lane] += total(variance)
                 sums[len(sums) - 1, out, lane] += donor_size[donor]
 
 

@@ -1,4 +1,4 @@
-"""From bins of the linear predictor to indicators of an outcome that is normal on some scale.
+"""From bins of the linear predictor to indicators of an outcome: gamma, or normal on some scale.
 
 A person's value on the model's scale is z, and the outcome is y. Shapes use n for bins, R for runs,
 D for draws, Q for indicators and K for domains.
@@ -14,6 +14,7 @@ import numpy as np
 from saeglm.kernels.elementary import exp, log, log1p
 from saeglm.kernels.jit import bare_kernel, helper, inline, kernel
 from saeglm.kernels.lanes import WIDTH, load, spread, sqrt, store, total, where
+from saeglm.kernels.log_gamma import density, log_gammas
 from saeglm.kernels.random import mix, normal, normals, uniform
 
 # The way back is tabulated at even steps over six sd each way, and at growing ones beyond.
@@ -38,9 +39,10 @@ QUANTILE, GINI, QUINTILE_SHARE, THEIL = range(4)
 
 
 class Back(NamedTuple):
-    """Each draw's outcomes, (D, knots), at ``knots(centre, sd)``."""
+    """Each draw's outcomes, (D, knots), at ``knots(centre, sd)``; gamma `shapes`, or zeros."""
 
     values: np.ndarray
+    shapes: np.ndarray
     centre: float
     sd: float
 
@@ -124,7 +126,7 @@ def add_expectations(
     whether those differ from the last stretch's. `line` is ``which, lines, cuts``: run r has the
     line ``lines[which[r, q], draw]``, which is `cuts` on the model's scale.
     """
-    held, found = np.empty(_TILES, np.int64), np.empty(WIDTH)
+    held, found, rules = np.empty(_TILES, np.int64), np.empty(WIDTH), _RULES.copy()
     work, room = np.empty((2, _POINTS + 2 * _HELD - 2)), np.zeros((_TILES * _HELD + 1) * WIDTH)
     nodes = room[(64 - room.ctypes.data % 64) // 8 :]  # So that no load straddles cache lines.
     for row in range(len(run)):
@@ -144,7 +146,7 @@ def add_expectations(
                 )
                 if row < stop:
                     slot, start = tile & _TILES - 1, (tile * _TILE - 1 + shift) / rate
-                    _fill(nodes, slot, start, block, run[row], back, draw, power, line, work)
+                    _fill(nodes, slot, start, block, run[row], back, draw, power, line, work, rules)
                     held[slot] = tile
             for q in range(len(power)):
                 sums[0, q, domain, draw] += found[q]
@@ -196,6 +198,7 @@ def _fill(
     power: np.ndarray,
     line: tuple[np.ndarray, np.ndarray, np.ndarray],
     work: np.ndarray,
+    rules: np.ndarray,
 ) -> None:
     """A person's mean score, and its part in the variance of a total, at the nodes from `start`.
 
@@ -205,6 +208,9 @@ def _fill(
     which, lines, cuts = line[0][run], line[1], line[2]
     sd, part, rate = block.sd[run, draw], block.part[run], _INNER / (_REACH * back.sd)
     rho, others = block.hidden[part, draw] / sd**2, block.sharers[part, draw] - 1
+    shape = back.shapes[draw]
+    if shape > 0:
+        _gamma_rules(rules, sd, shape, block.hidden[part, draw])
     for point in range(work.shape[1] if power.any() else 0):
         z = start + sd * (_SCORES[0] + point / 8)
         work[0, point] = _outcome(back.values[draw], (z - back.centre) * rate)
@@ -214,31 +220,51 @@ def _fill(
             y = work[0, point]
             gap = max(1 - y * inverse, 0.0)
             work[1, point] = y if power[q] == MEAN else gap if power[q] == 1 else gap * gap
+        for point in range(work.shape[1] if shape > 0 and power[q] == 0 else 0):
+            below = 8 * ((cuts[which[q], draw] - start) / sd - _SCORES[0]) - point
+            work[1, point] = min(max(below + 0.5, 0.0), 1.0)  # The share of its cell under the line
         for node in range(_HELD):
-            if power[q]:
-                mean, variance, first, second = _integrals(work, 2 * node)
+            if power[q] or shape > 0:
+                mean, variance, first, second = _integrals(work, 2 * node, rules)
+                variance = variance if power[q] else mean * (1 - mean)
             else:
                 score = min(max((cuts[which[q], draw] - start) / sd - node / 4, -30.0), 30.0)
                 mean = 0.5 * math.erfc(-score / math.sqrt(2))
                 variance, first = mean * (1 - mean), exp(-score * score) / (2 * math.pi)
                 second = first * score * score / 2
-            covariance = rho * (first + rho * (second + rho * (variance - first - second)))
+            covariance = rho * (first + rho * (second + rho * max(variance - first - second, 0.0)))
             at = (slot * _HELD + node) * WIDTH + q
             nodes[at], nodes[at + MOST_SCORES] = mean, variance + others * covariance
 
 
+@helper
+def _gamma_rules(rules: np.ndarray, sd: float, shape: float, hidden: float) -> None:
+    """`_RULES` for a gamma outcome. They are the density and its derivatives, as for a normal."""
+    for point in range(0, _POINTS, WIDTH):
+        store(rules, (0, point), density(sd * load(_SCORES, point), shape, hidden))
+    whole = rules[0].sum()
+    for point in range(1, _POINTS - 1):
+        low, middle, high = rules[0, point - 1], rules[0, point], rules[0, point + 1]
+        rules[1, point] = 4 * (low - high) / whole
+        rules[2, point] = 64 * (low - 2 * middle + high) / (whole * math.sqrt(2))
+    for point in range(_POINTS):
+        rules[0, point] /= whole
+
+
 @inline
-def _integrals(work: np.ndarray, start: int) -> tuple[float, float, float, float]:
+def _integrals(
+    work: np.ndarray, start: int, rules: np.ndarray
+) -> tuple[float, float, float, float]:
     """A score's mean and variance, and the squares of its first two Hermite coefficients."""
     plain, square, first, second = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
     middle = work[1, start + _POINTS // 2]
     for point in range(0, _POINTS, WIDTH):
         score = load(work, (1, start + point)) - middle
-        weighted = score * load(_RULES, (0, point))
+        weighted = score * load(rules, (0, point))
         plain += weighted
         square += score * weighted
-        first += score * load(_RULES, (1, point))
-        second += score * load(_RULES, (2, point))
+        first += score * load(rules, (1, point))
+        second += score * load(rules, (2, point))
     mean = total(plain)
     return middle + mean, total(square) - mean * mean, total(first) ** 2, total(second) ** 2
 
@@ -260,16 +286,18 @@ def simulate(
     """Draw one domain's outcomes and weights in `count` columns, for the draws from `first`.
 
     `units` is the number of rows in each bin. Each has a column, but a bin of over `most` has
-    `CROWD_NODES`. `work` is (4, count + WIDTH).
+    `CROWD_NODES`. `work` is (5, count + WIDTH).
     """
     rate = _INNER / (_REACH * back.sd)
     noise, common, steps, weights = work[0], work[1], work[2], work[3]
     for own in range(len(y)):
-        draw, at = first + own, 0
+        draw, at, shape = first + own, 0, back.shapes[first + own]
         stream = mix(key, draw)
         own_stream, shared_stream = mix(stream, 0), mix(stream, 1)
         for column in range(0, count, WIDTH):
             store(noise, column, normals(own_stream, column))
+            if shape:
+                store(work, (4, column), log_gammas(mix(stream, count + 2), column, shape))
         for column in range(0, count if block.hidden[:, draw].any() else 0, WIDTH):
             store(common, column, normals(shared_stream, column))
         for run in runs:
@@ -286,15 +314,25 @@ def simulate(
                     sd, crowd = math.sqrt(variance) * rate, mix(stream, 2 + at)
                     eta += lift * math.sqrt(max(sharers - 1, 0.0) / rows) * normal(crowd, 0)
                     shift, stop = _CROWD_STEP * uniform(crowd, 1), at + CROWD_NODES
-                    scale = block.people[row] / _crowd(noise, at, shift, rows)
+                    sd *= 1.5 if shape else 1.0  # Its lower tail is long.
+                    for node in range(0, CROWD_NODES, WIDTH):
+                        score = load(_CROWD_SCORES, node) + shift
+                        if shape:
+                            height = density(sd / rate * score, shape, hidden + block.variance[row])
+                        else:
+                            height = exp(-0.5 * score * score)
+                        store(weights, at + node, height)
+                    scale = block.people[row] / _crowd(noise, weights, at, rows)
                     for node in range(CROWD_NODES):
                         steps[at + node] = eta + sd * (_CROWD_SCORES[node] + shift)
                         weights[at + node] = scale * noise[at + node]
                 else:
-                    sd, each = math.sqrt(variance - hidden) * rate, block.people[row] / rows
-                    stop = at + rows
+                    sd = math.sqrt(block.variance[row] if shape else variance - hidden) * rate
+                    stop, each = at + rows, block.people[row] / rows
                     for unit in range(at, stop, WIDTH):  # The next bin overwrites any excess.
-                        store(steps, unit, eta + sd * load(noise, unit))
+                        store(
+                            steps, unit, eta + sd * load(noise, unit) + rate * load(work, (4, unit))
+                        )
                         store(weights, unit, each)
                     # Dealt out in turn, so that a hidden group has people from many bins.
                     for unit in range(at, stop if hidden else at):
@@ -306,12 +344,11 @@ def simulate(
 
 
 @helper
-def _crowd(noise: np.ndarray, at: int, shift: float, rows: int) -> float:
+def _crowd(noise: np.ndarray, heights: np.ndarray, at: int, rows: int) -> float:
     """Turn normal `noise` into numbers at the nodes, with a Poisson's two moments; sum them."""
-    found = spread(0.0)
+    found, each = spread(0.0), rows / heights[at : at + CROWD_NODES].sum()
     for node in range(0, CROWD_NODES, WIDTH):
-        score = load(_CROWD_SCORES, node) + shift
-        expected = rows * _CROWD_STEP / math.sqrt(2 * math.pi) * exp(-0.5 * score * score)
+        expected = each * load(heights, at + node)
         variance = log1p(1.0 / expected)
         number = expected * exp(sqrt(variance) * load(noise, at + node) - 0.5 * variance)
         store(noise, at + node, number)

@@ -172,9 +172,13 @@ def warn_of_few_groups(layout: Layout, theta: np.ndarray, size: np.ndarray, reme
     theta, mean = np.median(theta, axis=0), problem.y.sum() / problem.trials.sum()
     of_terms, of_family = problem.split(theta)
     between, hidden = layout.term.unseen(of_terms[layout.lead][None])[0, level - 1 : level + 1] ** 2
-    noise = problem.family.variance(np.array(mean), of_family) ** (
-        1 if problem.family.is_normal else -1
-    )
+    family = problem.family
+    noise = family.variance(np.array(mean), of_family)
+    if not family.is_normal:  # On the scale of the log or the logit
+        noise = noise / (mean * (1 - mean / family.curve.bounds[1])) ** 2
+        noise = noise * np.average(
+            family.inflation(problem.trials, of_family), None, problem.trials
+        )
     areas, area = np.unique(groups[level - 1], return_inverse=True)
     surveyed = np.bincount(area, is_first(groups[level]))
     error = hidden / surveyed + noise / np.bincount(area, problem.trials)

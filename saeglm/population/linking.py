@@ -280,6 +280,11 @@ class Layout:
             return trials
         return np.exp(offset.clip(-200, 200))
 
+    @cached_property
+    def row_size(self) -> float:
+        """The `bulk` of the fitted row in which the average trial, or unit of exposure, lies."""
+        return float(np.average(bulk := self.bulk(), weights=bulk))
+
     def spelt(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A table of codes in which each time has one spelling, however it was written."""
         for name, timeline in self.design.timelines.items():

@@ -47,10 +47,11 @@ def has_summed_rows(layout: Layout, tally: Tally, count_column: str | None) -> b
                 DataWarning,
             )
         return False
-    if layout.hidden and count > _CENSUS_OF_PEOPLE * len(survey):
+    if (layout.hidden or design.problem.family.plainer) and count > _CENSUS_OF_PEOPLE * len(survey):
+        who = f"in different {layout.hidden[0]!r} groups" if layout.hidden else "like the survey's"
         warn(
-            f"{finding}, so it is taken for the sum over people in different "
-            f"{layout.hidden[0]!r} groups. If each row is one person, the intervals "
+            f"{finding}, so it is taken for the sum over people {who}. "
+            "If each row is one person, the intervals "
             "are too short: say so with count=, naming a column of ones.",
             DataWarning,
         )

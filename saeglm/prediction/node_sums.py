@@ -66,12 +66,18 @@ def add_nodes(
     if (used := done[domain]).any():
         cells, nodes.rows = make_cells(*nodes.rows.take(used)), None
         domain, weights = cells.domain.repeat(np.diff(cells.run_rows)[:, 0]), cells.multiplier
-        weights[:, 2] *= inflation[domain]
+        # A group shares its effect, but not its rows' own dispersion, so that needs two passes.
+        weights[:, 2] *= inflation[domain] if simulator.dispersion is None else 1
         first, *others = (np.bincount(domain, values) for values in weights.T[:3])
         ratios = (np.array(others) / first.clip(1e-300)).T[domain]
         cells = replace(cells, multiplier=(weights := np.hstack([weights, ratios])))
         tilted = replace(simulator, tilts=simulator.padded(grid.tilts))
         tilted.predictor(cells, rows).add_moments(mean, variance)
+        if simulator.dispersion is not None and (inflation != 1).any():
+            more = replace(cells, multiplier=weights.copy())
+            more.multiplier[:, [1, -2]] = 0
+            more.multiplier[:, [2, -1]] *= inflation[domain, None] - 1
+            replace(tilted, dispersion=None).predictor(more, rows).add_moments(0 * mean, variance)
         # The probes' weights less their whole ones give the error, at the first draws' effects.
         probing = np.zeros((weights.shape[1] - 5, WIDTH))
         probing[: len(grid.tilts), : len(grid.chosen)] = grid.tilts[:, grid.chosen]

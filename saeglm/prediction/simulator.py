@@ -112,6 +112,8 @@ class Simulator:
         With one, the pass only gathers the rows.
     scales : Scales or None
         If groups have residual sds of their own, which are multiples of `residual`.
+    dispersion : (D,) float or None
+        See `Family.dispersion`. For `row_size`, see `Curve.dispersed`.
     tilts : (F, width) float or None
         For nodes, whose weights depend on the draw. With fewer columns, `add` takes fewer draws.
     choices : tuple of Simulator
@@ -129,6 +131,8 @@ class Simulator:
     indicator: Indicator = INDICATORS["total"]
     binning: Binning | None = None
     scales: Scales | None = None
+    dispersion: np.ndarray | None = None
+    row_size: float = 1.0
     tilts: np.ndarray | None = None
     choices: tuple[Simulator, ...] = ()
 
@@ -144,7 +148,9 @@ class Simulator:
             unseen.append(term.unseen(theta) * (is_lower if related[-1] else 1))
         residual = problem.residual_sd(draws.theta) * problem.family.is_normal
         parts = np.hstack(unseen), tuple(related), residual, group_sizes, integrate
-        return cls(curve, draws, *parts, scales=Scales.of(problem, draws))
+        own = problem.family.dispersion(problem.split(draws.theta)[1])
+        scales, dispersion = Scales.of(problem, draws), own if own.any() else None
+        return cls(curve, draws, *parts, scales=scales, dispersion=dispersion)
 
     @property
     def count(self) -> int:
@@ -217,7 +223,7 @@ class Simulator:
             where = cells.multiplier, cells.run_rows[runs], known[runs], new[runs], domain[runs]
             if share != 1:
                 spreads = spreads.copy()
-                spreads[[census.WITHIN, census.BETWEEN, census.REAL]] *= share
+                spreads[census.WITHIN :] *= share
             census.add_rows(
                 *(self.curve.kernel, cells.x, cells.offset, *where, self.coef, self.sd, effects),
                 *(spreads, nodes, weight, tilts, first, fold, np.empty(count), mean, variance),
@@ -323,12 +329,16 @@ class Simulator:
     def integration(self, is_hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The kernels' spreads, nodes and node weights if the flagged groupings are hidden."""
         variances, residual = self.sd[is_hidden] ** 2, self.padded(self.residual[None])[0] ** 2
-        hidden, spreads = variances.sum(axis=0), np.ones((5, self.width))
+        hidden, spreads = variances.sum(axis=0), np.ones((6, self.width))
         spreads[census.HIDDEN], spreads[census.RESIDUAL] = hidden, residual
-        spreads[census.REAL, self.count :] = 0
+        spreads[census.REAL, self.count :] = spreads[census.ALIKE] = 0
         spreads[census.WITHIN], spreads[census.BETWEEN] = self.curve.factors(
             hidden, residual, self.group_sizes[is_hidden] @ variances
         )
+        if self.dispersion is not None:
+            own = self.padded(self.dispersion[None])[0]
+            for row, more in enumerate(self.curve.dispersed(hidden, own, self.row_size)):
+                spreads[census.WITHIN + row] += more
         nodes, weight = self.curve.rule(hidden)
         return aligned(spreads), aligned(nodes), weight
 

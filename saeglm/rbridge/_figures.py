@@ -74,7 +74,11 @@ def fit_figures(fit: Any) -> pd.DataFrame:
             own[:] = own.max()
         for kind in dict.fromkeys(kinds[~is_sd].tolist()):
             own = kinds == kind
-            parts.append(rows(kind, keys[own].tolist(), theta[own], "variance", doubt[own]))
+            if kind in ("theta", "overdispersion", "shape"):  # Like a variance, it may be zero.
+                value = problem.family.dispersion(theta[own])
+                parts.append(rows("dispersion", [kind], value, "variance", value + _SMALL_VARIANCE))
+            else:
+                parts.append(rows(kind, keys[own].tolist(), theta[own], "variance", doubt[own]))
         for name, table in effects.items():
             size = np.sqrt(reach[owners.index(name)])
             parts.append(

@@ -116,6 +116,8 @@ def _model(fit: Fit, x: np.ndarray, rows: np.ndarray | slice) -> dict[str, Any]:
     model |= {"x": x[rows]} | describe(problem.joint if is_split else problem, rows)
     model |= {"y": problem.counts} if is_split else {}
     model |= {"family": problem.family.name, "link": problem.family.link}
+    if alpha := getattr(problem.family, "alpha", None):
+        model["theta"] = 1 / alpha
     if priors is None:
         return model
     mean, precision = np.tile(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from saeglm.core.families.shaped import Shaped
 from saeglm.core.problem import Problem
 from saeglm.core.terms.base import Grouping, Term
 from saeglm.core.terms.slopes import Slopes
@@ -22,6 +23,8 @@ def objection(problem: Problem, package: str) -> str | None:
         return "is given one residual variance, and scale_by= asks for one in each group"
     if problem.family.name == "multinomial" and package not in ("glmmTMB", "jags"):
         return "has no multinomial family"
+    if isinstance(problem.family, Shaped) and package != "glmmTMB":
+        return f"is not given the {problem.family.name} family"
     for term in problem.terms:
         if (structure := _structure(term)) is None:
             continue

@@ -9,6 +9,7 @@
 #                      numbers of its groups, in a row for each time
 #   bars               the numbers of the groupings in each of lme4's (... | g)
 #   family, link       as in glm
+#   theta              the negative binomial's, if it is fixed
 #   vardir             known residual variances (Fay-Herriot), or NULL
 #   priors             for each standard deviation, list(kind, parameters, form); see saeglm.priors
 #   coef_mean, coef_sd normal priors of the coefficients; an infinite sd is flat
@@ -97,7 +98,10 @@ report_lme4 <- function(call, data, random, basis = NULL) {
 
 report_glmmTMB <- function(call, data, random, basis = NULL) {
   fit <- eval(call)
-  report("glmmTMB", call, mixed_figures(
+  dispersion <- switch(family(fit)$family, nbinom2 = 1 / sigma(fit), Gamma = sigma(fit)^2,
+                       betabinomial = 1 / (1 + sigma(fit)))
+  own <- if (length(dispersion) && is.null(call$map)) figures("dispersion", "", dispersion)
+  report("glmmTMB", call, own, mixed_figures(
     glmmTMB::fixef(fit)$cond, vcov(fit)$cond, logLik(fit) + basis_constant(call, basis),
     basis, random, glmmTMB::VarCorr(fit)$cond, if (family(fit)$family == "gaussian") sigma(fit),
     glmmTMB::ranef(fit, condVar = FALSE)$cond, fit$modelInfo$reTrms$cond$flist
@@ -119,7 +123,10 @@ lme4_call <- function(formula, family, link, nagq = 1, reml = FALSE) {
 }
 
 glmmTMB_call <- function(formula, family, link, reml = FALSE) {
-  bquote(glmmTMB::glmmTMB(.(formula), data, .(call(family, link)), REML = .(reml)))
+  family <- switch(family, "negative-binomial" = quote(glmmTMB::nbinom2()),
+                   "beta-binomial" = quote(glmmTMB::betabinomial()), gamma = quote(Gamma("log")),
+                   call(family, link))
+  bquote(glmmTMB::glmmTMB(.(formula), data, .(family), REML = .(reml)))
 }
 
 # The rows under fixed names: y, trials, offset, the matrix x, g1, g2, ... for the groupings, and
@@ -143,7 +150,8 @@ orthonormal_basis <- function(x) {
 add_terms <- function(terms) Reduce(function(left, right) call("+", left, right), terms)
 
 mixed_formula <- function(model) {
-  response <- if (model$family == "binomial") quote(cbind(y, trials - y)) else quote(y)
+  has_trials <- model$family %in% c("binomial", "beta-binomial")
+  response <- if (has_trials) quote(cbind(y, trials - y)) else quote(y)
   random <- lapply(model$bars, function(bar) {
     slopes <- Filter(function(l) !is.null(model$effects[[l]]$slope), bar)
     left <- c(as.numeric(length(slopes) < length(bar)), lapply(sprintf("z%d", slopes), as.name))
@@ -162,7 +170,13 @@ fit_lme4 <- function(model, nagq, reml) {
 fit_glmmTMB <- function(model, reml) {
   call <- glmmTMB_call(mixed_formula(model), model$family, model$link, reml)
   basis <- orthonormal_basis(model$x)
-  report_glmmTMB(call, model_frame(model, basis), bar_figures(model), basis)
+  data <- model_frame(model, basis)
+  if (!is.null(model$theta)) { # Its parameter's name depends on the version.
+    name <- grep("^betad", names(eval(`$<-`(call, "doFit", FALSE))$parameters), value = TRUE)
+    call$start <- setNames(list(log(model$theta)), name)
+    call$map <- as.call(c(quote(list), setNames(list(quote(factor(NA))), name)))
+  }
+  report_glmmTMB(call, data, bar_figures(model), basis)
 }
 
 # ---- metafor and survey

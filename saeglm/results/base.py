@@ -185,17 +185,20 @@ class Results(ABC):
         """All parameters but the coefficients, such as ``sd(ward)``: estimates, or posterior means.
 
         For a Bayesian fit the square of a mean sd is a little below the mean variance in `vcomp`.
+        The posterior of ``theta`` has no mean, so it gives its median.
         """
         names = [each.name for each in self._parameters.others]
         return pd.Series(self._parameters.theta, index=names, copy=True)
 
     @property
     def scale(self) -> float:
-        """The residual variance of a Gaussian model, or its groups' common one; 1 in others."""
-        problem = self._design.problem
-        return float(
-            problem.split(self._parameters.squares[: len(problem.parameters)])[1][:1].prod()
-        )
+        """A Gaussian model's (common) residual variance, a gamma one's ``1 / shape``, or else 1."""
+        problem, parameters = self._design.problem, self._parameters
+        family, values = problem.family, [parameters.theta, parameters.squares]
+        own = problem.split(values[family.is_normal][: len(problem.parameters)])[1]
+        if family.is_normal:
+            return float(own[:1].prod())
+        return float(family.dispersion(own)) if family.is_continuous else 1.0
 
     @property
     def tvalues(self) -> pd.Series:

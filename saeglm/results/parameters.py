@@ -74,6 +74,8 @@ class Parameters:
         mean = pooled.mean(axis=0)
         cov = (pooled - mean).T @ (pooled - mean) / max(len(pooled) - 1, 1)
         moments = theta.mean(axis=(0, 1)), (theta**2).mean(axis=(0, 1))
+        for at in np.flatnonzero([each.has_no_mean for each in names[1]]):
+            moments[0][at] = np.median(theta[..., at])
         return cls(*names, mean, cov, *moments, draws, record.ess)
 
     @property

@@ -33,6 +33,10 @@ class ModelPopulation:
     family : str or statsmodels family
     residual_sd : float
         For the Gaussian family, which needs it.
+    hyperparams : mapping or Series
+        The family's ``"theta"``, ``"overdispersion"`` or ``"shape"``, as in a fit's `hyperparams`.
+    trials : str
+        The column of each row's trials.
 
     Examples
     --------
@@ -51,14 +55,27 @@ class ModelPopulation:
         *,
         family: object = "binomial",
         residual_sd: float | None = None,
+        hyperparams: Mapping[str, float] | pd.Series | None = None,
+        trials: str | None = None,
     ) -> None:
         self._people, self._outcome = detached(as_frame(people)), outcome
         self._family = resolve_family(family)
         if self._family.is_normal != (residual_sd is not None):
             raise InputError("Give residual_sd for the Gaussian family, and for no other.")
-        self._residual_sd = residual_sd or 0.0
+        own = [each.name for each in self._family.parameters if each.kind != "sd"]
+        given = dict({} if hyperparams is None else hyperparams)
+        for each in self._family.parameters[: len(own)]:
+            if not each.bounds[0] < given.get(each.name, np.nan) < each.bounds[1]:
+                raise InputError(f"hyperparams needs a value of {each.name!r} in {each.bounds}.")
+        if (trials is None and self._family.plainer == "binomial") or (
+            trials is not None and self._family.size != "trials"
+        ):
+            raise InputError("trials= is for the binomial, and the beta-binomial needs it.")
+        check_complete(self._people, [trials] if trials else [])
+        self._trials = self._people[trials].to_numpy() if trials else np.ones(len(self._people))
+        self._theta = np.array([given[name] for name in own] or [residual_sd or 0.0], float)
         self._sd = dict(sd)
-        for name, value in [*self._sd.items(), ("the residuals", self._residual_sd)]:
+        for name, value in [*self._sd.items(), ("the residuals", residual_sd or 0.0)]:
             if not 0 <= value < np.inf:
                 raise InputError(f"The sd of {name} must be finite and not negative, not {value}.")
         groupings = list(self._sd)
@@ -82,5 +99,5 @@ class ModelPopulation:
         eta = self._fixed_part.copy()
         for group, sd in zip(self._groups, self._sd.values(), strict=True):
             eta += rng.normal(0, sd, group.max() + 1)[group]
-        y = self._family.simulate(rng, eta, np.ones(len(eta)), np.array([self._residual_sd]))
+        y = self._family.simulate(rng, eta, self._trials, self._theta)
         return self._people.assign(**{self._outcome: y})

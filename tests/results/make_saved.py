@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from saeglm import SurveyDesign, fay_herriot, priors, read_table, sae_glmm
+from saeglm.core.families import NegativeBinomial
 from saeglm.results.saving.storage import FORMAT_VERSION
 from tests.results import surveys
 from tests.results.surveys import AREA_METHODS, QUICK, area_fit, estimates, fit_by, quietly, survey
@@ -50,6 +51,7 @@ def _fits():
     kinds = data.assign(kind=np.array(["a", "b", "c"])[data.visits.clip(0, 2)])
     options = {"family": "multinomial", "draws": 100, "seed": 1}
     yield "multinomial", quietly(sae_glmm, "kind ~ age | ward/household", kinds, **options)
+    yield from dispersed_fits(data)
     data.loc[[3, 50], "age"] = np.nan
     design = SurveyDesign(data, weights="w", strata="ward", cluster="household")
     formula = "visits ~ center(age) + np.log(years) + C(sex) | ward/household"
@@ -58,17 +60,33 @@ def _fits():
     yield "weighted-poisson", quietly(sae_glmm, formula, design, **options)
 
 
+def dispersed_fits(data):
+    options = {"draws": 100, "seed": 1}
+    data = data[::2].assign(k=np.random.default_rng(1).integers(3, size=len(data) // 2), n=2)
+    counts = {"family": NegativeBinomial("log", 0.5), "exposure": "years"}
+    for name, outcome, own in [
+        ("negative-binomial", "visits", counts),
+        ("beta-binomial", "k", {"family": "beta-binomial", "trials": "n"}),
+        ("gamma", "years", {"family": "gamma"}),
+    ]:
+        yield name, quietly(sae_glmm, f"{outcome} ~ age | ward/household", data, **own, **options)
+
+
+def write(name, fit, folder):
+    fit.save(folder / f"{name}.saeglm")
+    table = area_table(fit, folder)
+    values = {"figures": figures(fit), "areas": list(table.index), **table.to_dict("list")}
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in values.items())
+    (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def main():
     folder = SAVED / f"format-{FORMAT_VERSION}"
     folder.mkdir(parents=True)
     census = survey(wards=12, households=5, people=4, seed=5)
     census[["ward", "household", "age", "sex", "years"]].to_csv(folder / "census.csv", index=False)
     for name, fit in _fits():
-        fit.save(folder / f"{name}.saeglm")
-        table = area_table(fit, folder)
-        values = {"figures": figures(fit), "areas": list(table.index), **table.to_dict("list")}
-        lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in values.items())
-        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        write(name, fit, folder)
 
 
 if __name__ == "__main__":

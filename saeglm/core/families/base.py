@@ -29,6 +29,10 @@ class Family(ABC):
     is_normal : bool
         Whether the outcome is the predictor plus normal noise. Its likelihood then needs no
         approximation, its units are the user's, and it may be transformed.
+    is_continuous : bool
+        Whether the outcome is an amount, and so has quantiles and inequality.
+    wider, plainer : str
+        The family that is this one with a `dispersion`, or this one without; if there is one.
     size : {"trials", "exposure", None}
         The argument by which a row can stand for more than one unit.
     telling : str
@@ -41,6 +45,9 @@ class Family(ABC):
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     effect_prior: ClassVar[VariancePrior] = Shrinkage()
     is_normal: ClassVar[bool] = False
+    is_continuous: ClassVar[bool] = False
+    wider: ClassVar[str] = ""
+    plainer: ClassVar[str] = ""
     size: ClassVar[str | None] = None
     telling: ClassVar[str] = ""
     categories: ClassVar[tuple[Any, ...]] = ()
@@ -72,6 +79,17 @@ class Family(ABC):
         """The standard deviation of a normal outcome's noise; one in the other families."""
         return np.ones(theta.shape[:-1])
 
+    def dispersion(self, theta: np.ndarray) -> np.ndarray:
+        """A row's own noise: its squared coefficient of variation, or its trials' correlation."""
+        return np.zeros(theta.shape[:-1])
+
+    def inflation(self, trials: np.ndarray, theta: np.ndarray) -> np.ndarray | float:
+        """A row's variance, over what it would be if its trials were independent."""
+        return 1 + (trials - 1) * self.dispersion(theta)
+
+    def check(self, y: np.ndarray, trials: np.ndarray, name: str) -> None:  # noqa: B027
+        """Refuse a survey's outcomes that this family alone cannot take."""
+
     def reported(self, point: np.ndarray) -> np.ndarray:
         """`theta`, from the sparse engine's working values."""
         return point
@@ -90,7 +108,7 @@ class Family(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's expected information about its linear predictor `eta`, and its score."""
         mean, slope = self.mean(eta), self.slope(eta)
-        variance = self.variance(mean, theta)
+        variance = self.variance(mean, theta) * self.inflation(trials, theta)
         ratio = np.divide(slope, variance, out=np.zeros_like(slope), where=variance > 0)
         return trials * slope * ratio, (y - trials * mean) * ratio
 

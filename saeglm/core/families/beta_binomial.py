@@ -8,14 +8,32 @@ from scipy import special
 from saeglm.core.families.binomial import Binomial
 from saeglm.core.families.shaped import Shaped, by_value
 from saeglm.core.priors import Parameter, Shrinkage
+from saeglm.errors import ModelError
 
 
 class BetaBinomial(Shaped, Binomial):
     """The working value is one over the root of the beta's size. The prior is then uniform."""
 
-    name, kernel = "beta-binomial", 6
+    name, kernel, wider, plainer = "beta-binomial", 6, "", "binomial"
     curves: ClassVar = {"logit": Binomial.curves["logit"]}
     parameters: ClassVar = (Parameter("", Shrinkage(), "overdispersion"),)
+
+    def check(self, y: np.ndarray, trials: np.ndarray, name: str) -> None:
+        if self.edge(y, trials).all():
+            raise ModelError(
+                f"The beta-binomial family needs rows with both successes and failures, and "
+                f"{name!r} has none. Count the successes in each cluster and name its size with "
+                "trials=, or give each row one trial and use family='binomial'."
+            )
+
+    def dispersion(self, theta: np.ndarray) -> np.ndarray:
+        return theta[..., 0]
+
+    def deviance(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        """That of the quasi-likelihood, whose score is the one that the checks take."""
+        return super().deviance(y, trials, eta, theta) / self.inflation(trials, theta)
 
     def tally(
         self, y: np.ndarray, trials: np.ndarray, weight: np.ndarray

@@ -12,6 +12,7 @@ from saeglm.core.links import LINKS
 
 class Binomial(Family):
     name, size, telling = "binomial", "trials", " with both outcomes"
+    wider = "beta-binomial"
     curves: ClassVar = {
         "logit": Chance(0, "successes", spacing=1.3, takes_odds=True),
         "probit": Chance(1, "successes", spacing=0.9),

@@ -7,12 +7,26 @@ import numpy as np
 from saeglm.core.curves import Exponential
 from saeglm.core.families.shaped import Shaped
 from saeglm.core.priors import Parameter, Shrinkage
+from saeglm.errors import InputError, listing
 
 
 class Gamma(Shaped):
-    name, kernel = "gamma", 7
-    curves: ClassVar = {"log": Exponential(3, "gamma")}
+    name, kernel, is_continuous = "gamma", 7, True
+    # With a residual variance of zero, all of a row's noise is its `dispersion`.
+    curves: ClassVar = {"log": Exponential(3, "gamma", has_residual=True)}
     parameters: ClassVar = (Parameter("", Shrinkage(), "shape"),)
+
+    def check(self, y: np.ndarray, trials: np.ndarray, name: str) -> None:
+        if len(wrong := y[y <= 0]):
+            raise InputError(
+                f"The gamma family needs positive values, but {name!r} has "
+                f"{listing(np.unique(wrong))} in {len(wrong):,} of its rows. Set any code for 'no "
+                "answer' to missing. For real zeros or losses, use family='gaussian' with "
+                "transform='ordered'."
+            )
+
+    def dispersion(self, theta: np.ndarray) -> np.ndarray:
+        return 1 / theta[..., 0]
 
     def tally(
         self, y: np.ndarray, trials: np.ndarray, weight: np.ndarray

@@ -11,7 +11,7 @@ from saeglm.core.priors import FlatSD, Parameter
 
 
 class Gaussian(Family):
-    name, is_normal, effect_prior = "gaussian", True, FlatSD()
+    name, is_normal, is_continuous, effect_prior = "gaussian", True, True, FlatSD()
     curves: ClassVar = {"identity": Curve(4, "normal", degree=1, bounds=(-np.inf, np.inf))}
     parameters: ClassVar[tuple[Parameter, ...]] = (Parameter("residual", FlatSD()),)
 

@@ -11,6 +11,7 @@ from saeglm.core.families.base import Family
 
 class Poisson(Family):
     name, size, telling = "poisson", "exposure", " with a count above zero"
+    wider = "negative-binomial"
     curves: ClassVar = {"log": Exponential(3, "count")}
 
     def start(self, y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ def objection(problem: Problem) -> str | None:
 def sampling_objection(problem: Problem) -> str | None:
     """`objection`, and what only the sampler cannot honour."""
     failures = problem.trials - problem.y if problem.family.size == "trials" else problem.y
-    events = np.inf if problem.family.is_normal else min(problem.y.sum(), failures.sum())
+    events = np.inf if problem.family.is_continuous else min(problem.y.sum(), failures.sum())
     for each in problem.groupings:
         if problem.predictors > 1 and problem.counts is not None and np.any(each.weight != 1):
             if problem.counts.sum(axis=0).min() < _FEWEST_EVENTS * each.size:

@@ -1,1 +1,1 @@
-"""Indicators of a normal outcome's whole distribution, from a population's bins."""
+"""Indicators of a continuous outcome's whole distribution, from a population's bins."""

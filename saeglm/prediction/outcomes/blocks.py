@@ -59,5 +59,5 @@ class Drawn:
 
     def with_draws(self, simulator: Simulator, draws: slice) -> Drawn:
         """For a `simulator` of some of the draws. Only `back` follows them, and not `way`."""
-        back = self.back._replace(values=self.back.values[draws])
+        back = self.back._replace(values=self.back.values[draws], shapes=self.back.shapes[draws])
         return replace(self, simulator=simulator, back=back)

@@ -40,7 +40,7 @@ def binned_targets(targets: Sequence[Target], design: Design, population: Any) -
     if design.has_curve and not measures:
         return []
     keys, family = listing(target.key for target in measures or targets), design.problem.family
-    if not family.is_normal:
+    if not family.is_continuous:
         raise InputError(
             f"The target {keys} needs a continuous outcome, and this model's family is "
             f'{family.name}. Fit the incomes with family="gaussian" and transform="ordered". If '

@@ -1,4 +1,4 @@
-"""From draws to the indicators of a normal outcome, with one pass over the population. Private."""
+"""From draws to indicators of a continuous outcome, in one pass over the population. Private."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from saeglm.core.indicators import DomainDraws, Sum
 from saeglm.core.targets import Measure, Poverty, Relative
+from saeglm.core.transforms import TRANSFORMS
+from saeglm.core.way_back import WayBack, span_of
 from saeglm.engines.records import Draws, PointRecord, Record
 from saeglm.kernels import outcomes
 from saeglm.kernels.lanes import WIDTH
@@ -63,30 +65,40 @@ class OutcomePredictor:
         if not hasattr(self, "rows"):
             self._gather(draws)
         check_table_size(len(self.rows.size), len(draws.coef), len(self._targets))
-        y = self._design.problem.y
+        simulator, y = self._simulator(draws, int(keys[0])), self._design.problem.y
+        shape = np.zeros(simulator.count)
+        if simulator.dispersion is not None:  # A gamma outcome is worked on the log scale.
+            y, shape = np.log(y), 1 / simulator.dispersion
+            way = WayBack(TRANSFORMS["log"], way.count, span_of(y))
         values = way.back(outcomes.knots(y.mean(), y.std())[:, None]).T.clip(-1e150, 1e150)
-        back = outcomes.Back(np.ascontiguousarray(values), y.mean(), y.std())
-        drawn = Drawn(self._simulator(draws, int(keys[0])), self._binning, way, back)
+        back = outcomes.Back(np.ascontiguousarray(values), shape, y.mean(), y.std())
+        drawn = Drawn(simulator, self._binning, way, back)
         noise = combine(self.rows.identity, int(keys[1]))
         smooth, others = iter(self._smooth(drawn, noise)), iter(self._simulated(drawn, noise))
         return [next(smooth if is_smooth(target) else others) for target in self._targets]
 
     def _simulator(self, draws: Draws, key: int) -> Simulator:
         design, sizes = self._design, self._population.group_sizes
-        return replace(Simulator.of(design.problem, design.curve, draws, sizes, False), key=key)
+        simulator = replace(
+            Simulator.of(design.problem, design.curve, draws, sizes, False), key=key
+        )
+        if (own := simulator.dispersion) is not None:  # The sd of a gamma number's logarithm
+            return replace(simulator, residual=np.sqrt(special.zeta(2, 1 / own)))
+        return simulator
 
     def _gather(self, draws: Draws) -> None:
         problem, record = self._design.problem, self._record
+        simulator = self._simulator(draws, 0)
         # A point fit's predictor takes the coefficients as known.
         coef = record.coef[None] if isinstance(record, PointRecord) else draws.coef
         self._binning = Binning(
             coef.mean(axis=0),
             np.asarray(np.linalg.qr((coef - coef.mean(axis=0)) / np.sqrt(len(coef)), "r")),
             np.append(problem.offset.mean(), problem.x.mean(axis=0)),
-            float(problem.residual_sd(np.median(draws.theta, axis=0)[None])[0]),
+            float(np.median(simulator.residual)),
             len(self._columns),
         )
-        sums = self._population.sums(replace(self._simulator(draws, 0), binning=self._binning))
+        sums = self._population.sums(replace(simulator, binning=self._binning))
         assert sums.domains is not None
         self.rows, self._parts = sorted_rows(sums.domains), sums.gathered.merged()
         # Sums over people need no households of one size.

@@ -98,7 +98,7 @@ def _measure(
     size, count = width + len(seen.y), found.shape[1] if width else 1
     y, weight, packed = np.empty((3, min(count, max(1, _CELLS_AT_ONCE // size)), size))
     y[:, width:], weight[:, width:] = seen.y, seen.members
-    mask, work = np.uint64(2 ** size.bit_length() - 1), np.zeros((4, width + WIDTH))
+    mask, work = np.uint64(2 ** size.bit_length() - 1), np.zeros((5, width + WIDTH))
     kind = np.array([next((_KINDS[k] for k in _KINDS if isinstance(t, k)), -1) for t in targets])
     level = np.array([getattr(target, "level", 0) for target in targets], float)
     for start in range(0, count, len(y)):

@@ -76,6 +76,7 @@ class CensusPopulation:
         self.details: dict[str, str] = {}
         has_trials = all(name in header.columns for name in design.trials_columns)
         self.group_sizes = layout.group_sizes(None if has_trials else design.problem.trials)
+        self._row_size = 1.0 if has_trials else layout.row_size
         self._is_observed = census.sampled is not None or lacks_sample(census)
         self.predictor = "census, every row predicted"
         if self._is_observed:
@@ -101,7 +102,7 @@ class CensusPopulation:
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
-        plain = simulator
+        plain = simulator = replace(simulator, row_size=self._row_size)
         if self.layout.design.problem.is_nested:  # Only these effects are worked out on demand.
             deepest = self.layout.link + (self._reader.hidden is not None)
             linked = self.layout.term.groupings[deepest - 1].groups.stop
@@ -198,8 +199,9 @@ class CensusPopulation:
     def _size_hidden_groups(self, tally: Tally, theta: np.ndarray) -> None:
         """Change the reader, if the census's size shows that it shares effects wrongly."""
         layout, census, hidden = self.layout, self._census, self._reader.hidden
-        if self._has_bulk and has_summed_rows(layout, tally, census.count) and layout.hidden:
-            self._reader = replace(self._reader, is_summed=True)
+        shares = layout.hidden or layout.design.problem.family.plainer
+        if self._has_bulk and has_summed_rows(layout, tally, census.count) and shares:
+            self._reader, self._row_size = replace(self._reader, is_summed=True), layout.row_size
             self.group_sizes = layout.group_sizes(layout.bulk())
             self.predictor += ", each row a sum over many people"
         if hidden is None:

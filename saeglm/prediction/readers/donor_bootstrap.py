@@ -102,6 +102,7 @@ class Filling:
             np.ascontiguousarray(covariates.loading[batch]),
             np.ascontiguousarray(np.einsum("ap,jpd->jad", covariates.own[batch], coef)),
             np.pad(donors.trials, (0, WIDTH)),
+            np.pad(self.layout.design.problem.trials, (0, WIDTH)),
             donors.start,
             donors.size,
             np.ascontiguousarray(running(luck[:, donors.groups[0]] * donors.weight)),

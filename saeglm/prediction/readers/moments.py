@@ -79,10 +79,11 @@ class MomentsPopulation:
             self._covariance = squares / rest[:, None, None] - shift[:, :, None] * shift[:, None]
         self._places = self.layout.with_slopes(areas.places, self._slopes(names))
         self._was_checked = False
+        self._row_size = np.average(weight, weights=weight) / areas.kept.exposure.mean()
 
     def sums(self, simulator: Simulator) -> Sums:
         """One pass."""
-        design = self.layout.design
+        design, simulator = self.layout.design, replace(simulator, row_size=self._row_size)
         sums = Sums(simulator)
         sums.include(self._domains)
         each, ones = simulator.choices or (simulator,), np.ones(simulator.width)

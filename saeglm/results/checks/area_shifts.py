@@ -85,7 +85,8 @@ class _Reading:
     def __init__(self, probed: _Probed, rows: FittedRows, power: np.ndarray | float) -> None:
         self._probed, eta = probed, probed.eta
         model, area, is_normal = probed.model, rows.groups[0], rows.family.is_normal
-        noise = np.prod(rows.theta**2)  # The model divides its sites by a residual variance.
+        # The model divides its sites by a residual variance.
+        noise = np.prod(rows.theta**2) if is_normal else 1.0
         for _ in range(_MOST_STEPS):
             information, score = (power * part for part in rows.working(eta))
             self._sites = model.sites(eta, noise * score, noise * information)

@@ -1,4 +1,4 @@
-"""Whether counts vary more between the rows of a group than their family allows.
+"""Whether outcomes vary more between the rows of a group than their family allows.
 
 Each of the smallest groups gets a free effect, and the coefficients are corrected to suit. So the
 test does not depend on the variances, the priors or the weights of the fit.
@@ -11,19 +11,22 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from saeglm.core.families import Family
 from saeglm.results.checks.effect_modes import find_modes
 from saeglm.results.checks.fitted_rows import FittedRows, group_means
 
 
-def row_weights(variance: np.ndarray) -> np.ndarray:
+def row_weights(variance: np.ndarray, family: Family) -> np.ndarray:
     """Pearson's weights on squared residuals, tempered so that one rare event cannot rule a sum."""
-    return 1 / (variance + 1)
+    return 1 / (variance + (not family.is_continuous))
 
 
 def dispersion_test(rows: FittedRows) -> tuple[float, float]:
     """The rows' squared residuals over their expected value, and the p-value of so large a one."""
     family, group = rows.family, rows.groups[-1]
-    if family.is_normal or rows.y.max() <= 1:
+    # The beta-binomial has a parameter for just this, and no tail that could mislead it.
+    is_fitted = family.is_normal or family.plainer == "binomial"
+    if is_fitted or (rows.y.max() <= 1 and not family.is_continuous):
         return 1.0, 1.0
     at_edge = rows.is_at_edge(group)
     flat = replace(rows, groups=[group], variances=rows.variances[-1:])
@@ -46,9 +49,10 @@ def dispersion_test(rows: FittedRows) -> tuple[float, float]:
     variance = rows.trials * family.variance(family.mean(modes.eta), rows.theta)
     if family.size == "trials":  # Given a group's total, its rows are hypergeometric.
         free *= 1 + 1 / np.maximum(np.bincount(group, rows.trials) - 1, 1)[group]
-    weight = row_weights(variance)
+    weight = row_weights(variance, family)
     observed, expected = weight @ (variance * pearson**2), weight @ (variance * free)
-    # A count's fourth cumulant is at most its variance, so this errs on the side of silence.
-    spread = weight**2 @ (free * (2 * variance**2 + variance))
+    # This is at least the fourth cumulant, so it errs on the side of silence.
+    fourth = variance * (not family.is_continuous) + 6 * family.dispersion(rows.theta) * variance**2
+    spread = weight**2 @ (free * (2 * variance**2 + fourth))
     p_value = special.gammaincc(expected**2 / spread, observed * expected / spread)
     return float(observed / expected), float(p_value)

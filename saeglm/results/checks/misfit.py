@@ -37,18 +37,29 @@ _VARIANCE_LEVEL, _LEAST_SPREAD = 0.005, 0.03
 
 
 def overdispersion(design: Design, rows: FittedRows) -> str | None:
-    """What to say of counts that vary too much, or None."""
-    dispersion, p_value = dispersion_test(rows)
+    """What to say of outcomes that vary too much, or None."""
+    (dispersion, p_value), family = dispersion_test(rows), rows.family
     if p_value >= _ROW_LEVEL or dispersion < _LEAST_DISPERSION:
         return None
     remedy = f"end the formula with '| {'/'.join(design.groupings)}/row'"
     if not design.problem.is_nested:
         remedy = "add '+ (1 | row)' to the end of the formula"
+    remedy = (
+        f"fit with family={family.wider!r}. Or give each row an effect of its own: number the rows "
+        f"in a new column, such as 'row', and {remedy}"
+    )
+    if family.is_continuous:
+        remedy = "use family='gaussian' and transform='ordered', which follows the survey's tail"
+    elif family.parameters:
+        remedy = "check the largest counts. A lognormal tail is longer: use family='poisson', with "
+        remedy += "a last grouping that numbers the rows"
+    elif family.plainer:
+        remedy = f"let the data choose the dispersion, with family={family.name!r}"
     return (
-        f"The counts are overdispersed: within each {design.groupings[-1]}, their variance is "
-        f"{dispersion:.1f} times what the {rows.family.name} family allows, so the intervals are "
-        "too short. Add the covariate that is missing, or give each row an effect of its own: "
-        f"number the rows in a new column, such as 'row', and {remedy}."
+        f"The {'amounts' if family.is_continuous else 'counts'} are overdispersed: within each "
+        f"{design.groupings[-1]}, their variance is {dispersion:.1f} times what the {family.name} "
+        "family allows, so the intervals are too short. Add the covariate that is missing, or "
+        f"{remedy}."
     )
 
 

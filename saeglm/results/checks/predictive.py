@@ -72,7 +72,8 @@ def predictive_check(
         if isinstance(family, Categorical):
             found = survey.by_category(both, family.chances(eta, theta))
         else:
-            found = survey.compare(both, mean := family.mean(eta), family.variance(mean, theta))
+            mean, inflation = family.mean(eta), family.inflation(survey.trials, theta)
+            found = survey.compare(both, mean, inflation * family.variance(mean, theta))
         observed.append(found[0])
         replicated.append(found[1])
     table = check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
@@ -114,11 +115,11 @@ class _Survey:
     def row_statistics(
         self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> dict[tuple[str, str], float]:
-        """The dispersion of counts about their own rows' means. Other outcomes cannot show any."""
+        """The rows' dispersion about their own means. Normal and binary ones cannot show any."""
         if self.family.is_normal or self._is_binary:
             return {}
         variance = self.trials * variance
-        weight = self.weight * row_weights(variance)
+        weight = self.weight * row_weights(variance, self.family)
         squares = weight @ (y - self.trials * mean) ** 2
         return {("overall", "dispersion"): squares / (weight @ variance)}
 
@@ -134,7 +135,7 @@ class _Survey:
             found[label, "sd of means"] = float(np.std(total[size > 0] / size[size > 0]))
             # One pooled ratio: a sum of cell-wise ones is ruled by the few cells near certainty.
             found[label, "dispersion"] = ((total - mean) ** 2).sum() / variance.sum()
-            if not self.family.is_normal:
+            if not self.family.is_continuous:
                 found[label, "share with none"] = np.mean(total == 0)
             if self.family.size == "trials":
                 found[label, "share with all"] = np.mean(total >= size * (1 - 1e-12))
@@ -150,7 +151,7 @@ class _Survey:
             return {"mean": mean}  # It is all there is to know of binary outcomes.
         deviation = y - mean * self.size
         sd = np.sqrt(np.average(deviation**2, weights=self.weight))
-        if not self.family.is_normal:
+        if not self.family.is_continuous:
             zeros = np.average(y == 0, weights=self.weight)
             return {"mean": mean, "sd": sd, "share of zeros": zeros, "maximum": y.max()}
         skewness = np.average((deviation / sd) ** 3, weights=self.weight)

@@ -68,6 +68,5 @@ def _row(fit: Any, estimates: pd.DataFrame, reference: pd.DataFrame) -> dict[str
     change = (estimates["estimate"] - reference["estimate"]).abs()
     se = reference["se"].where(reference["se"] > 0)  # A fully enumerated area cannot move.
     moves = [(change / se).mean(), (change / se).max(), change.max(), (estimates["se"] / se).mean()]
-    sd = fit.posterior.iloc[:, len(fit.params) :].mean()
     note = "" if fit.converged else "This fit has not converged."
-    return {**sd, **dict(zip(_MOVES, np.array(moves), strict=True)), "note": note}
+    return {**fit.hyperparams, **dict(zip(_MOVES, np.array(moves), strict=True)), "note": note}

@@ -26,7 +26,8 @@ CLASSES: dict[str, Any] = {
 def tagged(value: Any) -> tuple[str, dict[str, Any]] | None:
     """The tag of `value` and the fields that are stored, or None if it has no tag."""
     if isinstance(value, Family):
-        return "Family", {"name": value.name, "link": value.link}
+        fixed = {"alpha": alpha} if (alpha := getattr(value, "alpha", None)) else {}
+        return "Family", {"name": value.name, "link": value.link, **fixed}
     for tag, kind in CLASSES.items():
         if type(value) is kind:
             names = [field.name for field in dataclasses.fields(kind) if field.name != "grid"]

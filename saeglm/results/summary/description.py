@@ -24,6 +24,7 @@ _CORRECTED = (
     "The draws are corrected to the exact posterior by importance weights. That correction is "
     "saeglm's own, and not part of Chen and Nandram's (2023) INNA."
 )
+_UNIFORM = {"scale_df": "log(scale_df)", "theta": "1/(1 + theta)", "shape": "1/(1 + shape)"}
 _WEIGHTED = (
     "Survey weights enter a pseudo-likelihood, level by level, each set scaled to its effective "
     "size. They correct the estimates for informative sampling; the errors and intervals are "
@@ -36,6 +37,8 @@ def describe(fit: Fit) -> Description:
     design, request, priors, record, _ = fit
     family, options = design.problem.family, design.options
     facts = {"Formula": design.formula, "Family": f"{family.name}, {family.link} link"}
+    if alpha := getattr(family, "alpha", None):
+        facts["Family"] += f", theta fixed at {1 / alpha:g}"
     if design.response.success is not None:
         facts["Success"] = f"{design.response.name} is {design.response.success}"
     if isinstance(family, Categorical):
@@ -86,7 +89,7 @@ def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
     shared = len(set(priors.variances)) == 1
     on_variances = f"variances {priors.variances[0]}" if shared else _by_key(variances)
     bounded = [each.name for each in design.problem.parameters if each.kind != "sd"]
-    bounded = [name.replace("scale_df", "log(scale_df)") for name in bounded]
+    bounded = [_UNIFORM.get(name, name) for name in bounded]
     if design.path is not None:
         bounded.append(PARAMETERS[design.path.tunable.name].name)
     if bounded:
@@ -106,6 +109,14 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(_CORRECTED)
     if fit.design.options.get("transform") == "ordered" and getattr(record, "llf", None):
         notes.append("The likelihood is that of normal scores: compare it with ordered fits only.")
+    family, own = fit.design.problem.family, fit.design.problem.split(record.theta)[1]
+    if not isinstance(record, PointRecord) and any(each.has_no_mean for each in family.parameters):
+        notes.append("theta has no posterior mean. Its row has the median, and half the 68% range.")
+    elif family.plainer and family.parameters and family.dispersion(own).max() < 1e-6:
+        notes.append(
+            f"{family.parameters[0].name} is at its limit: the rows vary no more than "
+            f"family={family.plainer!r} allows, and that gives the same fit."
+        )
     if fit.design.problem.is_weighted:
         notes.append(_WEIGHTED)
     for each, power in zip(

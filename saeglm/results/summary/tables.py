@@ -128,6 +128,10 @@ def _posterior_tables(fit: Any, alpha: float) -> list[pd.DataFrame]:
     limits = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
     count = len(fit.params)  # A fit may know its coefficients more exactly than its draws do.
     mean[:count], spread[:count], limits[:, :count] = fit.params, fit.bse, fit.conf_int(alpha).T
+    for at, each in enumerate(fit._parameters.others, count):
+        if each.has_no_mean:
+            low, mean[at], high = np.quantile(draws[:, at], [0.1587, 0.5, 0.8413])
+            spread[at] = (high - low) / 2
     columns = {"mean": _numbers(mean, spread), "sd": _numbers(spread, spread)}
     for name, limit in zip(_limit_names(alpha), limits, strict=True):
         columns[name] = _numbers(limit, spread)
