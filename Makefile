@@ -15,13 +15,13 @@ LOWEST_TESTS ?= tests/estimates tests/formula tests/io tests/plots tests/populat
 	$(patsubst %,tests/api/test_%.py,area_codes columns later_edits models value_labels) \
 	$(patsubst %,tests/prediction/readers/test_%.py,census cluster)
 
-# Comparisons with R, the vignettes, the papers and the short simulations: half of the tests' time.
+# Comparisons with R, the examples, the papers and the short simulations: half of the tests' time.
 EVIDENCE = tests/r_compare tests/rbridge tests/studies tests/survey/test_against_r.py \
 	tests/engines/nested/calibration tests/engines/sparse/test_sampler.py \
 	tests/kernels/test_gibbs_steps.py tests/prediction/intervals/test_intervals.py \
-	tests/prediction/readers/test_cluster.py
+	tests/prediction/readers/test_cluster.py tests/test_examples.py
 
-.PHONY: demo test test-evidence test-slow test-lowest test-current-r lint wheel-check
+.PHONY: demo docs test test-evidence test-slow test-lowest test-current-r lint wheel-check
 
 demo: $(VENV)/.core  ## The main job, on bundled real data
 	$(BIN)/python vignettes/demo.py
@@ -44,6 +44,9 @@ test-current-r: $(CURRENT_R)/.ready  ## The live comparisons, with conda-forge's
 	SAEGLM_REQUIRE_R=1 micromamba run --prefix $(abspath $(CURRENT_R)) \
 	pytest $(PYTEST_OPTIONS) -m "r and not slow" --ignore tests/r_compare/test_stored.py
 
+docs: $(VENV)/.docs  ## The manual, in build/site. A warning or a broken link is an error.
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -61,7 +64,7 @@ $(VENV)/.core: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@
 
