@@ -1,12 +1,13 @@
 """Small area estimation with generalized linear mixed models.
 
-::
-
-    fit = sae_glmm("y ~ age + sex | ward/household", survey)
-    print(fit.summary())
-    fit.estimate(census, linked="ward").to_frame()
-
 Each public name is imported on first use, so that a script pays only for what it calls.
+
+Examples
+--------
+>>> from saeglm import datasets, sae_glmm
+>>> survey, census = datasets.make_nepal_like(wards=20, sampled_wards=15)
+>>> fit = sae_glmm("y ~ age + sex | ward/household", survey, seed=1)
+>>> wards = fit.estimate(census, linked="ward").to_frame()
 """
 
 from __future__ import annotations

@@ -90,6 +90,7 @@ def fay_herriot(
     Examples
     --------
     >>> import pandas as pd
+    >>> from saeglm import fay_herriot
     >>> areas = pd.DataFrame({"y": [1.0, 2.0, 3.0, 6.0, None], "v": [1.0, 1.0, 1.0, 1.0, None]})
     >>> fit = fay_herriot("y ~ 1", areas, vardir="v")
     >>> fit.estimate().to_frame()["estimate"].round(2).tolist()

@@ -29,6 +29,15 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     Returns
     -------
     SAEGLMMResults or FayHerriotResults
+
+    Examples
+    --------
+    >>> from saeglm import datasets, fay_herriot, load
+    >>> milk = datasets.load_milk()
+    >>> fit = fay_herriot("direct_est ~ C(major_area)", milk, se="std_error", area="small_area")
+    >>> fit.save("milk.saeglm")
+    >>> load("milk.saeglm").params.equals(fit.params)
+    True
     """
     if not isinstance(context, Mapping | None):
         raise InputTypeError(

@@ -110,13 +110,12 @@ def sae_glmm(
 
     Examples
     --------
-    >>> import numpy as np, pandas as pd
-    >>> rng = np.random.default_rng(0)
-    >>> survey = pd.DataFrame({"ward": np.arange(600) // 30, "age": rng.normal(size=600)})
-    >>> survey["y"] = survey.age + rng.normal(size=20)[survey.ward] + rng.logistic(size=600) > 0
-    >>> fit = sae_glmm("y ~ age | ward", survey, seed=1)
-    >>> fit.method, list(fit.params.index), len(fit.estimate().to_frame())
-    ('inna', ['Intercept', 'age'], 20)
+    >>> from saeglm import datasets, sae_glmm
+    >>> census = datasets.load_census2000()
+    >>> survey = census.sample(frac=0.04, random_state=1)
+    >>> fit = sae_glmm("low_pay ~ educ + exper | state", survey, seed=1)
+    >>> fit.method, list(fit.params.index), len(fit.estimate(census).to_frame())
+    ('inna', ['Intercept', 'educ', 'exper'], 51)
     """
     # A slip in the call should not have to wait for a large file to be read.
     request = _check_request(method, prior, coef_prior, seed, progress, method_options)
@@ -138,7 +137,16 @@ def sae_glmm(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SAEGLMM:
-    """A checked model, which can be fitted many times. Make one with `from_formula`."""
+    """A checked model, which can be fitted many times. Make one with `from_formula`.
+
+    Examples
+    --------
+    >>> from saeglm import SAEGLMM, datasets
+    >>> survey = datasets.load_census2000().sample(2000, random_state=1)
+    >>> model = SAEGLMM.from_formula("low_pay ~ educ | state", survey)
+    >>> model.fit(seed=1).method, model.fit("ml").method
+    ('inna', 'ml')
+    """
 
     _design: Design
     _sampling: Sampling | None = None

@@ -22,6 +22,15 @@ class EstimateSet(Mapping[str, AreaEstimates]):
     ----------
     tables : mapping of str to AreaEstimates
         They are indexed by the same keys.
+
+    Examples
+    --------
+    >>> from saeglm import SurveyDesign, datasets, direct
+    >>> design = SurveyDesign(datasets.load_census2000())
+    >>> tables = direct("weekly_income", design, by="educ", target=["mean", "gini"])
+    >>> list(tables)
+    ['mean', 'gini']
+    >>> gini = tables["gini"].to_frame()
     """
 
     def __init__(self, tables: Mapping[str, AreaEstimates]) -> None:

@@ -61,6 +61,16 @@ class AreaEstimates:
         The intervals' level is ``1 - alpha``.
     bounds : tuple of float
         The range of a mean: ``(0, 1)`` for a proportion.
+
+    Examples
+    --------
+    >>> from saeglm import datasets, fay_herriot
+    >>> milk = datasets.load_milk()
+    >>> fit = fay_herriot("direct_est ~ C(major_area)", milk, se="std_error", area="small_area")
+    >>> areas = fit.estimate()
+    >>> areas.to_frame()[["direct", "estimate", "se"]].iloc[0].round(2).tolist()
+    [1.1, 1.02, 0.12]
+    >>> areas.to_csv("milk.csv")
     """
 
     def __init__(

@@ -63,8 +63,9 @@ def read_table(
 
     Examples
     --------
-    >>> import pathlib, tempfile
-    >>> path = pathlib.Path(tempfile.mkdtemp()) / "wards.csv"
+    >>> from pathlib import Path
+    >>> from saeglm import read_table
+    >>> path = Path("wards.csv")
     >>> _ = path.write_text("Poverty by ward\\n\\nward;rate\\n007;0,25\\n012;0,5\\n")
     >>> read_table(path)
       ward  rate

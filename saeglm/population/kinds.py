@@ -44,6 +44,7 @@ class Census:
 
     Examples
     --------
+    >>> from saeglm import Census
     >>> Census("census.parquet", sampled="in_survey")
     Census(sampled='in_survey', includes_sample=True, count=None, size=None)
     """
@@ -99,6 +100,16 @@ class AreaMoments:
         The column with each area's number of people, or its total trials or exposure.
     groups : int, str, Series or dict, optional
         As in `Census`.
+
+    Examples
+    --------
+    >>> from saeglm import AreaMoments, datasets, sae_glmm
+    >>> survey, census = datasets.make_nepal_like(wards=20, sampled_wards=15)
+    >>> fit = sae_glmm("y ~ age + sex | ward/household", survey, seed=1)
+    >>> wards = census.groupby("ward")[["age", "sex"]]
+    >>> moments = AreaMoments(wards.mean().assign(N=wards.size()), wards.cov())
+    >>> len(fit.estimate(moments).to_frame())
+    20
     """
 
     means: Any = field(repr=False)
@@ -160,6 +171,15 @@ class AreaSizes:
     group_size : float, str, Series or dict, optional
         With `groups`, if only some of a group's people were surveyed: the average number of people
         (or trials, or exposure) in a group. By default it comes from the survey's weights.
+
+    Examples
+    --------
+    >>> from saeglm import AreaSizes, datasets, sae_glmm
+    >>> survey, census = datasets.make_nepal_like(wards=20, sampled_wards=15)
+    >>> fit = sae_glmm("y ~ age + sex | ward/household", survey, seed=1)
+    >>> sizes = census.groupby("ward").agg(households=("household", "nunique"))
+    >>> len(fit.estimate(AreaSizes(sizes, groups="households")).to_frame())
+    20
     """
 
     data: Any = field(repr=False)

@@ -64,6 +64,14 @@ def compare_with_r(
     ------
     MissingDependencyError
         If R, rpy2 or the package is not installed.
+
+    Examples
+    --------
+    >>> from saeglm import compare_with_r, datasets, fay_herriot
+    >>> milk = datasets.load_milk()
+    >>> fit = fay_herriot("direct_est ~ C(major_area)", milk, se="std_error", area="small_area")
+    >>> compare_with_r(fit, package="metafor").agrees
+    True
     """
     package = _choose_package(fit, package)
     if draws is not None:

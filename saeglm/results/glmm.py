@@ -170,6 +170,15 @@ class SAEGLMMResults(Results, HasDesign):
             If counts are overdispersed, a transformed outcome's mean is missed, or some areas lie
             far from the rest; or if inequality is asked of one residual variance, and the areas'
             differ. The text is also in the estimates' `details`.
+
+        Examples
+        --------
+        >>> from saeglm import datasets, sae_glmm
+        >>> survey, census = datasets.make_nepal_like(wards=20, sampled_wards=15)
+        >>> fit = sae_glmm("y ~ age + sex | ward/household", survey, seed=1)
+        >>> wards = fit.estimate(census, linked="ward").to_frame()
+        >>> len(wards), int(wards["sampled"].sum())
+        (20, 15)
         """
         of_spread = any(getattr(each, "is_inequality", False) for each in resolve_targets(target))
         of_spread &= not self._has_choices

@@ -40,6 +40,8 @@ class ModelPopulation:
 
     Examples
     --------
+    >>> import numpy as np, pandas as pd
+    >>> from saeglm.studies import ModelPopulation
     >>> people = pd.DataFrame({"ward": [1, 1, 2, 2], "age": [30, 40, 50, 60]})
     >>> model = ModelPopulation(people, "y", {"Intercept": -1, "age": 0.02}, {"ward": 0.5})
     >>> model(np.random.default_rng(1)).columns.tolist()

@@ -73,7 +73,8 @@ def run_study(
 
     Examples
     --------
-    >>> from saeglm.studies import StratifiedSampling, direct_estimator
+    >>> import numpy as np, pandas as pd
+    >>> from saeglm.studies import StratifiedSampling, direct_estimator, run_study
     >>> people = pd.DataFrame({"ward": np.arange(400) % 4, "y": np.arange(400) % 7})
     >>> design = StratifiedSampling("ward", 20)
     >>> study = run_study(

@@ -62,6 +62,7 @@ class SurveyDesign:
     Examples
     --------
     >>> import pandas as pd
+    >>> from saeglm import SurveyDesign
     >>> people = pd.DataFrame({"stratum": [1, 1, 2, 2], "psu": [1, 2, 1, 2], "w": [5, 5, 9, 9]})
     >>> SurveyDesign(people, weights="w", strata="stratum", cluster="psu")
     SurveyDesign: 4 rows, 2 strata (stratum), 4 clusters (psu), weights 'w', with replacement

@@ -113,6 +113,7 @@ def direct(
     Examples
     --------
     >>> import pandas as pd
+    >>> from saeglm import SurveyDesign, direct
     >>> people = pd.DataFrame({"ward": [1, 1, 1, 2, 2], "w": [1, 1, 2, 3, 1], "y": [0, 1, 1, 0, 1]})
     >>> direct("y", SurveyDesign(people, weights="w"), by="ward").to_frame()["estimate"].tolist()
     [0.75, 0.25]

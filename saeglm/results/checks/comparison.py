@@ -58,6 +58,15 @@ def compare_with_direct(estimates: Any) -> pd.DataFrame:
     -------
     DataFrame
         A row a check, with its `value`, its `se`, and what is `expected` if the model is right.
+
+    Examples
+    --------
+    >>> from saeglm import compare_with_direct, datasets, fay_herriot
+    >>> milk = datasets.load_milk()
+    >>> fit = fay_herriot("direct_est ~ C(major_area)", milk, se="std_error", area="small_area")
+    >>> checks = compare_with_direct(fit.estimate())
+    >>> int(checks.loc["areas with a direct se", "value"])
+    43
     """
     frame = estimates.to_frame() if hasattr(estimates, "to_frame") else estimates
     if not isinstance(frame, pd.DataFrame):
