@@ -122,6 +122,17 @@ def test_other_models_and_weighted_cells(formula, options):
     assert worst_error(found, exact_totals(fit, census)) < 0.05
 
 
+@pytest.mark.filterwarnings("ignore::saeglm.errors.ConvergenceWarning")
+def test_new_groups_with_variances_of_their_own_stay_apart():
+    rows = people().assign(village=lambda frame: (frame.household - 1) % 3)
+    options = {"family": "gaussian", "transform": "log", "scale_by": "village", "draws": 100}
+    fit = sae_glmm("income ~ age | ward/village", rows.query("flag"), seed=1, **options)
+    census = Census(rows, includes_sample=None)
+    found, sums = totals(fit, census)
+    assert sums == "over nodes"
+    assert worst_error(found, exact_totals(fit, census)) < 0.05
+
+
 def test_sixty_coefficients():
     rows, names = people(24, 300), [f"x{k}" for k in range(56)]
     more = pd.DataFrame(np.random.default_rng(1).normal(size=(len(rows), 56)), columns=names)

@@ -110,7 +110,10 @@ class CensusPopulation:
         layout = self.layout
         job: Job = simulator
         if self._takes_nodes(simulator):
-            job = Grid.of(layout, simulator, layout.depth > max(layout.key_depth, 1))
+            # Groups with residual sds of their own must stay apart, so their effects are drawn.
+            scaled, deepest = layout.design.problem.scale_groups, layout.depth - 1
+            is_apart = scaled is not None and scaled.name == layout.term.groupings[deepest].name
+            job = Grid.of(layout, simulator, deepest >= max(layout.key_depth, 1) and not is_apart)
             if self._spool is None:
                 self._source.allow_rereading(self._files)
         total = job.start()
