@@ -11,12 +11,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from saeglm.core.indicators import INDICATORS, Indicator, Sum
-from saeglm.errors import InputError, InputTypeError, check_choice, listing
+from saeglm.errors import DataWarning, InputError, InputTypeError, check_choice, listing, warn
+
+_FEW_POOR, _FEW_OTHERS = 0.001, 0.01
 
 
 def _check_number(what: str, value: Any, wanted: str, low: float, high: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise InputTypeError(f"{what} must be {wanted}, not {value!r}.")
+        found = f"a {type(value).__name__}" if hasattr(value, "shape") else repr(value)
+        raise InputTypeError(f"{what} must be {wanted}, not {found}.")
     if not low < float(value) < high:
         raise InputError(f"{what} must be {wanted}, not {listing([value])}.")
 
@@ -95,6 +98,23 @@ class Poverty(Measure):
         if not self.power:
             return (y < line).astype(float)
         return np.maximum(1 - y / line, 0) ** self.power
+
+
+def check_units(line: float | str, values: np.ndarray | float, y: np.ndarray) -> None:
+    """Warn if nearly none or all of a survey's outcomes `y` are below the line's `values`."""
+    middle, what = float(np.median(values)), f"The poverty line {listing([line])}"
+    what += f", whose median is {middle:g}," * isinstance(line, str)
+    # Those with nothing are under any positive line, however wrong its units.
+    some = y[y > 0] if middle > 0 and (y > 0).any() else y
+    if (is_low := np.mean(some <= middle) < _FEW_POOR) or np.mean(y >= middle) < _FEW_OTHERS:
+        warn(
+            f"{what} is {'below' if is_low else 'above'} nearly all of the survey's "
+            f"{'positive ' * (len(some) < len(y))}outcomes, which run from {some.min():g} to "
+            f"{y.max():g} with a median of {np.median(some):g}. Check its units: it must be on the "
+            "outcome's own scale, before any transform, and for the same period and number of "
+            "people.",
+            DataWarning,
+        )
 
 
 class HeadCount(Poverty):
@@ -211,8 +231,11 @@ def is_list(target: object) -> bool:
 
 
 def resolve_targets(target: Any) -> list[Target]:
-    """The indicators that ``target=`` is, names or lists."""
-    targets = [_resolved(each) for each in (target if is_list(target) else [target])]
+    """The indicators that ``target=`` is, names or lists. A list may hold `standard`'s."""
+    parts = [
+        each if is_list(each) else [each] for each in (target if is_list(target) else [target])
+    ]
+    targets = [_resolved(each) for part in parts for each in part]
     if not targets:
         raise InputError("target= is an empty list. Give at least one indicator.")
     keys = [each.key for each in targets]
@@ -228,6 +251,8 @@ def _resolved(target: Any) -> Target:
     if isinstance(target, type):
         raise InputTypeError(f"target= needs {target.__name__}(...), with its brackets.")
     if isinstance(target, Indicator | Measure):
+        if not isinstance(target.key, str):
+            raise InputTypeError(f"An indicator's name must be text, not {target.key!r}.")
         return target
     for kind in HeadCount, PovertyGap, PovertySeverity:
         if isinstance(target, str) and target == kind.label:

@@ -50,6 +50,12 @@ class EstimateSet(Mapping[str, AreaEstimates]):
             raise KeyError(f"There is no table {key!r}. {suggestion(key, self._tables)}")
         return self._tables[key]
 
+    def __getattr__(self, name: str) -> Any:
+        hint = ""
+        if not name.startswith("_") and hasattr(AreaEstimates, name):
+            hint = f" Each of its tables does: use [{next(iter(self))!r}].{name}."
+        raise AttributeError(f"An EstimateSet has no {name!r}.{hint}")
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._tables)
 

@@ -275,6 +275,12 @@ class AreaEstimates:
 
     def _regions(self, controls: Any, by: Any, weights: Any) -> benchmarking.Regions:
         errors = None
+        if isinstance(controls, Mapping) and any(
+            isinstance(each, AreaEstimates) for each in controls.values()
+        ):
+            raise InputError(
+                f"The controls must be one table. Index the set by one of {listing(controls)}."
+            )
         if isinstance(controls, AreaEstimates):
             if controls.target != self._target:
                 raise InputError(

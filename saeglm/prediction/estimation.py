@@ -325,7 +325,8 @@ def _survey_columns(
         weight = np.ones(len(domain)) if design.survey_weight is None else design.survey_weight
         below = layout.survey_groups[max(layout.key_depth, 1) :]
         sampling = Sampling.simple(weight, below[0] if len(below) else None)
-    outcome = Outcome(y, members, domain, count)
+    # A Relative line follows the population that was passed, so respondents outside it are nobody.
+    outcome = Outcome(y, members * (domain >= 0), domain, count)
     if isinstance(indicator, Measure):
         line = [numeric_column(design.data[c], allow_missing=True)[design.order] for c in lines]
         return columns | direct_columns(indicator, sampling, outcome, *line)

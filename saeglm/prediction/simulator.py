@@ -389,8 +389,8 @@ def check_table_size(domains: int, draws: int, targets: int = 1) -> None:
         raise InputError(
             f"{domains:,} domains by {draws:,} draws{f', for {targets} targets,' * (targets > 1)} "
             f"need {24e-9 * cells:.1f} GB of memory, and the limit is {24e-9 * MOST_CELLS:.1f} GB. "
-            "Choose a coarser by=, fit with fewer draws=, or estimate one region at a time, which "
-            "gives the same estimates."
+            "Choose a coarser by=, ask for fewer draws=, or estimate one region at a time, which "
+            "gives the same estimates unless a poverty line is Relative."
         )
 
 

@@ -17,6 +17,7 @@ from saeglm.core.targets import (
     Quantile,
     QuintileShare,
     Relative,
+    check_units,
     is_list,
     kind_of,
     resolve_targets,
@@ -131,7 +132,7 @@ def direct(
     for each in targets:
         if not isinstance(each, Sum | Measure):
             raise InputError(f"direct cannot compute {each.key!r}. Use indicators.Custom.")
-        if denominator is not None and each.key != "mean":
+        if denominator is not None and (isinstance(each, Measure) or each.key != "mean"):
             raise InputError(
                 f"denominator= gives a ratio of totals, which has no {each.key}. Leave out "
                 "target=, or add the rows' own ratios as a column and name that."
@@ -146,6 +147,10 @@ def direct(
             line: read_answers(design.data, name, keys, everyone, line=line, **roles)
             for line in dict.fromkeys(lines)
         }
+        for fixed in dict.fromkeys(line for line in given if not isinstance(line, Relative | None)):
+            own = answers[fixed if isinstance(fixed, str) else None]
+            used = own.outcome.domain >= 0
+            check_units(fixed, fixed if own.line is None else own.line[used], own.outcome.y[used])
         for each, line in zip(targets, lines, strict=True):
             key = ":".join([name] * is_list(y) + [each.key] * is_list(target))
             tables[key], cases = _estimates(design, answers[line], each, interval, alpha)

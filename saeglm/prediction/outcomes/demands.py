@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.indicators import Sum
-from saeglm.core.targets import HeadCount, Measure, Poverty, Quantile, Relative, Target
+from saeglm.core.targets import HeadCount, Measure, Poverty, Quantile, Relative, Target, check_units
 from saeglm.errors import DataWarning, InputError, listing, warn
 from saeglm.formula.design import Design
 from saeglm.population.kinds import AreaMoments, AreaSizes
 
-_MOST_LINES = 10_000
-_FEW_POOR, _FEW_OTHERS = 0.001, 0.01
+_FEW_LINES, _MOST_LINES = 100, 10_000
 
 
 def is_smooth(target: Target) -> bool:
@@ -81,29 +80,38 @@ def bounds_of(target: Target, design: Design) -> tuple[float, float]:
     )
 
 
-def check_lines(targets: Sequence[Target], y: np.ndarray, traits: Sequence[Any]) -> None:
-    """Compare each line with the survey's outcomes. `traits` has the population's, in parts."""
+def check_lines(
+    targets: Sequence[Target], y: np.ndarray, predicted: Sequence[Any], observed: np.ndarray
+) -> None:
+    """Compare each line with the survey's outcomes `y`.
+
+    The columns' values are the traits of the `predicted` people, in parts, and of the `observed`.
+    """
     poverty = [target for target in targets if isinstance(target, Poverty)]
     for line in dict.fromkeys(t.line for t in poverty if not isinstance(t.line, Relative)):
-        what = f"The poverty line {listing([line])}"
-        if isinstance(line, str):
-            values = np.concatenate([own[line_columns(targets).index(line)] for own in traits])
-            if values.min() <= 0 and any(t.power for t in poverty if t.line == line):
-                raise InputError(f"{what} must be positive for a gap, but has {values.min():g}.")
-            if (distinct := len(pd.unique(values))) > _MOST_LINES:
-                raise InputError(
-                    f"{what} has {distinct:,} different values, and the limit is {_MOST_LINES:,}. "
-                    "Round it, or model the outcome divided by its line, with a line of 1."
-                )
-            line = float(np.median(values))
-            what += f", whose median is {line:g},"
-        # Those with nothing are under any positive line, however wrong its units.
-        some = y[y > 0] if line > 0 and (y > 0).any() else y
-        if (is_low := np.mean(some < line) < _FEW_POOR) or np.mean(y >= line) < _FEW_OTHERS:
-            warn(
-                f"{what} is {'below' if is_low else 'above'} nearly all of the survey's outcomes, "
-                f"which run from {some.min():g} to {y.max():g} with a median of {np.median(y):g}. "
-                "Check its units: it must be on the outcome's own scale, before any transform, "
-                "and for the same period and number of people.",
-                DataWarning,
+        if not isinstance(line, str):
+            check_units(line, line, y)
+            continue
+        at, what = line_columns(targets).index(line), f"The poverty line {line!r}"
+        census = np.concatenate([np.empty(0), *(part[at] for part in predicted)])
+        survey = observed[:, at] if len(observed) else np.empty(0)
+        values = np.append(census, survey)
+        if values.min() <= 0 and any(t.power for t in poverty if t.line == line):
+            raise InputError(f"{what} must be positive for a gap, but has {values.min():g}.")
+        if (distinct := len(pd.unique(values))) > _MOST_LINES:
+            raise InputError(
+                f"{what} has {distinct:,} different values, and the limit is {_MOST_LINES:,}. "
+                "Round it, or model the outcome divided by its line, with a line of 1."
             )
+        check_units(line, values, y)
+        # A few lines are regional ones, which both tables should share. Files may round them.
+        known = np.unique(census)
+        if 0 < len(known) <= min(_FEW_LINES, len(survey) / 10):
+            is_shared = np.isclose(survey[:, None], known, rtol=1e-3).any(axis=1)
+            if is_shared.mean() < 0.5:
+                warn(
+                    f"{what} is {listing(known)} in the population, and "
+                    f"{listing(np.unique(survey))} in the survey. Observed outcomes and direct "
+                    "estimates use the survey's. Give both tables the same lines, and fit again.",
+                    DataWarning,
+                )

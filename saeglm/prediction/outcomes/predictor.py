@@ -109,8 +109,7 @@ class OutcomePredictor:
         self._seen = seen.at(self.rows.identity)
         self.undefined = np.zeros((len(self._targets), len(self.rows.size)), dtype=bool)
         traits = [part.places.traits for part in self._parts]
-        traits += [self._seen.traits.T] if len(self._seen.y) else []
-        check_lines(self._targets, self._design.outcomes, traits)
+        check_lines(self._targets, self._design.outcomes, traits, self._seen.traits)
 
     def _smooth(self, drawn: Drawn, keys: np.ndarray) -> list[DomainDraws]:
         targets = [target for target in self._targets if isinstance(target, Sum | Poverty)]

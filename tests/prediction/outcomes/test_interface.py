@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from saeglm import AreaMoments, AreaSizes, Census, EstimateSet
+from saeglm import AreaMoments, AreaSizes, Census, EstimateSet, SurveyDesign, direct
 from saeglm import indicators as ind
 from saeglm.errors import DataWarning, InputError, InputTypeError
 from saeglm.population import sources
@@ -162,3 +162,40 @@ def test_tables_of_areas_and_other_families_are_refused():
 def test_a_mistake_is_named(call, message):
     with pytest.raises((InputError, InputTypeError), match=message):
         call()
+
+
+def test_a_direct_relative_line_follows_the_population_that_was_passed():
+    part = census().query("ward < 3")
+    with pytest.warns(DataWarning, match="not in the population"):
+        found = estimates(part, ind.HeadCount(ind.Relative(0.6))).to_frame()
+    people = part[part.seen].loc[lambda rows: rows.index.repeat(rows.members)]
+    is_poor = people.income < 0.6 * people.income.median()
+    np.testing.assert_allclose(found["direct"], is_poor.groupby(people.ward).mean())
+
+
+def test_regional_lines_that_differ_from_the_surveys_draw_a_warning():
+    with pytest.warns(DataWarning, match="55.* in the population, and 50.* in the survey"):
+        estimates(census().assign(line=census().line + 5), ind.HeadCount("line"))
+
+
+def test_direct_checks_a_lines_units_too():
+    design = SurveyDesign(census().assign(cents=100 * census().line))
+    for line in 6000, "cents":
+        with pytest.warns(DataWarning, match="above nearly all"):
+            direct("income", design, target=ind.PovertyGap(line))
+    # A line at the least positive outcome counts those with nothing, and is no mistake.
+    direct("I(income // 60)", design, target=ind.HeadCount(1))
+
+
+def test_lists_may_be_nested_and_a_set_points_to_its_tables():
+    design = SurveyDesign(census())
+    found = direct("income", design, by="ward", target=[ind.standard(LINE), "theil"])
+    assert list(found) == [*(each.key for each in ind.standard(LINE)), "theil"]
+    with pytest.raises(AttributeError, match=r"use \['mean'\].plot_map"):
+        found.plot_map()
+    with pytest.raises(InputError, match="Index the set by one of 'mean'"):
+        found["mean"].benchmark(found)
+    with pytest.raises(InputTypeError, match="name must be text"):
+        direct("income", design, target=ind.Gini(name=3))
+    with pytest.raises(InputError, match="ratio of totals"):
+        direct("income", design, target=ind.Quantile(0.5, name="mean"), denominator="members")
