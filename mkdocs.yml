@@ -29,7 +29,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: public
             inherited_members: true
             merge_init_into_class: true
             separate_signature: false
@@ -60,6 +60,7 @@ nav:
       - Bundled data: data/README.md
   - Models:
       - Formulas: docs/formulas.md
+      - Other outcomes: docs/outcomes.md
       - Maps, times and slopes: docs/effects.md
       - Transforms: docs/transforms.md
       - Fay-Herriot models: docs/fay-herriot.md
