@@ -81,7 +81,7 @@ $(CURRENT_R)/.ready: pyproject.toml
 	micromamba create --yes --quiet --prefix $(abspath $(CURRENT_R)) \
 	--override-channels --channel conda-forge \
 	"python=$$($(PYTHON) -c 'import sysconfig; print(sysconfig.get_python_version())')" pip \
-	"r-base>=4.5" "r-lme4>=2.0" "r-survey>=4.5" "rpy2>=3.6" r-glmmtmb r-metafor r-rjags r-jsonlite \
+	"r-base>=4.5" "r-lme4>=2.0" "r-survey>=4.5" "rpy2>=3.6" r-glmmtmb r-ordinal r-metafor r-rjags r-jsonlite \
 	r-laeken
 	cp -RL $(MLMREV) $(CURRENT_R)/lib/R/library/
 	$(CURRENT_R)/bin/python -m pip install --quiet --no-compile --editable ".[test]"

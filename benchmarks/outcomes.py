@@ -54,6 +54,9 @@ _CASES = {
     "gamma": _Case(
         lambda rng, eta, _: rng.gamma(2, np.exp(eta) / 2), {}, "glmmTMB", {"family": "Gamma"}
     ),
+    "ordinal": _Case(
+        lambda rng, eta, _: np.digitize(rng.logistic(eta), [-1.5, 0, 0.8, 2.2]), {}, "clmm", {}
+    ),
 }
 
 

@@ -54,6 +54,13 @@ peers <- list(
     laplace(version, run$seconds, glmmTMB::fixef(run$fit)$cond, glmmTMB::VarCorr(run$fit)$cond)
   },
 
+  clmm = function(path) {
+    version <- need("ordinal")
+    run <- timed(function(data) ordinal::clmm(formula, data),
+                 transform(read_survey(path), y = ordered(y)))
+    laplace(version, run$seconds, run$fit$beta, ordinal::VarCorr(run$fit))
+  },
+
   # The model of compare_with_r and r_compare/, with each chain in a process of its own.
   JAGS = function(path, draws, chains) {
     need("rjags")

@@ -74,7 +74,7 @@ def draw_counts(
         shared = (variance[k] + spread[k] - spread[k + 1]) / 2
         slope = np.divide(shared, spread[k], out=np.zeros_like(shared), where=spread[k] > 0)
         share, gap = mean[k] / expected[k].clip(_TINY), left - expected[k]
-        # A line would leave the range where few are left. This one bends, and keeps its mean.
+        # Where few are left, the line would leave the range.
         bend = (slope - share) * gap
         room = np.minimum(share, 1 - share) * left
         own = (share * left + bend.clip(-room, room)).clip(0, left)

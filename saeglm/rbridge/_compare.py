@@ -25,7 +25,7 @@ from saeglm.survey.direct_estimates import DirectEstimates, sample_of
 
 # The default is the first that can fit the model.
 _PACKAGES = {
-    "a fit by sae_glmm": ("lme4", "glmmTMB", "jags", "INLA"),
+    "a fit by sae_glmm": ("lme4", "glmmTMB", "jags", "ordinal", "INLA"),
     "a Fay-Herriot fit": ("metafor", "jags", "INLA"),
     "direct estimates": ("survey",),
 }
@@ -51,7 +51,7 @@ def compare_with_r(
     package : str, optional
         For `sae_glmm`: "lme4" (the default), "glmmTMB", "jags" or "INLA". For `fay_herriot`:
         "metafor" (the default), "jags" or "INLA". For `direct`: "survey". With a map or times,
-        the default is "INLA".
+        the default is "INLA". For the ordinal family it is "ordinal", whose function is clmm.
     draws : int, optional
         The draws in each of JAGS's two chains; 5,000 by default. More tighten the tolerances.
 
@@ -153,7 +153,7 @@ def _choose_package(fit: Any, package: str | None) -> str:
     if package is None:
         package = able[0] if able else choices[-1]
     known = {name.lower(): name for names in _PACKAGES.values() for name in names}
-    package = (known | {"rjags": "jags"}).get(str(package).lower(), package)
+    package = (known | {"rjags": "jags", "clmm": "ordinal"}).get(str(package).lower(), package)
     check_choice("package", package, known.values())
     if package not in choices:
         raise InputError(f"{package} cannot check {kind}. Use {listing(able or choices)}.")

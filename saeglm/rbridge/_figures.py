@@ -72,6 +72,7 @@ def fit_figures(fit: Any) -> pd.DataFrame:
             doubt[is_sd] = np.sqrt(reach / variances)
         for own in problem.split(doubt)[0]:
             own[:] = own.max()
+        doubt[kinds == "cut"] = np.sqrt(reach.sum())
         for kind in dict.fromkeys(kinds[~is_sd].tolist()):
             own = kinds == kind
             if kind in ("theta", "overdispersion", "shape"):  # Like a variance, it may be zero.

@@ -27,7 +27,11 @@ from saeglm.survey.statistics import Ratio
 def unit_level_model(fit: SAEGLMMResults) -> dict[str, Any]:
     """The model of a `sae_glmm` fit, without any survey weights."""
     design = fit_of(fit).design
-    return _model(fit_of(fit), design.encoder.matrix(design.data)[design.order], slice(None))
+    x, counts = design.encoder.matrix(design.data)[design.order], design.problem.counts
+    if counts is None:
+        return _model(fit_of(fit), x, slice(None))
+    rows, y = counts.nonzero()
+    return _model(fit_of(fit), x, rows) | {"y": y, "trials": counts[rows, y]}
 
 
 def area_level_model(fit: FayHerriotResults) -> dict[str, Any]:

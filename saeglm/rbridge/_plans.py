@@ -44,8 +44,8 @@ def on_model_scale(fit: SAEGLMMResults) -> tuple[SAEGLMMResults, tuple[str, ...]
 
 
 def unit_level_plan(fit: SAEGLMMResults, package: str) -> Plan:
-    """The comparison of a `sae_glmm` fit with lme4, glmmTMB, JAGS or INLA."""
-    if package in ("lme4", "glmmTMB"):
+    """The comparison of a `sae_glmm` fit with lme4, glmmTMB, ordinal, JAGS or INLA."""
+    if package in ("lme4", "glmmTMB", "ordinal"):
         plan = _likelihood_plan(fit, package)
     else:
         plan = _posterior_plan(fit, package)

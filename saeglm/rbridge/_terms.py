@@ -23,7 +23,8 @@ def objection(problem: Problem, package: str) -> str | None:
         return "is given one residual variance, and scale_by= asks for one in each group"
     if problem.family.name == "multinomial" and package not in ("glmmTMB", "jags"):
         return "has no multinomial family"
-    if isinstance(problem.family, Shaped) and package != "glmmTMB":
+    only = "ordinal" if problem.family.name == "ordinal" else "glmmTMB"
+    if package != only and (isinstance(problem.family, Shaped) or package == "ordinal"):
         return f"is not given the {problem.family.name} family"
     for term in problem.terms:
         if (structure := _structure(term)) is None:
@@ -98,7 +99,7 @@ class _Kind(NamedTuple):
 
 
 _KINDS: dict[type[Structure], _Kind] = {
-    Slopes: _Kind(("lme4", "glmmTMB"), lambda own: {"is_correlated": own.is_correlated}),
+    Slopes: _Kind(("lme4", "glmmTMB", "ordinal"), lambda own: {"is_correlated": own.is_correlated}),
     Bym2: _Kind(("INLA",), lambda own: _map("bym2", own)),
     Icar: _Kind(("INLA",), lambda own: _map("besag", own)),
     Sar: _Kind((), lambda own: {}),

@@ -149,7 +149,7 @@ orthonormal_basis <- function(x) {
 
 add_terms <- function(terms) Reduce(function(left, right) call("+", left, right), terms)
 
-mixed_formula <- function(model) {
+mixed_formula <- function(model, fixed = quote(0 + x + offset(offset))) {
   has_trials <- model$family %in% c("binomial", "beta-binomial")
   response <- if (has_trials) quote(cbind(y, trials - y)) else quote(y)
   random <- lapply(model$bars, function(bar) {
@@ -157,7 +157,7 @@ mixed_formula <- function(model) {
     left <- c(as.numeric(length(slopes) < length(bar)), lapply(sprintf("z%d", slopes), as.name))
     bquote((.(add_terms(as.list(left))) | .(as.name(paste0("g", bar[1])))))
   })
-  call("~", response, add_terms(c(quote(0 + x + offset(offset)), random)))
+  call("~", response, add_terms(c(fixed, random)))
 }
 
 fit_lme4 <- function(model, nagq, reml) {
@@ -177,6 +177,28 @@ fit_glmmTMB <- function(model, reml) {
     call$map <- as.call(c(quote(list), setNames(list(quote(factor(NA))), name)))
   }
   report_glmmTMB(call, data, bar_figures(model), basis)
+}
+
+# The response is a category's position, and `trials` is the number of people in it.
+fit_ordinal <- function(model, reml) {
+  basis <- orthonormal_basis(model$x)
+  data <- model_frame(model, basis)
+  data$y <- ordered(data$y)
+  data$x <- model$x %*% basis[, -1, drop = FALSE]
+  formula <- mixed_formula(model, c(if (ncol(data$x)) quote(x), quote(offset(offset))))
+  call <- bquote(ordinal::clmm(.(formula), data, weights = trials,
+                               control = ordinal::clmm.control(gradTol = 1e-8, maxIter = 200)))
+  fit <- eval(call)
+  slopes <- length(fit$alpha) + seq_along(fit$beta)
+  back <- basis[-1, -1, drop = FALSE]
+  report("ordinal", call,
+    if (length(slopes)) {
+      figures("coefficient", slopes, back %*% fit$beta,
+              sqrt(diag(back %*% vcov(fit)[slopes, slopes] %*% t(back))))
+    },
+    figures("cut", seq_along(fit$alpha), fit$alpha - sum(basis[1, -1] * fit$beta)),
+    bar_figures(model)(ordinal::VarCorr(fit), NULL, ordinal::ranef(fit), NULL,
+                       figures("log-likelihood", "", logLik(fit))))
 }
 
 # ---- metafor and survey

@@ -7,12 +7,16 @@ from saeglm.core.families.gamma import Gamma
 from saeglm.core.families.gaussian import Gaussian
 from saeglm.core.families.multinomial import Multinomial
 from saeglm.core.families.negative_binomial import NegativeBinomial
+from saeglm.core.families.ordinal import Ordinal
 from saeglm.core.families.poisson import Poisson
 from saeglm.errors import InputError, InputTypeError, check_choice, listing
 
 FAMILIES: dict[str, type[Family]] = {
     kind.name: kind
-    for kind in (Binomial, Poisson, Gaussian, NegativeBinomial, BetaBinomial, Gamma, Multinomial)
+    for kind in (
+        *(Binomial, Poisson, Gaussian),
+        *(NegativeBinomial, BetaBinomial, Gamma, Ordinal, Multinomial),
+    )
 }
 
 

@@ -88,12 +88,13 @@ def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
     variances = dict(zip(names, priors.variances, strict=False))
     shared = len(set(priors.variances)) == 1
     on_variances = f"variances {priors.variances[0]}" if shared else _by_key(variances)
-    bounded = [each.name for each in design.problem.parameters if each.kind != "sd"]
+    bounded = [each.name for each in design.problem.parameters if each.kind not in ("sd", "gap")]
     bounded = [_UNIFORM.get(name, name) for name in bounded]
     if design.path is not None:
         bounded.append(PARAMETERS[design.path.tunable.name].name)
     if bounded:
         on_variances += f"; {', '.join(bounded)} uniform"
+    on_variances += "; cuts flat" * (design.problem.family.name == "ordinal")
     if isinstance(coef_prior, Mapping) and coef_prior:
         return f"{on_variances}; {_by_key(coef_prior)}; any other coefficients flat"
     return f"{on_variances}; coefficients {coef_prior or 'flat'}"
