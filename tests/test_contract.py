@@ -48,6 +48,8 @@ def people(name, link):
     frame["year"] = frame.index % 4
     frame["x"] = rng.normal(size=len(frame))
     eta = 0.3 * frame.x + rng.normal(0, 0.5, 10)[frame.ward] + rng.normal(0, 0.5, 80).repeat(4)
+    if name == "ordinal":
+        return frame.assign(y=np.digitize(rng.logistic(eta), [-1, 0, 1]))
     if name == "multinomial":
         utility = np.array([0 * eta, eta, -eta]) + rng.gumbel(size=(3, len(frame)))
         return frame.assign(y=np.array(list("abc"))[utility.argmax(axis=0)])

@@ -167,8 +167,8 @@ class SAEGLMMResults(Results, HasDesign):
         Warns
         -----
         MisfitWarning
-            If counts are overdispersed, a transformed outcome's mean is missed, or some areas lie
-            far from the rest; or if inequality is asked of one residual variance, and the areas'
+            If counts are overdispersed, a transformed outcome's mean is missed, some areas lie far
+            from the rest, or ordered categories do not move together; or if inequality is asked of one residual variance, and the areas'
             differ. The text is also in the estimates' `details`.
 
         Examples
@@ -334,7 +334,8 @@ class SAEGLMMResults(Results, HasDesign):
         (design, record), rows = self._known, self._rows
         # Rows that vary too much also make their areas look far out, so they are mended first.
         return (
-            misfit.overdispersion(design, rows)
+            misfit.unordered_areas(design, rows)
+            or misfit.overdispersion(design, rows)
             or misfit.biased_mean(design, record, rows)
             or misfit.far_areas(self._outliers, self._sampled_areas)
         )

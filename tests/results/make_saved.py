@@ -51,6 +51,8 @@ def _fits():
     kinds = data.assign(kind=np.array(["a", "b", "c"])[data.visits.clip(0, 2)])
     options = {"family": "multinomial", "draws": 100, "seed": 1}
     yield "multinomial", quietly(sae_glmm, "kind ~ age | ward/household", kinds, **options)
+    bands, options = data.assign(band=data.visits.clip(0, 3)), options | {"family": "ordinal"}
+    yield "ordinal", quietly(sae_glmm, "band ~ age | ward/household", bands, **options)
     yield from dispersed_fits(data)
     data.loc[[3, 50], "age"] = np.nan
     design = SurveyDesign(data, weights="w", strata="ward", cluster="household")

@@ -13,12 +13,36 @@ from scipy import special
 
 from saeglm.core.families import Family
 from saeglm.results.checks.effect_modes import find_modes
-from saeglm.results.checks.fitted_rows import FittedRows, group_means
+from saeglm.results.checks.fitted_rows import FittedRows, group_means, group_sums
 
 
 def row_weights(variance: np.ndarray, family: Family) -> np.ndarray:
     """Pearson's weights on squared residuals, tempered so that one rare event cannot rule a sum."""
     return 1 / (variance + (not family.is_continuous))
+
+
+def category_test(rows: FittedRows) -> tuple[np.ndarray, np.ndarray]:
+    """By ordered category: the areas' squared residuals over their expectation, and the p-value.
+
+    The fitted effects take up each area's level, so what is left is a difference in shape.
+    """
+    precision = 1 / rows.variances[0] if rows.variances[0] > 0 else np.inf
+    chances = rows.family.chances(find_modes(rows, 1.0, precision).eta, rows.theta)  # type: ignore[attr-defined]
+    mean, ones = rows.trials[:, None] * chances, np.ones(len(chances))
+    residual, variance = rows.y - mean, mean * (1 - chances)
+    residual -= variance * residual.sum(axis=0) / variance.sum(axis=0)
+    if len(rows.groups) > 1:  # Groups that differ in shape are only noise to their areas.
+        squares = (group_sums(rows.groups[1], ones, residual) ** 2).sum(axis=0)
+        variance *= (squares / variance.sum(axis=0)).clip(1)
+    residual, variance = (group_sums(rows.groups[0], ones, each) for each in (residual, variance))
+    weight = 1 / (variance + 1)
+    observed, expected, spread = (
+        (weight * each).sum(axis=0)
+        for each in (residual**2, variance, weight * (2 * variance**2 + variance))
+    )
+    return observed / expected, special.gammaincc(
+        expected**2 / spread, observed * expected / spread
+    )
 
 
 def dispersion_test(rows: FittedRows) -> tuple[float, float]:

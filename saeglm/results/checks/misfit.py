@@ -19,7 +19,7 @@ from saeglm.engines.records import Record
 from saeglm.errors import listing
 from saeglm.formula.design import Design
 from saeglm.results.checks.area_shifts import drawn_predictor
-from saeglm.results.checks.dispersion import dispersion_test
+from saeglm.results.checks.dispersion import category_test, dispersion_test
 from saeglm.results.checks.fitted_rows import FittedRows
 from saeglm.results.checks.outliers import Outliers
 from saeglm.results.checks.retransformation import mean_test
@@ -60,6 +60,22 @@ def overdispersion(design: Design, rows: FittedRows) -> str | None:
         f"{design.groupings[-1]}, their variance is {dispersion:.1f} times what the {family.name} "
         "family allows, so the intervals are too short. Add the covariate that is missing, or "
         f"{remedy}."
+    )
+
+
+def unordered_areas(design: Design, rows: FittedRows) -> str | None:
+    """What to say of areas that differ in more than their level on an ordinal scale, or None."""
+    if len(categories := rows.family.categories) < 3:
+        return None
+    ratio, p_value = category_test(rows)
+    worst = int(p_value.argmin())
+    if p_value[worst] * len(categories) >= _ROW_LEVEL or ratio[worst] < _LEAST_DISPERSION:
+        return None
+    return (
+        f"The share of {categories[worst]!r} varies {ratio[worst]:.1f} times as much between the "
+        f"groups of {design.groupings[0]!r} as the ordinal family allows, which moves all of an "
+        "area's people up or down together. So the intervals are too short. Use "
+        "family='multinomial', which gives each category effects of its own."
     )
 
 

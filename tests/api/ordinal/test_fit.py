@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit
 
 from saeglm import Census, compare_with_r, load, priors, read_table, sae_glmm
-from saeglm.errors import DataWarning, InputError, ModelError
+from saeglm.errors import DataWarning, InputError, MisfitWarning, ModelError
 from tests.api.ordinal.people import LABELS
 from tests.results.surveys import quietly
 
@@ -161,7 +161,7 @@ def test_predictions_are_the_models_chances():
     np.testing.assert_allclose(fit.resid + fit.fittedvalues, pd.get_dummies(SURVEY.y), atol=1e-12)
 
 
-def test_the_predictive_check_sees_areas_that_favour_the_middle():
+def test_the_checks_see_areas_that_favour_the_middle():
     def flags(data):
         fit = quietly(sae_glmm, "y ~ x | ward/household", data, family="ordinal", draws=75, seed=1)
         return fit.posterior_predictive_check("ward").flagged
@@ -169,3 +169,5 @@ def test_the_predictive_check_sees_areas_that_favour_the_middle():
     y = SURVEY.y.mask((SURVEY.ward < 5) & (SURVEY.index % 3 > 0), "fair")
     assert flags(SURVEY.assign(y=y))["ward", "dispersion: fair"]
     assert not flags(SURVEY).any()
+    with pytest.warns(MisfitWarning, match="share of 'fair'.*family='multinomial'"):
+        ml(data=SURVEY.assign(y=y)).estimate(interval="naive")
