@@ -70,8 +70,8 @@ def _levels(values: pd.Series, name: str, needs_order: bool) -> list[Any]:
     if not (getattr(values.dtype, "ordered", False) or (is_category and not needs_order)):
         if needs_order and not is_coded:
             raise InputError(
-                f"The outcome {name!r} has no order. List its categories from the lowest up, as in "
-                f"data[{name!r}] = pd.Categorical(data[{name!r}], {sorted(levels, key=str)}, "
+                f"The outcome {name!r} has no order. Put {listing(levels, 8)} in one, with "
+                f"data[{name!r}] = pd.Categorical(data[{name!r}], [lowest, ..., highest], "
                 "ordered=True). If they have none, use family='multinomial'."
             )
         levels = [levels[at] for at in codes.argsort()] if is_coded else sorted(levels, key=str)
