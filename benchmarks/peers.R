@@ -21,8 +21,8 @@ read_survey <- function(path) {
 }
 
 # As for the Python peers: a small fit first, then the best of up to five within three seconds.
-timed <- function(run, survey) {
-  run(droplevels(survey[as.integer(survey$ward) <= 20, ]))
+timed <- function(run, survey, wards = 20) {
+  run(droplevels(survey[as.integer(survey$ward) <= wards, ]))
   finish(list(started = as.numeric(Sys.time())))
   times <- c()
   while (length(times) < 5 && sum(times) < 3) {
@@ -57,7 +57,7 @@ peers <- list(
   clmm = function(path) {
     version <- need("ordinal")
     run <- timed(function(data) ordinal::clmm(formula, data),
-                 transform(read_survey(path), y = ordered(y)))
+                 transform(read_survey(path), y = ordered(y)), wards = 4)
     laplace(version, run$seconds, run$fit$beta, ordinal::VarCorr(run$fit))
   },
 

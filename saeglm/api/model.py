@@ -71,7 +71,8 @@ def sae_glmm(
     data : data frame, path or SurveyDesign
         A design supplies `survey_weights`, and the variances of the direct estimates.
     family : str or statsmodels family
-        "binomial", "poisson", "gaussian", "negative-binomial", "beta-binomial" or "gamma".
+        "binomial", "poisson", "gaussian", "negative-binomial", "beta-binomial", "gamma",
+        "ordinal" or "multinomial". The last two take categories, or counts in ``cbind(a, b, c)``.
         A statsmodels family brings its link: logit, probit or cloglog for the binomial.
         ``NegativeBinomial(alpha=)`` fixes ``1 / theta``.
     method : str

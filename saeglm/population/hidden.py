@@ -174,7 +174,9 @@ def warn_of_few_groups(layout: Layout, theta: np.ndarray, size: np.ndarray, reme
     between, hidden = layout.term.unseen(of_terms[layout.lead][None])[0, level - 1 : level + 1] ** 2
     family = problem.family
     noise = family.variance(np.array(mean), of_family)
-    if not family.is_normal:  # On the scale of the log or the logit
+    if family.categories:
+        noise = 1 / noise
+    elif not family.is_normal:  # On the scale of the log or the logit
         noise = noise / (mean * (1 - mean / family.curve.bounds[1])) ** 2
         noise = noise * np.average(
             family.inflation(problem.trials, of_family), None, problem.trials

@@ -168,8 +168,8 @@ class SAEGLMMResults(Results, HasDesign):
         -----
         MisfitWarning
             If counts are overdispersed, a transformed outcome's mean is missed, some areas lie far
-            from the rest, or ordered categories do not move together; or if inequality is asked of one residual variance, and the areas'
-            differ. The text is also in the estimates' `details`.
+            from the rest, or ordered categories do not move together; or if inequality is asked of
+            one residual variance, and the areas' differ. The text is also in their `details`.
 
         Examples
         --------

@@ -41,8 +41,8 @@ def fit(
     if isinstance(nagq, bool) or nagq not in ("auto", 1):
         raise InputError(
             f"nagq={nagq!r} is not possible for {' + '.join(t.label for t in problem.terms)}: "
-            "quadrature needs one nested chain. Leave it out for Laplace's approximation, or use "
-            "the default method, which is exact."
+            "quadrature needs one nested chain, and a binomial or Poisson outcome. Leave it out "
+            "for Laplace's approximation, or use the default method, which is exact."
         )
     return _fit(problem.joint, "ml")
 

@@ -10,10 +10,10 @@ from scipy.special import expit
 
 from saeglm import Census, compare_with_r, load, priors, read_table, sae_glmm
 from saeglm.errors import DataWarning, InputError, MisfitWarning, ModelError
-from tests.api.ordinal.people import LABELS
+from tests.api.ordinal_people import LABELS
 from tests.results.surveys import quietly
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).with_name("ordinal")
 SURVEY = pd.read_csv(HERE / "survey.csv", dtype={"y": pd.CategoricalDtype(LABELS, ordered=True)})
 REFERENCE = json.loads((HERE / "reference.json").read_text())
 COUNTS = f"cbind({', '.join(LABELS)})"
