@@ -32,7 +32,6 @@ plugins:
             filters: public
             inherited_members: true
             merge_init_into_class: true
-            separate_signature: false
             show_bases: false
             show_root_heading: true
             show_root_full_path: false

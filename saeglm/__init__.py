@@ -5,7 +5,7 @@ Each public name is imported on first use, so that a script pays only for what i
 Examples
 --------
 >>> from saeglm import datasets, sae_glmm
->>> survey, census = datasets.make_nepal_like(wards=20, sampled_wards=15)
+>>> survey, census = datasets.make_nepal_like(wards=20, sampled_wards=15, households=400)
 >>> fit = sae_glmm("y ~ age + sex | ward/household", survey, seed=1)
 >>> wards = fit.estimate(census, linked="ward").to_frame()
 """

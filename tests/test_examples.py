@@ -67,7 +67,8 @@ def run_docstring(text):
     report = []
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        failed, _ = doctest.DocTestRunner(verbose=False).run(example, out=report.append)
+        runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.FAIL_FAST)
+        failed, _ = runner.run(example, out=report.append)
     assert not failed, "".join(report)
 
 

@@ -11,7 +11,8 @@ SOURCES = (
     "docs/*.md", "docs/figures/*", "vignettes/*.md", "vignettes/figures/*",
 )  # fmt: skip
 ADDRESSES = {"docs/index.md": "index.html", "README.md": "overview.html"}
-DOCSTRING = r"::: \1\n    options: {heading_level: 3}\n"
+# Users get these from functions, so the reference leaves out their constructors.
+RETURNED = ("SAEGLMM", "Results", "Estimates", "EstimateSet")
 
 
 def on_files(files, config):
@@ -28,9 +29,17 @@ def on_files(files, config):
     return Files([*theme, *ours])
 
 
+def docstring(name):
+    """mkdocstrings' directive for a name in the reference."""
+    constructor = not name[1].endswith(RETURNED)
+    return (
+        f"::: {name[1]}\n    options: {{heading_level: 3, merge_init_into_class: {constructor}}}\n"
+    )
+
+
 def on_page_markdown(markdown, page, **_):
     if page.file.src_uri == "docs/api.md":  # Each name in its lists becomes that name's docstring.
-        markdown = re.sub(r"^- `(saeglm\.\w+)`$", DOCSTRING, markdown, flags=re.MULTILINE)
+        markdown = re.sub(r"^- `(saeglm\.\w+)`$", docstring, markdown, flags=re.MULTILINE)
 
     def unescape(row):
         """In a table, GitHub needs a backslash before a bar in code, and MkDocs would print it."""

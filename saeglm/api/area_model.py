@@ -68,7 +68,7 @@ def fay_herriot(
         The map of a spatial term, as in `sae_glmm`.
     method : {"reml", "ml", "moments", "prasad-rao", "hb", "gibbs"}
         "reml", "ml" and "hb" take terms right of a bar.
-    transform : {"log", "logit", "arcsine"}, optional
+    transform : "log", "logit" or "arcsine", optional
         The scale of the model. Estimates are brought back from it with a correction for bias.
     smooth : bool, optional
         Whether to replace every sampling variance by a curve in the sample size. By default they
@@ -77,7 +77,7 @@ def fay_herriot(
     sample_size, population_size : str, optional
         The columns that become ``n`` and ``N`` in the estimates. Smoothing needs the first.
         Without `vardir` or `se`, it must be the effective sample size.
-    target : {"mean", "total"}, optional
+    target : "mean" or "total", optional
         What the direct estimates are, which `benchmark` and regions need to know. By default, what
         `direct` was asked for, or else means.
     seed : int, optional

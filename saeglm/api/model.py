@@ -79,7 +79,7 @@ def sae_glmm(
         "auto" gives the exact posterior by the best means there is, which is "inna" for one nested
         chain unless that would be slow, and otherwise "sparse". The others are "gibbs", "griddy",
         "metropolis", "eb", "eb-stochastic", "ml" and "reml".
-    transform : {"ordered", "box-cox", "log-shift", "dual", "log"}, optional
+    transform : "ordered", "box-cox", "log-shift", "dual" or "log", optional
         The scale on which a Gaussian outcome is modelled. For incomes use "ordered", their normal
         scores. A parameter is estimated, unless a pair such as ``("box-cox", 0.5)`` fixes it.
     trials, offset, exposure : str, optional
@@ -113,7 +113,7 @@ def sae_glmm(
     --------
     >>> from saeglm import datasets, sae_glmm
     >>> census = datasets.load_census2000()
-    >>> survey = census.sample(frac=0.04, random_state=1)
+    >>> survey = census.groupby("state").sample(frac=0.03, random_state=1)
     >>> fit = sae_glmm("low_pay ~ educ + exper | state", survey, seed=1)
     >>> fit.method, list(fit.params.index), len(fit.estimate(census).to_frame())
     ('inna', ['Intercept', 'educ', 'exper'], 51)

@@ -142,13 +142,13 @@ class SAEGLMMResults(Results, HasDesign):
         linked : str or list of str, optional
             The deepest grouping whose codes mean the same in the population as in the survey. If
             the population lacks a term, such as the interviewer, list one for each term it has.
-        target : {"mean", "total"}, indicator or list of them
+        target : "mean", "total", an indicator or a list of them
             See `saeglm.indicators`. A list takes one pass over the population.
         draws : int, optional
             Use this many draws, for speed. By default all of a Bayesian fit's, or else 2,000.
         alpha : float
             0.05 gives 95% intervals.
-        interval : {"calibrated", "bootstrap", "integrated", "naive"}, optional
+        interval : "calibrated", "bootstrap", "integrated" or "naive", optional
             For the methods that are not Bayesian. The default is "calibrated" for one nested chain,
             and "integrated" for other models.
         replicates : int, optional
@@ -174,7 +174,7 @@ class SAEGLMMResults(Results, HasDesign):
         Examples
         --------
         >>> from saeglm import datasets, sae_glmm
-        >>> survey, census = datasets.make_nepal_like(wards=20, sampled_wards=15)
+        >>> survey, census = datasets.make_nepal_like(wards=20, sampled_wards=15, households=400)
         >>> fit = sae_glmm("y ~ age + sex | ward/household", survey, seed=1)
         >>> wards = fit.estimate(census, linked="ward").to_frame()
         >>> len(wards), int(wards["sampled"].sum())

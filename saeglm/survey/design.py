@@ -52,7 +52,7 @@ class SurveyDesign:
     replicates : str or sequence of str, optional
         The columns of replicate weights, or a regular expression that is found in their names
         alone. They are whole weights, not factors, and the errors then come from them.
-    replicate_type : {"jk1", "jkn", "brr", "fay", "bootstrap", "sdr", "other"}, optional
+    replicate_type : "jk1", "jkn", "brr", "fay", "bootstrap", "sdr" or "other", optional
         How they were made, which sets `scale`.
     scale, rscales, rho, mse : optional
         As in R's ``svrepdesign``: the factor of the whole variance, that of each replicate's

@@ -95,7 +95,7 @@ def direct(
         ``"mean"``, ``"total"``, or any of `saeglm.indicators`.
     alpha : float
         The intervals' error rate.
-    interval : {"beta", "logit", "log", "wald", "woodruff"}, optional
+    interval : "beta", "logit", "log", "wald" or "woodruff", optional
         By default Korn and Graubard's (1998) ``"beta"`` for a proportion or a measure of poverty,
         ``"log"`` for inequality, ``"woodruff"`` for a quantile, and otherwise ``"wald"``.
     denominator : str, optional
