@@ -85,8 +85,8 @@ def _state(pm: Any, case: str) -> Any:
         data = pd.read_csv(case) if case.endswith(".csv") else structured.statuses()
         x = np.column_stack([np.ones(len(data)), data[["age", "sex", "native", "hindu"]]])
         ward, logits = pd.factorize(data.ward, sort=True)[0], []
-        for k in "bc":
-            coef = [pm.Flat(f"{k}: {c}") for c in ("Intercept", "age", "sex", "native", "hindu")]
+        names = "Intercept", "age", "sex", "native", "hindu"
+        for k, coef in {k: [pm.Flat(f"{k}: {c}") for c in names] for k in "bc"}.items():
             effect = shrunk(f"{k}: ward") * pm.Normal(f"_e_{k}", shape=int(ward.max()) + 1)
             eta = x @ pm.math.stack(coef) + pm.Deterministic(f"{k}: ward", effect)[ward]
             logits.append(eta + independent(f"{k}: household", 1000 * data.ward + data.household))

@@ -24,7 +24,9 @@ The survey is `national`, with an outcome simulated from each family, a ward sd 
 household sd of 0.5. saeglm gives the exact posterior, from the data frame, with enough draws for \
 an effective size of at least 1,000 in every parameter. The peer gives its Laplace point estimate \
 with standard errors, and glmmTMB may use every core. A peer is stopped after 35 s, and the ratio \
-is then a lower bound."""
+is then a lower bound. The multinomial has three categories, whose two log odds are opposite. Its \
+peer is nutpie, with 1,000 draws in all after its warm-up, of which fewer are effective. It is \
+stopped after 70 s with its compiling, which is not timed."""
 
 _EFFECTIVE, _LIMIT = 1000, 35
 
@@ -50,6 +52,12 @@ _CASES = {
         {"trials": "trials"},
         "glmmTMB",
         {"family": "betabinomial"},
+    ),
+    "multinomial": _Case(
+        lambda rng, eta, _: np.argmax(eta * [[0], [1], [-1]] + rng.gumbel(size=(3, len(eta))), 0),
+        {},
+        "nutpie",
+        {},
     ),
     "gamma": _Case(
         lambda rng, eta, _: rng.gamma(2, np.exp(eta) / 2), {}, "glmmTMB", {"family": "Gamma"}
@@ -79,7 +87,13 @@ def run(bench: Bench) -> Section:
         path = survey(bench, family)
         ours = in_python("benchmarks.outcomes:fit", 300, path=path, family=family)
         threads = {"threads": thread_count()} if case.peer == "glmmTMB" else {}
-        theirs = in_r(case.peer, _LIMIT, path=path, **case.arguments, **threads)
+        if case.peer == "nutpie":
+            size = {"draws": _EFFECTIVE // thread_count(), "chains": thread_count()}
+            job = "benchmarks.nuts:timed", 2 * _LIMIT, bench.peers_python
+            theirs = in_python(*job, case=path, **size)
+            theirs["estimate"] = np.mean(theirs.pop("draws", [[[0]]]), axis=(1, 2)).tolist()
+        else:
+            theirs = in_r(case.peer, _LIMIT, path=path, **case.arguments, **threads)
         runs |= {f"saeglm, {family}": ours, f"{case.peer}, {family}": theirs}
         rows.append(speed_up(f"The {family} posterior against {case.peer}", ours, theirs, 1))
         if finished(ours) and finished(theirs):

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -26,34 +27,18 @@ def choice_simulator(
     problem: Problem, draws: Draws, group_sizes: np.ndarray, integrate: bool, key: int = 0
 ) -> Simulator:
     """The one whose tables are each category's expected count, and then each one's variance."""
-    choices = []
-    for at in range(problem.predictors):
-        own = OneDraws(draws, at, problem.predictors, len(problem.terms))
+    choices, parts = [], (np.hsplit(each, problem.predictors) for each in (draws.coef, draws.theta))
+    for at, (coef, theta) in enumerate(zip(*parts, strict=True)):
+        effects = partial(_effects, draws, at * len(problem.terms))
+        own: Any = SimpleNamespace(coef=coef, theta=theta, effects=effects)
         one = Simulator.of(problem, problem.family.curve, own, group_sizes, integrate)
         choices.append(replace(one, key=int(np.random.default_rng([key, at]).integers(2**63))))
     counts: Any = _Counts(2 * (1 + len(choices)))
     return replace(choices[0], choices=tuple(choices), indicator=counts)
 
 
-@dataclass(frozen=True, eq=False)
-class OneDraws:
-    """The `Draws` of the predictor `at`, of `count` that have so many `terms` each."""
-
-    draws: Draws
-    at: int
-    count: int
-    terms: int
-
-    @property
-    def coef(self) -> np.ndarray:
-        return np.hsplit(self.draws.coef, self.count)[self.at]
-
-    @property
-    def theta(self) -> np.ndarray:
-        return np.hsplit(self.draws.theta, self.count)[self.at]
-
-    def effects(self, term: int, groups: np.ndarray) -> np.ndarray:
-        return self.draws.effects(self.at * self.terms + term, groups)
+def _effects(draws: Draws, first: int, term: int, groups: np.ndarray) -> np.ndarray:
+    return draws.effects(first + term, groups)
 
 
 @dataclass(frozen=True)
