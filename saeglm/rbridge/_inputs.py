@@ -28,7 +28,7 @@ def unit_level_model(fit: SAEGLMMResults) -> dict[str, Any]:
     """The model of a `sae_glmm` fit, without any survey weights."""
     design = fit_of(fit).design
     x, counts = design.encoder.matrix(design.data)[design.order], design.problem.counts
-    if counts is None:
+    if counts is None or isinstance(design.problem.family, Multinomial):
         return _model(fit_of(fit), x, slice(None))
     rows, y = counts.nonzero()
     return _model(fit_of(fit), x, rows) | {"y": y, "trials": counts[rows, y]}

@@ -95,7 +95,10 @@ def test_the_likelihood_is_laplaces_by_dense_algebra(is_weighted):
     assert_allclose(optimize.approx_fprime(best, llf, 1e-6), 0, atol=5e-3)
 
 
-@pytest.mark.parametrize("terms", ["bym2(ward) + rw2(year)", "(1 + x | ward) + ar1(year)"])
+@pytest.mark.parametrize(
+    "terms",
+    ["bym2(ward) + rw2(year)", pytest.param("(1 + x | ward) + ar1(year)", marks=pytest.mark.slow)],
+)
 def test_each_category_has_its_own_copy_of_every_term(terms):
     ring = {"neighbours": {k: [(k + 1) % 12] for k in range(12)}} if "bym2" in terms else {}
     data, formula = people(households=20), f"y ~ x | {terms}"
