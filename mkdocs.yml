@@ -30,8 +30,6 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             filters: public
-            inherited_members: true
-            merge_init_into_class: true
             show_bases: false
             show_root_heading: true
             show_root_full_path: false

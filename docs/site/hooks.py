@@ -11,7 +11,7 @@ SOURCES = (
     "docs/*.md", "docs/figures/*", "vignettes/*.md", "vignettes/figures/*",
 )  # fmt: skip
 ADDRESSES = {"docs/index.md": "index.html", "README.md": "overview.html"}
-# Users get these from functions, so the reference leaves out their constructors.
+# Users get these from functions, so the reference has their methods but not their constructors.
 RETURNED = ("SAEGLMM", "Results", "Estimates", "EstimateSet")
 
 
@@ -31,10 +31,9 @@ def on_files(files, config):
 
 def docstring(name):
     """mkdocstrings' directive for a name in the reference."""
-    constructor = not name[1].endswith(RETURNED)
-    return (
-        f"::: {name[1]}\n    options: {{heading_level: 3, merge_init_into_class: {constructor}}}\n"
-    )
+    returned = name[1].endswith(RETURNED)
+    options = f"merge_init_into_class: {not returned}, inherited_members: {returned}"
+    return f"::: {name[1]}\n    options: {{heading_level: 3, {options}}}\n"
 
 
 def on_page_markdown(markdown, page, **_):
