@@ -12,7 +12,7 @@ import pandas as pd
 
 from saeglm.core.families.gaussian import GroupVariance
 from saeglm.core.families.multinomial import Multinomial
-from saeglm.core.targets import resolve_targets
+from saeglm.core.targets import Inequality, Measure, Target, resolve_targets
 from saeglm.engines.records import Draws, Record
 from saeglm.engines.registry import record_draws
 from saeglm.engines.transform_path import log_jacobian
@@ -168,8 +168,9 @@ class SAEGLMMResults(Results, HasDesign):
         -----
         MisfitWarning
             If counts are overdispersed, a transformed outcome's mean is missed, some areas lie far
-            from the rest, or ordered categories do not move together; or if inequality is asked of
-            one residual variance, and the areas' differ. The text is also in their `details`.
+            from the rest, or ordered categories do not move together; if the survey's share below
+            a poverty line or quantile is missed; or if inequality is asked of one residual
+            variance, and the areas' differ. The text is also in their `details`.
 
         Examples
         --------
@@ -180,10 +181,8 @@ class SAEGLMMResults(Results, HasDesign):
         >>> len(wards), int(wards["sampled"].sum())
         (20, 15)
         """
-        of_spread = any(getattr(each, "is_inequality", False) for each in resolve_targets(target))
-        of_spread &= not self._has_choices
         return self._checked(
-            misfit.unequal_variances(self._design, self._record, self._rows) if of_spread else None,
+            self._misfit_for(resolve_targets(target)),
             population=population,
             by=by,
             linked=linked,
@@ -339,6 +338,15 @@ class SAEGLMMResults(Results, HasDesign):
             or misfit.biased_mean(design, record, rows)
             or misfit.far_areas(self._outliers, self._sampled_areas)
         )
+
+    def _misfit_for(self, targets: list[Target]) -> str:
+        """As `_misfit`, for what matters only to these targets."""
+        if self._has_choices or not any(isinstance(each, Measure) for each in targets):
+            return ""
+        found = [misfit.biased_shares(*self._known, self._rows, targets)]
+        if any(isinstance(each, Inequality) for each in targets):
+            found.append(misfit.unequal_variances(self._design, self._record, self._rows))
+        return " ".join(filter(None, found))
 
     @cached_property
     def _fittedvalues(self) -> pd.Series:

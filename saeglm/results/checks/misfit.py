@@ -9,12 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from saeglm.core.problem import Problem
+from saeglm.core.targets import Inequality, Poverty, Quantile, Relative, Target
 from saeglm.engines.records import Record
 from saeglm.errors import listing
 from saeglm.formula.design import Design
@@ -22,8 +24,9 @@ from saeglm.results.checks.area_shifts import drawn_predictor
 from saeglm.results.checks.dispersion import category_test, dispersion_test
 from saeglm.results.checks.fitted_rows import FittedRows
 from saeglm.results.checks.outliers import Outliers
-from saeglm.results.checks.retransformation import mean_test
+from saeglm.results.checks.retransformation import mean_test, share_test
 from saeglm.results.checks.variances import variance_test
+from saeglm.tables.columns import numeric_column
 
 _ROW_LEVEL, _MEAN_LEVEL, _AREA_LEVEL = 0.001, 0.005, 0.003
 # With this much more variance than the model allows, a 95% interval covers 92%.
@@ -34,6 +37,8 @@ _LEAST_GAP, _LEAST_PULL = 0.5, 1.0
 _FARTHEST = 50
 # Asked of inequality alone. Residual sds that vary by less than this share move no index far.
 _VARIANCE_LEVEL, _LEAST_SPREAD = 0.005, 0.03
+# Asked of poverty, quantiles and inequality, and shared among their lines.
+_SHARE_LEVEL = 0.002
 
 
 def overdispersion(design: Design, rows: FittedRows) -> str | None:
@@ -107,19 +112,75 @@ def biased_mean(design: Design, record: Record, rows: FittedRows) -> str | None:
             "far above the survey's largest, and means and measures of inequality depend on where. "
             'Use transform="ordered", which takes the tail from the survey.'
         )
-    if not design.problem.is_nested:
-        drawn = drawn_predictor(design.problem, record)
-        rows = replace(rows, offset=drawn, groups=[], variances=np.empty(0))
-    observed, expected, error, p_value = mean_test(rows, response.undone.back)
+    observed, expected, error, p_value = mean_test(
+        _nested(design, record, rows), response.undone.back
+    )
     if p_value >= _MEAN_LEVEL or abs(observed - expected) < _LEAST_GAP * error:
         return None
     return (
         f"The model does not give back the survey's mean of {response.outcome}: for the survey's "
         f"own rows it gives {expected:,.5g}, and they have {observed:,.5g}. The residuals of "
-        f"{response.name} are not normal with one variance, so the estimates are likely to be too "
+        f"{response.name} are not normal with one variance, so the means are likely to be too "
         f"{'low' if expected < observed else 'high'}. Model {response.outcome} itself with "
         'transform="ordered", which takes the way back from the survey.'
     )
+
+
+def biased_shares(
+    design: Design, record: Record, rows: FittedRows, targets: Sequence[Target]
+) -> str | None:
+    """What to say of a model that misses the survey's share below the targets' lines, or None."""
+    if not rows.family.is_normal or not (lines := _lines(design, rows, targets)):
+        return None
+    y, undone, found = design.outcomes, design.response.undone, []
+    if undone.name == "ordered":  # Its way back is made to match the survey.
+        return None
+    rows = _nested(design, record, rows)
+    for name, (line, tie) in lines.items():
+        with np.errstate(all="ignore"):
+            cut = np.nan_to_num(undone.forward(line * np.ones(len(y))), nan=-np.inf, neginf=-np.inf)
+        observed, expected, error, p_value = share_test(rows, cut, (y < line) + tie * (y == line))
+        if p_value < _SHARE_LEVEL / len(lines) and abs(observed - expected) > error:
+            found.append((name, observed, expected))
+    if not found:
+        return None
+    name, observed, expected = found[0]
+    return (
+        f"The model does not give back the survey's distribution of {design.response.outcome}: "
+        f"it puts {expected:.1%} of the survey's own rows below {name}, and {observed:.1%} are. "
+        f"The residuals of {design.response.name} are not normal, so poverty, quantiles and "
+        f"inequality are likely to be biased. Model {design.response.outcome} with transform="
+        '"ordered", which takes the distribution from the survey.'
+    )
+
+
+def _lines(design: Design, rows: FittedRows, targets: Sequence[Target]) -> dict[str, Any]:
+    """By its name in words: a line that a target depends on, and what a tie with it counts."""
+
+    def quantile(level: float) -> float:
+        return np.quantile(design.outcomes, level, weights=rows.weight, method="inverted_cdf")
+
+    lines: dict[str, Any] = {}
+    for line in (each.line for each in targets if isinstance(each, Poverty)):
+        if not isinstance(line, str):
+            value = line.share * quantile(0.5) if isinstance(line, Relative) else line
+            lines[f"the line of {value:,.6g}"] = value, 0
+        elif line in design.data.columns:
+            values = numeric_column(design.data[line], allow_missing=True)[design.order]
+            lines |= {} if np.isnan(values).any() else {f"the line {line!r}": (values, 0)}
+    for each in targets:
+        if isinstance(each, Quantile | Inequality):
+            value = quantile(each.level if isinstance(each, Quantile) else 0.2)
+            lines[f"{value:,.6g}"] = value, 0.5
+    return lines
+
+
+def _nested(design: Design, record: Record, rows: FittedRows) -> FittedRows:
+    """The rows of one nested chain as they are, and any others given a draw of their effects."""
+    if design.problem.is_nested:
+        return rows
+    drawn = drawn_predictor(design.problem, record)
+    return replace(rows, offset=drawn, groups=[], variances=np.empty(0))
 
 
 def unequal_variances(design: Design, record: Record, rows: FittedRows) -> str | None:

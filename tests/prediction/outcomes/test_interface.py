@@ -121,6 +121,7 @@ def test_a_line_in_the_wrong_units_draws_a_warning(line, side):
         plain(ind.PovertyGap("line"), frame=others(census().assign(line=line)))
 
 
+@pytest.mark.filterwarnings("ignore::saeglm.errors.MisfitWarning")
 def test_what_has_no_value_is_left_missing_with_the_reason():
     with pytest.warns(DataWarning, match="'theil' is left missing.*negative"):
         found = plain(["theil", "median"], fitted(transform=None))
