@@ -26,7 +26,9 @@ an effective size of at least 1,000 in every parameter. The peer gives its Lapla
 with standard errors, and glmmTMB may use every core. A peer is stopped after 35 s, and the ratio \
 is then a lower bound. The multinomial has three categories, whose two log odds are opposite. Its \
 peer is nutpie, with 1,000 draws in all after its warm-up, of which fewer are effective. It is \
-stopped after 70 s with its compiling, which is not timed."""
+stopped after 70 s with its compiling, which is not timed. The student case is binary, with t \
+effects of 4 degrees of freedom for the wards. saeglm estimates that number, and glmmTMB fits \
+normal effects."""
 
 _EFFECTIVE, _LIMIT = 1000, 35
 
@@ -38,6 +40,7 @@ class _Case(NamedTuple):
     options: dict[str, Any]
     peer: str
     arguments: dict[str, Any]
+    df: float | None = None  # That of the wards' effects, if they are Student's t
 
 
 _CASES = {
@@ -65,6 +68,9 @@ _CASES = {
     "ordinal": _Case(
         lambda rng, eta, _: np.digitize(rng.logistic(eta), [-1.5, 0, 0.8, 2.2]), {}, "clmm", {}
     ),
+    "student": _Case(
+        lambda rng, eta, _: rng.binomial(1, expit(eta)), {"family": "binomial"}, "glmmTMB", {}, 4
+    ),
 }
 
 
@@ -73,7 +79,8 @@ def survey(bench: Bench, family: str) -> str:
     data, rng = bench.make("national")[0], np.random.default_rng(1)
     house = data.groupby(["ward", "household"]).ngroup().to_numpy()
     eta = (0.5 - 0.3 * data.age + 0.3 * data.sex - 0.2 * data.native + 0.1 * data.hindu).to_numpy()
-    eta = eta + rng.normal(0, 0.4, data.ward.max() + 1)[data.ward]
+    wards, df = data.ward.max() + 1, _CASES[family].df
+    eta = eta + 0.4 * (rng.standard_t(df, wards) if df else rng.normal(size=wards))[data.ward]
     eta += rng.normal(0, 0.5, house.max() + 1)[house]
     trials, path = rng.integers(2, 20, len(eta)), bench.folder / f"{family}.csv"
     data.assign(y=_CASES[family].simulate(rng, eta, trials), trials=trials).to_csv(path)
@@ -108,9 +115,11 @@ def run(bench: Bench) -> Section:
 def fit(path: str, family: str) -> Outcome:
     """Time a fit that has enough effective draws. Those before it load the kernels, and size it."""
     data, options = pd.read_csv(path), {"family": family, **_CASES[family].options}
+    formula = workloads.HOUSEHOLD_FORMULA
+    formula = formula.replace("ward", "student(ward)") if _CASES[family].df else formula
 
     def sample() -> Any:
-        return sae_glmm(workloads.HOUSEHOLD_FORMULA, data, seed=1, progress=False, **options)
+        return sae_glmm(formula, data, seed=1, progress=False, **options)
 
     with warnings.catch_warnings(record=True) as given:
         warnings.simplefilter("always")

@@ -25,6 +25,7 @@ TERMS = [
     "ward + year",
     "(1 + x | ward)",
     "ward + ward:ar1(year)",
+    "student(ward)",
     *(f"{structure}(ward)" for structure in SPATIAL),
     *(f"ward + {structure}(year)" for structure in TEMPORAL),
 ]

@@ -66,8 +66,9 @@ def sae_glmm(
     ----------
     formula : str
         Such as ``"y ~ age + sex | ward/household"``, or lme4's spelling of it. Right of the bar
-        stands a sum of terms: groupings, ``bym2(area)``, ``rw1(year)``, ``(1 + age | ward)`` and
-        their like. A formula is Python code, and sees the caller's variables and functions.
+        stands a sum of terms: groupings, ``bym2(area)``, ``rw1(year)``, ``student(area)``,
+        ``(1 + age | ward)`` and their like. A formula is Python code, and sees the caller's
+        variables and functions.
     data : data frame, path or SurveyDesign
         A design supplies `survey_weights`, and the variances of the direct estimates.
     family : str or statsmodels family

@@ -21,7 +21,7 @@ def predictive_check(
     predictor: Predictor,
     partitions: dict[str, np.ndarray],
     seed: int,
-    outliers: Outliers,
+    outliers: Outliers | None,
 ) -> pd.DataFrame:
     """Statistics of the standardised residuals; `partitions` give each area's cell, by label."""
 
@@ -40,4 +40,4 @@ def predictive_check(
     pairs = (map(statistics, pair) for pair in predictor.replicates(rng, _REPLICATES))
     observed, replicated = map(list, zip(*pairs, strict=True))
     table = check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
-    return with_farthest_area(table, "overall", outliers)
+    return table if outliers is None else with_farthest_area(table, "overall", outliers)

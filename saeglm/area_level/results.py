@@ -198,7 +198,8 @@ class FayHerriotResults(Results):
             require_columns(self._model.data, names)
             fitted = self._model.data.iloc[np.argsort(areas.rank)[areas.sampled]]
             partitions[" by ".join(names)] = number_keys(fitted, names)[0]
-        return predictive_check(self._predictor, partitions, self.seed or 0, self._outliers)
+        outliers = None if self._design.problem.has_tails else self._outliers
+        return predictive_check(self._predictor, partitions, self.seed or 0, outliers)
 
     def prior_sensitivity(self, *, priors: Any = None) -> pd.DataFrame:
         """Refit by "hb" under other priors on the variance, and measure how far the estimates move.
@@ -245,9 +246,11 @@ class FayHerriotResults(Results):
     def _misfit(self) -> str | None:
         areas, predictor = self._design, self._predictor
         # Too much variation everywhere also makes areas look far out, so it is mended first.
-        if (text := predictor.overdispersion) or not predictor.may_have_outliers:
+        text = predictor.overdispersion
+        if text or areas.problem.has_tails or not predictor.may_have_outliers:
             return text
-        return far_areas(self._outliers, areas.index[np.argsort(areas.rank)[areas.sampled]])
+        labels = areas.index[np.argsort(areas.rank)[areas.sampled]]
+        return far_areas(self._outliers, labels, areas.problem)
 
     @property
     def _rows(self) -> FittedRows:

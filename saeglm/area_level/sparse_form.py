@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse, special
 
 from saeglm.area_level import prediction
 from saeglm.area_level.inputs import Areas
+from saeglm.core.terms.student import student_of
 from saeglm.engines.area.regression import least_squares
 from saeglm.engines.area.second_order import SecondOrder
 from saeglm.engines.area.smoother import Smoother
@@ -50,13 +52,13 @@ class SparseForm:
 
     @property
     def shrinkage(self) -> np.ndarray:
-        smoother, points = self._smoother, self._some_points(_POINTS)
-        g1 = sum(smoother.given(point, with_coef=True).predictor_variances() for point in points)
-        return (1 - g1 / len(points) / smoother.variance).clip(0, 1)
+        some, count = self._some_draws(_POINTS), min(_POINTS, len(self._points))
+        g1 = sum(own.given(point, with_coef=True).predictor_variances() for own, point in some)
+        return (1 - g1 / count / self._smoother.variance).clip(0, 1)
 
     @cached_property
     def standardised(self) -> np.ndarray:
-        found, sd = self._residual_scale(self._point)
+        found, sd = self._residual_scale(self._smoother, self._point)
         return (self._areas.y - found.predictor(found.mean)) / sd
 
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -109,11 +111,10 @@ class SparseForm:
         return draws
 
     def replicates(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
-        smoother, sampled = self._smoother, self._areas.sampled
-        points, variance = self._some_points(_POINTS), self._variance[:, None]
-        repeats = -(-count // len(points))
-        for point in points:
-            found, sd = self._residual_scale(point)
+        sampled, variance = self._areas.sampled, self._variance[:, None]
+        repeats = -(-count // min(_POINTS, len(self._points)))
+        for smoother, point in self._some_draws(_POINTS):
+            found, sd = self._residual_scale(smoother, point)
             observed = (self._areas.y - found.predictor(found.mean)) / sd
             y = smoother.effects(point, rng.standard_normal((repeats, smoother.model.size)))
             y[sampled] += np.sqrt(variance[sampled]) * rng.standard_normal(y[sampled].shape)
@@ -136,7 +137,10 @@ class SparseForm:
 
     @property
     def overdispersion(self) -> str | None:
-        areas, found = self._areas, self._residual_scale(self._point)[0]
+        areas, given = self._areas, (self._smoother, self._point)
+        found = self._residual_scale(
+            *next(self._some_draws(1)) if areas.problem.has_tails else given
+        )[0]
         # y'Py, with the regression taken off y to spare rounding
         problem, sampled = areas.problem, areas.sampled
         gap = ((areas.y - found.predictor(found.mean)) / self._variance)[sampled]
@@ -168,13 +172,27 @@ class SparseForm:
         draws += (areas.offset[rows] + areas.transform.within_limits(centre) - centre)[:, None]
         return draws
 
-    def _some_points(self, count: int) -> np.ndarray:
-        count = min(count, len(self._points))
-        return self._points[np.arange(count) * len(self._points) // count]
+    def _some_draws(self, count: int) -> Iterator[tuple[Smoother, np.ndarray]]:
+        """Evenly spaced points, each with the model that is normal given a draw of any tails."""
+        whole, count = self._smoother.problem, min(count, len(self._points))
+        rng = np.random.default_rng(0)
+        for at in np.arange(count) * len(self._points) // count:
+            smoother, point, terms = self._smoother, self._points[at], list(whole.terms)
+            for number, theta in enumerate(whole.split(point)[0]):
+                if student := student_of(term := terms[number]):
+                    effect = np.reshape(self._record.effect, (len(self._points), -1))[at]
+                    own = whole.by_term(effect)[number][term.groupings[0].groups]
+                    terms[number] = replace(term, structure=student.given(own, theta, rng))
+            yield (
+                Smoother(replace(whole, terms=tuple(terms))) if whole.has_tails else smoother,
+                point,
+            )
 
-    def _residual_scale(self, point: np.ndarray) -> tuple[Conditional, np.ndarray]:
+    def _residual_scale(
+        self, smoother: Smoother, point: np.ndarray
+    ) -> tuple[Conditional, np.ndarray]:
         """The fit at a point, and the sd of each residual; infinity for one that must be zero."""
-        found = self._smoother.model.given(point, self._smoother.sites(self._variance))
+        found = smoother.model.given(point, smoother.sites(self._variance))
         kept = 1 - found.predictor_variances() / self._variance
         return found, np.sqrt(self._variance * np.where(kept > 1e-10, kept, np.inf))
 

@@ -16,6 +16,7 @@ RANGES = {
     "spatial_share": (0.0, 1.0),
     "rho": (-1.0, 1.0),
     "cor": (-1.0, 1.0),
+    "df": (2.0, 100.0),
     "scale_df": (3.0, 1000.0),
     "theta": (0.0, math.inf),
     "overdispersion": (0.0, 1.0),
@@ -125,7 +126,7 @@ class Normal:
 class Parameter:
     """A parameter of a term or of a family. All kinds but the sd have a uniform prior.
 
-    That of ``scale_df`` is uniform in its logarithm.
+    That of ``scale_df`` is uniform in its logarithm, and that of ``df`` in its reciprocal.
 
     Attributes
     ----------

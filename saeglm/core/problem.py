@@ -20,6 +20,7 @@ from saeglm.core.families.ordinal import Ordinal
 from saeglm.core.priors import Parameter
 from saeglm.core.terms.base import Grouping, Term
 from saeglm.core.terms.nested import Nested, Tree
+from saeglm.core.terms.student import student_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +141,16 @@ class Problem:
     def is_nested(self) -> bool:
         """Whether the model is one nested term, and so has a `tree`."""
         return len(self.terms) == 1 and isinstance(self.terms[0], Nested)
+
+    @property
+    def has_tails(self) -> bool:
+        """Whether any effects are Student's t."""
+        return any(map(student_of, self.terms))
+
+    def normal(self) -> Self:
+        """The same problem with normal effects in place of Student's t."""
+        terms = (Nested(vars(term)["tree"]) if student_of(term) else term for term in self.terms)
+        return replace(self, terms=tuple(terms))
 
     @cached_property
     def tree(self) -> Tree:

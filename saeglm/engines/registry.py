@@ -91,6 +91,8 @@ def _nested(
             )
         if problem.is_nested:
             return objection(problem)
+        if nearest == "ml" and problem.has_tails:
+            return laplace.objection(problem)
         return (
             f"fits one nested chain of independent effects, not {_beyond_one_chain(problem)}. "
             f"Use method={nearest!r}, or the default."
@@ -111,7 +113,7 @@ def _area(name: str, title: str, fit: Callable[..., Record], is_bayesian: bool =
             return None
         return (
             f"fits one independent effect for each row, not {_beyond_one_chain(problem)}. "
-            f"Use method={'hb' if is_bayesian else 'reml'!r}."
+            f"Use method={'hb' if is_bayesian or problem.has_tails else 'reml'!r}."
         )
 
     return Method(name, title, fit, is_bayesian, is_area_level=True, objection=objects)
@@ -131,7 +133,7 @@ _sparse = partial(
     ),
 )
 _on_factor = partial(Method, draws=laplace.draws, uncertainty=SparseUncertainty)
-_laplace = partial(_on_factor, "ml", "maximum likelihood", laplace.fit, objection=sampler.objection)
+_laplace = partial(_on_factor, "ml", "maximum likelihood", laplace.fit, objection=laplace.objection)
 _restricted = partial(
     _on_factor,
     *("reml", "restricted maximum likelihood", laplace.fit_restricted),

@@ -64,7 +64,8 @@ def move(path: Path, problem: Problem, draws: Draws) -> tuple[Moved, Tuned]:
     origin, unit = best.forward(anchor), best.slope(anchor)
 
     sds = np.flatnonzero([each.kind == "sd" for each in problem.parameters])
-    variances, theta = (unit * path.theta[:, sds]) ** 2, draws.theta.copy()
+    traced = np.flatnonzero([each.kind == "sd" for each in problem.normal().parameters])
+    variances, theta = (unit * path.theta[:, traced]) ** 2, draws.theta.copy()
     there, here = (weights @ variances).clip(min=0), (centre @ variances).clip(min=0)
     # A variance that is estimated as zero has draws that are not, and they should stay so.
     floor = np.abs(np.median(theta[:, sds], axis=0) ** 2 - here) + here[-1] / len(problem.y)
@@ -92,6 +93,7 @@ def log_jacobian(problem: Problem, transform: Transform, y: np.ndarray, method: 
 def trace(problem: Problem, tunable: Tunable, y: np.ndarray, method: str, seed: int) -> Path:
     """Profile the likelihood of the outcomes `y`: the restricted one, unless `method` is "ml"."""
     method, anchor, problem = "ml" if method == "ml" else "reml", np.median(y), problem.unscaled()
+    problem = problem.normal()
     engine, freedom = choose_method(method, problem).fit, _freedom(problem, method)
 
     def scaled(place: float) -> tuple[np.ndarray, float]:

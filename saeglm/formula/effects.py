@@ -14,6 +14,7 @@ from saeglm.core.terms.nested import Nested
 from saeglm.core.terms.slopes import Slopes
 from saeglm.core.terms.spatial import Bym2, Icar, Sar
 from saeglm.core.terms.structured import Structure, Structured
+from saeglm.core.terms.student import Student
 from saeglm.core.terms.temporal import Autoregression, RandomWalk
 from saeglm.errors import InputError, ModelError
 from saeglm.formula.basis import orthonormalise
@@ -212,7 +213,7 @@ def _independent(summand: Summand, frame: pd.DataFrame, encoder: Encoder | None)
     keys = frame[list(columns)].iloc[first].reset_index(drop=True)
     chain = Chain((summand.name,), rows[None], (keys,))
     if encoder is None:
-        return chain
+        return replace(chain, structure=Student(summand.df)) if summand.structure else chain
     x, has_intercept = encoder.learn(frame)[0], "1" in encoder.term_columns
     if x.shape[1] > _MOST_SLOPES:
         raise InputError(

@@ -16,6 +16,7 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _LONGEST = 20_000
 _DEEPEST = 50
 SPATIAL, TEMPORAL = ("bym2", "icar", "sar"), ("rw1", "rw2", "ar1")
+_DF = re.compile(r"df\s*=\s*(\d{1,6}\.?\d*)")
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,11 @@ class Summand:
     levels : tuple of tuple of str
         From the top down, the columns that each level adds. A time is the last of the top's.
     structure : str or None
-        The function round the top grouping: one of `SPATIAL` or `TEMPORAL`.
+        The function round the top grouping: one of `SPATIAL` or `TEMPORAL`, or "student".
     slopes : str or None
         What stands left of lme4's bar, for `read_terms`, unless that is the intercept alone.
+    df : float or None
+        That of ``student(ward, df=4)``.
     """
 
     text: str = field(compare=False)
@@ -37,6 +40,7 @@ class Summand:
     structure: str | None = None
     slopes: str | None = None
     is_correlated: bool = True
+    df: float | None = None
 
     @property
     def name(self) -> str:
@@ -230,9 +234,10 @@ def _read_summand(text: str) -> list[Summand]:
     *others, last = _read_bracketed(top) if _is_bracketed(top) else [_read_level(top, text)]
     for level in (_read_level(each, text) for each in lower):
         if level.structure:
+            apart = level.text.replace("student(", f"student({':'.join(last.groups[-1])}:")
             raise InputError(
                 f"{level.text} can head a nested chain, but cannot lie within one, as in {text!r}. "
-                f"Write {top} + {level.text}"
+                f"Write {top} + {apart}"
                 + (
                     f", or {last.name}:{level.text} for a series in each."
                     if level.structure in TEMPORAL
@@ -263,6 +268,18 @@ def _read_bracketed(text: str) -> list[Summand]:
     return [Summand(text, (group,), None, slopes, not between) for group in groups]
 
 
+def _read_student(level: str, inside: str) -> Summand:
+    grouping, *rest = split(inside, ",")
+    columns = tuple(plain_name(part) or "" for part in split(grouping, ":"))
+    df = float(found[1]) if (found := _DF.fullmatch(",".join(rest))) else None
+    if call_argument(level, "student") is None or not all(columns) or (rest and (df or 0) < 1):
+        raise InputError(
+            f"Cannot read {level}. Write student(ward), student(ward:year), "
+            "student(ward)/household or student(ward, df=4), where df is a number of at least 1."
+        )
+    return Summand(level, (columns,), "student", df=df)
+
+
 def _read_level(level: str, text: str) -> Summand:
     """Columns joined by colons, of which one may stand in the function of a structure."""
     if len(crossed := split(level, "*")) > 1:
@@ -273,14 +290,11 @@ def _read_level(level: str, text: str) -> Summand:
         function = part.partition("(")[0].strip()
         inside = call_argument(part, function) if function else None
         if function == "student" and inside is not None:
-            raise InputError(
-                f"Heavy-tailed effects, {part}, are not supported yet. Use normal ones, "
-                f"{split(inside, ',')[0]}, and look for unusual areas with fit.outlying_areas()."
-            )
+            return _read_student(level, inside)
         is_known = function in (*SPATIAL, *TEMPORAL) and inside is not None
         name = plain_name(inside or "" if is_known else part)
         if name is None:
-            hint = suggestion(function, (*SPATIAL, *TEMPORAL))
+            hint = suggestion(function, (*SPATIAL, *TEMPORAL, "student"))
             hint = f" {function}() is no kind of effect. {hint}" * bool(inside and not is_known)
             raise InputError(
                 f"A grouping must be a column name, and {text!r} has {part!r}. Write them "

@@ -33,9 +33,9 @@ from saeglm.kernels.remainder import (
     unfold,
 )
 from saeglm.kernels.shaped import any_derivatives, prepare
+from saeglm.kernels.student import FARTHEST, Tails, draw_tails, lay_grids, refold
 
 FREEDOM = 10  # That of the Student t proposal
-FARTHEST = 5.0  # A coordinate beyond this is within 3e-7 of its parameter's bound.
 QUARTER_TURN, MOST_STEPS = math.pi / 2, 32
 # The two kinds of move, which index `Chain.tuning` and `Chain.tally`.
 NOISE, PARAMETERS = range(2)
@@ -143,6 +143,7 @@ def advance(
     system: System,
     rows: Rows,
     leaves: Leaves | None,
+    tails: Tails | None,
     coordinates: Coordinates,
     plan: Plan,
     chain: Chain,
@@ -177,9 +178,24 @@ def advance(
             )
         else:
             _fill(mix(key, 1), z)
+        if tails is not None:
+            for term, at in enumerate(tails.scale):
+                own, large = mix(mix(key, 1 << 30), term), scratch.large
+                _realise(pattern, system, rows, leaves, now, z, room, large[0], mix(own, 0))
+                predict(rows, now.point, room.latent, room.eta)
+                lay_grids(pattern, system, rows, tails, term, now, room, large, mix(own, 3))
+                anchor, prior = coordinates.anchor, coordinates.forms[at]
+                draw_tails(system, tails, term, chain.s, anchor, prior, room.latent, mix(own, 1))
+                value = approximate(pattern, system, coordinates, chain.s, now, scratch.work)
+                refold(pattern, system, rows, now, room.latent, z, large[0], mix(own, 2))
+            missed = _miss(pattern, rows, leaves, now, z, room) if has_remainder else 0.0
         if (iteration + 1) % plan.thin == 0:
             _realise(pattern, system, rows, leaves, now, z, room, scratch.large[0], mix(key, 2))
             _keep(rows, chain.s, now.point, room, kept, iteration // plan.thin)
+            if tails is not None:
+                for term, at in enumerate(tails.scale):
+                    if tails.limits[term, 0] < tails.limits[term, 1]:
+                        kept.point[iteration // plan.thin, at + 1] = tails.df[term]
             if plan.adapts and has_remainder:
                 _add_up(rows, now.point, room, chain.sums)
 

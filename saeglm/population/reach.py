@@ -12,6 +12,7 @@ import pandas as pd
 from saeglm.core.terms.base import Grouping, Term
 from saeglm.core.terms.spatial import Spatial
 from saeglm.core.terms.structured import Structure
+from saeglm.core.terms.student import student_of
 from saeglm.errors import InputError, check_choice, listing, misspelt
 from saeglm.formula.design import Design
 from saeglm.tables.columns import require_columns
@@ -110,12 +111,13 @@ def require_areas(reaches: Sequence[Reach], header: pd.DataFrame) -> None:
     for reach in reaches:
         if reach.is_map and not reach.depth:
             _refuse_absent(reach, header, "places each row on the map")
-        if reach.slopes and not reach.depth:
+        if (reach.slopes or student_of(reach.term)) and not reach.depth:
             _refuse_absent(
                 reach,
                 header,
-                "says who shares a slope. Codes that the survey lacks get new effects, and so do "
-                "all of them if a list in linked= leaves the grouping out",
+                f"says who shares {'a slope' if reach.slopes else 'an effect'}. Codes that the "
+                "survey lacks get new effects, and so do all of them if a list in linked= leaves "
+                "the grouping out",
             )
 
 

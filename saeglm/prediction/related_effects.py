@@ -1,4 +1,4 @@
-"""The effects that are no independent intercepts: slopes, and times beyond a series. Private.
+"""The effects that are no normal intercepts: slopes, Student's t, times beyond a series. Private.
 
 The census kernels add a new group's intercept themselves. These are worked out beforehand, from
 noise that is keyed by the groups' identities, and so is the same in every chunk.
@@ -11,9 +11,11 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import ndtri
 
 from saeglm.core.terms.base import Term
 from saeglm.core.terms.slopes import Slopes
+from saeglm.core.terms.student import Student
 from saeglm.core.terms.temporal import Temporal
 from saeglm.kernels.threads import row_blocks
 from saeglm.population.linking import Places, combine, distinct
@@ -21,6 +23,8 @@ from saeglm.population.reach import structure_of
 
 # From an array of groups, or of identities, to one more axis for the D draws.
 Source = Callable[[np.ndarray], np.ndarray]
+# A new group's t effect stops at this many scales, or at the survey's farthest if that is beyond.
+_FARTHEST = 5.0
 
 
 class Part(NamedTuple):
@@ -42,9 +46,14 @@ class Related(Protocol):
         """(n, D): their variance over the noise, for rows whose top group is not known."""
 
 
-def related_of(term: Term, theta: np.ndarray) -> Related | None:
+def related_of(term: Term, theta: np.ndarray, effects: Source, integrate: bool) -> Related | None:
     """That of a term with the (D, k) parameters `theta`, or None if it adds nothing."""
     structure = structure_of(term)
+    if isinstance(structure, Student):
+        limit, top = _FARTHEST * theta[:, 0], np.arange(term.groupings[0].size)
+        for block in row_blocks((len(top), len(theta))):
+            limit = np.maximum(limit, np.abs(effects(top[block])).max(axis=0))
+        return _Tails(theta[:, 0], structure.freedom(theta), limit, integrate)
     if isinstance(structure, Slopes):
         firsts = [grouping.first for grouping in term.groupings if grouping.covariate]
         return _Slopes(firsts, structure.root(theta))
@@ -81,6 +90,32 @@ class _Slopes:
     def variance(self, places: Places) -> np.ndarray:
         factors = _with_intercept(places).T
         return np.asarray(sum((factors @ column) ** 2 for column in self.root.T))
+
+
+@dataclass(frozen=True, eq=False)
+class _Tails:
+    """Without a `limit`, a new group would have no finite mean under a log link."""
+
+    scale: np.ndarray
+    df: np.ndarray
+    limit: np.ndarray
+    integrate: bool
+
+    def parts(self, places: Places, effects: Source, noise: Source) -> Iterator[Part]:
+        if not len(new := np.flatnonzero(places.top < 0)):
+            return
+        place, one = distinct(places.identity[0, new])
+        if self.integrate:  # Only the mean over the draws is wanted, so they share out a lattice.
+            lattice = (np.arange(len(self.df)) + 0.5) * [[1 / len(self.df)], [(5**0.5 - 1) / 2]] % 1
+            scores, place = ndtri(lattice)[None], 0 * place
+        else:
+            scores = noise(combine(places.identity[0, new[one], None], np.arange(2)))
+        squares = (scores**2).sum(axis=1)  # Bailey's (1994) polar method
+        t = scores[:, 0] * np.sqrt(self.df * np.expm1(squares / self.df) / squares)
+        yield Part(new, (self.scale * t).clip(-self.limit, self.limit), place)
+
+    def variance(self, places: Places) -> np.ndarray:
+        return np.zeros((len(places.top), len(self.df)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,7 +99,7 @@ class Simulator:
     unseen : (D, L) float
         In each grouping, the standard deviation of a new group's effect; zero if it is `related`.
     related : tuple of Related or None
-        For each term, its slopes or forecasts.
+        For each term, its slopes, forecasts or Student t effects.
     residual : (D,) float
         That of a normal outcome about its mean, or zero.
     group_sizes : (L,) float
@@ -142,8 +142,9 @@ class Simulator:
     ) -> Simulator:
         """The simulator of a model's draws."""
         unseen, related = [], []
-        for term, theta in zip(problem.terms, problem.split(draws.theta)[0], strict=True):
-            related.append(related_of(term, theta))
+        for number, theta in enumerate(problem.split(draws.theta)[0]):
+            term = problem.terms[number]
+            related.append(related_of(term, theta, partial(draws.effects, number), integrate))
             is_lower = [at > 0 and not each.covariate for at, each in enumerate(term.groupings)]
             unseen.append(term.unseen(theta) * (is_lower if related[-1] else 1))
         residual = problem.residual_sd(draws.theta) * problem.family.is_normal

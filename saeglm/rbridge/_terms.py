@@ -9,11 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from saeglm.core.families.shaped import Shaped
+from saeglm.core.priors import RANGES
 from saeglm.core.problem import Problem
 from saeglm.core.terms.base import Grouping, Term
 from saeglm.core.terms.slopes import Slopes
 from saeglm.core.terms.spatial import Bym2, Icar, Sar
 from saeglm.core.terms.structured import Structure, Structured
+from saeglm.core.terms.student import Student
 from saeglm.core.terms.temporal import Autoregression, RandomWalk, Temporal
 
 
@@ -39,7 +41,7 @@ def objection(problem: Problem, package: str) -> str | None:
         return "is given one independent effect for each row only"
     if package == "jags" and any(map(_has_gaps, problem.groupings)):
         return "is not given groups that have no data"
-    if package == "jags" and problem.family.name == "poisson" and not problem.is_nested:
+    if package == "jags" and problem.family.name == "poisson" and not problem.normal().is_nested:
         return "mixes too slowly on counts with crossed terms"
     return None
 
@@ -102,6 +104,7 @@ _KINDS: dict[type[Structure], _Kind] = {
     Slopes: _Kind(("lme4", "glmmTMB", "ordinal"), lambda own: {"is_correlated": own.is_correlated}),
     Bym2: _Kind(("INLA",), lambda own: _map("bym2", own)),
     Icar: _Kind(("INLA",), lambda own: _map("besag", own)),
+    Student: _Kind(("jags",), lambda own: {"df": np.array(own.df or RANGES["df"], ndmin=1)}),
     Sar: _Kind((), lambda own: {}),
     RandomWalk: _Kind(("INLA",), lambda own: _series(f"rw{own.order}", own, own.margins)),
     Autoregression: _Kind(("INLA",), lambda own: _series("ar1", own)),

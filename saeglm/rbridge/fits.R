@@ -6,7 +6,8 @@
 #   groups             a factor for each grouping, term by term and from the top down
 #   effects            for each grouping, list(size, has_gaps, is_top, model), by INLA's name, and
 #                      a slope's covariate; a map's pairs (from, to); or series, the
-#                      numbers of its groups, in a row for each time
+#                      numbers of its groups, in a row for each time. Student t effects have df: a
+#                      number, or the limits between which its reciprocal is uniform
 #   bars               the numbers of the groupings in each of lme4's (... | g)
 #   family, link       as in glm
 #   theta              the negative binomial's, if it is fixed

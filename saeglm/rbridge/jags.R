@@ -28,6 +28,9 @@ centred_design <- function(model) {
   data
 }
 
+# The groupings with Student t effects whose df is given (count 1) or estimated (count 2).
+with_df <- function(model, count) which(lengths(lapply(model$effects, `[[`, "df")) %in% count)
+
 jags_code <- function(model) {
   levels <- seq_along(model$groups)
   numbered <- function(text, number) gsub("@", number, text, fixed = TRUE)
@@ -40,6 +43,11 @@ jags_code <- function(model) {
                  "  for (j in 1:max(g1)) { e1[j] <- c1[j] - inprod(x1[j, ], coef) }")
     terms <- numbered("c@[g@[i]]", length(levels))
   }
+  for (l in with_df(model, 1:2)) {
+    effects[l] <- sub("dnorm\\((.*)\\) }", numbered("dt(\\1, df@) }", l), effects[l])
+  }
+  free <- "  tail@ ~ dunif(1 / limits@[2], 1 / limits@[1]); df@ <- 1 / tail@"
+  effects <- c(effects, vapply(with_df(model, 2), numbered, "", text = free))
   eta <- paste(c("inprod(x[i, ], coef) + offset[i]", terms), collapse = " + ")
   precision <- if (is.null(model$vardir)) paste0("tau", length(levels) + 1) else "1 / vardir[i]"
   outcome <- switch(model$family, binomial = "dbin(mu[i], trials[i])", poisson = "dpois(mu[i])",
@@ -75,6 +83,8 @@ jags_draws <- function(model, draws, warmup, chains, thin, seed) {
     setNames(lapply(model$groups, as.integer), paste0("g", seq_along(model$groups))),
     setNames(lapply(model$priors, `[[`, "parameters"), paste0("prior", seq_along(model$priors)))
   )
+  for (l in with_df(model, 1)) data[[paste0("df", l)]] <- model$effects[[l]]$df
+  for (l in with_df(model, 2)) data[[paste0("limits", l)]] <- model$effects[[l]]$df
   if (!suits_glm_module(model)) {
     data <- utils::modifyList(data, centred_design(model))
     factories <- rjags::list.factories("sampler")
@@ -97,7 +107,8 @@ jags_draws <- function(model, draws, warmup, chains, thin, seed) {
   sampler <- rjags::jags.model(source, data[used], starts, chains, n.adapt = 0, quiet = TRUE)
   rjags::adapt(sampler, warmup %/% 2, end.adaptation = TRUE, progress.bar = "none")
   update(sampler, warmup - warmup %/% 2, progress.bar = "none")
-  rjags::coda.samples(sampler, c("coef", "sd", "e1"), draws * thin, thin, progress.bar = "none")
+  nodes <- c("coef", "sd", "e1", sprintf("df%d", with_df(model, 2)))
+  rjags::coda.samples(sampler, nodes, draws * thin, thin, progress.bar = "none")
 }
 
 # The draws of one node of the model, such as "coef", as a matrix for each chain.
@@ -130,6 +141,9 @@ report_jags <- function(model, chains, ...) {
     draw_figures("coefficient", rep_len(colnames(model$x), length(model$coef_mean)),
                  node_draws(chains, "coef")),
     draw_figures("sd", sd_names(model), node_draws(chains, "sd")),
+    do.call(rbind, lapply(sprintf("df%d", with_df(model, 2)), function(node) {
+      draw_figures("df", node, node_draws(chains, node))
+    })),
     draw_figures(effect_of(names(model$groups)[1]), levels(model$groups[[1]]),
                  node_draws(chains, "e1")),
     ...

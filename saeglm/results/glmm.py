@@ -200,7 +200,8 @@ class SAEGLMMResults(Results, HasDesign):
 
         This is the mixed predictive check of Marshall and Spiegelhalter (2007), for the first
         term's top grouping. Under a spatial or time term, an area is predicted from its neighbours.
-        Areas that stand out are left out of the others' predictions.
+        Areas that stand out are left out of the others' predictions. Effects are taken as normal,
+        so under ``student()`` a flag marks an area that the model already allows to be unusual.
 
         Returns
         -------
@@ -332,12 +333,14 @@ class SAEGLMMResults(Results, HasDesign):
             return None
         (design, record), rows = self._known, self._rows
         # Rows that vary too much also make their areas look far out, so they are mended first.
-        return (
+        text = (
             misfit.unordered_areas(design, rows)
             or misfit.overdispersion(design, rows)
             or misfit.biased_mean(design, record, rows)
-            or misfit.far_areas(self._outliers, self._sampled_areas)
         )
+        if text or design.problem.has_tails:
+            return text
+        return misfit.far_areas(self._outliers, self._sampled_areas, design.problem)
 
     def _misfit_for(self, targets: list[Target]) -> str:
         """As `_misfit`, for what matters only to these targets."""

@@ -113,6 +113,17 @@ def test_jags_checks_the_posterior_of_crossed_terms(interviews):
     assert comparison.agrees, comparison
 
 
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("y ~ age | student(ward)", "binomial"), ("count ~ 1 | student(ward, df=4)/block", "poisson")],
+)
+def test_jags_checks_student_t_effects(survey, formula, family):
+    comparison = compare_with_r(sae_glmm(formula, survey[::4], family=family, seed=1), draws=1500)
+    assert comparison.package == "jags"
+    assert comparison.agrees, comparison
+    assert (("df", "ward") in comparison.to_frame().index) == (family == "binomial")
+
+
 def test_a_variance_of_zero_agrees(survey):
     balanced = survey.assign(y=np.arange(len(survey)) % 2)
     fit = sae_glmm("y ~ 1 | ward", balanced, **LAPLACE)

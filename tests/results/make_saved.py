@@ -43,6 +43,8 @@ def _fits():
     row = {f"{code:03d}": [f"{code + 1:03d}"] for code in range(11)}
     formula = "y ~ age | bym2(ward)/household + (0 + age | ward)"
     yield "sparse", quietly(sae_glmm, formula, data, neighbours=row, draws=100, seed=1)
+    formula = "y ~ age | student(ward)/household"
+    yield "student", quietly(sae_glmm, formula, data, draws=100, seed=1)
     row = {f"{code:03d}": [f"{code + 1:03d}"] for code in range(19)}
     for method, draws in ("reml", {}), ("hb", {"draws": 400}):
         options = {"vardir": "v", "neighbours": row, "method": method, "seed": 1, **draws}

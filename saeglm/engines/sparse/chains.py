@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saeglm.engines.sparse.posterior import Posterior
+from saeglm.engines.sparse.tails import start_tails, with_tails
 from saeglm.kernels.lanes import WIDTH
 from saeglm.kernels.latent import System
 from saeglm.kernels.sparse_chain import (
@@ -69,6 +70,7 @@ class Chains:
             self._chains.append(
                 Chain(s.clip(1 - FARTHEST, FARTHEST - 1), z, tuning, np.zeros((2, 3)), sums)
             )
+        self._tails = [start_tails(model, posterior.sites, rng) for _ in range(count)]
         entries = [np.column_stack([np.r_[c.groups], model.rank[c.node]]) for c in columns]
         self._loadings = (
             np.cumsum([0, *map(len, entries)]).astype(np.uint32),
@@ -122,13 +124,18 @@ class Chains:
         self, number: int, given: Given, sample: Sample, seed: np.uint64, span: range
     ) -> None:
         posterior, chain = self.posterior, self._chains[number]
-        shared = posterior.model.pattern, given[0], posterior.rows, posterior.leaves, *given[1:]
+        (sites, coordinates, plan), tails = given, self._tails[number]
+        if tails is not None:
+            sites, anchor = with_tails(sites, tails, coordinates.anchor)
+            coordinates = coordinates._replace(anchor=anchor)
+        shared = posterior.model.pattern, sites, posterior.rows, posterior.leaves, tails
         kept = Kept._make([*(x[number] for x in sample[:-1]), *self._loadings])
         rooms = posterior.factored(), posterior.factored(), posterior.room()
         scratch = Scratch(
             np.empty((3, len(chain.s))), np.zeros((3, len(chain.z))), posterior.work()
         )
-        advance(*shared, chain, kept, *rooms, scratch, seed, span.start, span.stop)
+        own = chain, kept, *rooms, scratch, seed, span.start, span.stop
+        advance(*shared, coordinates, plan, *own)
 
     def learn(self, iterations: int) -> float:
         """Run, and fit the sites and the proposal to the draws. Returns their effective number."""

@@ -7,8 +7,10 @@ from itertools import combinations, product
 
 import numpy as np
 
+from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
+from saeglm.core.terms.student import student_of
 from saeglm.engines.records import Draws, PointRecord, Record
 from saeglm.engines.sparse import sampler
 from saeglm.engines.sparse.likelihood import Expansion, Likelihood, Scales
@@ -22,10 +24,21 @@ _SAME, _SMALL_GAIN = 1e-7, 2e-5
 _MOST_ITERATIONS, _MOST_SEARCHES = 300, 6
 
 
+def objection(problem: Problem) -> str | None:
+    """See `Method.objection`."""
+    for term in filter(student_of, problem.terms):
+        exact = "method='hb'" if isinstance(problem.family, KnownVariance) else "the default method"
+        return (
+            f"does not fit {term.label}: with heavy tails an unusual group's effect can have two "
+            f"modes, which no normal approximation follows. Use {exact}, which is exact."
+        )
+    return sampler.objection(problem)
+
+
 def restricted_objection(problem: Problem) -> str | None:
     """See `Method.objection`."""
-    if problem.family.is_normal:
-        return sampler.objection(problem)
+    if problem.family.is_normal or problem.has_tails:
+        return objection(problem)
     return f"is for the Gaussian family, not the {problem.family.name}. Use method='ml'."
 
 

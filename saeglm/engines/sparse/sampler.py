@@ -10,6 +10,7 @@ import numpy as np
 from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
 from saeglm.core.progress import progress_bar
+from saeglm.core.terms.student import student_of
 from saeglm.engines.records import RELATIVE_SD, Draws, PosteriorRecord, Record
 from saeglm.engines.schedule import Schedule, check_count, check_room
 from saeglm.engines.sparse.chains import Chains, Sample
@@ -46,20 +47,24 @@ def sampling_objection(problem: Problem) -> str | None:
     """`objection`, and what only the sampler cannot honour."""
     failures = problem.trials - problem.y if problem.family.size == "trials" else problem.y
     events = np.inf if problem.family.is_continuous else min(problem.y.sum(), failures.sum())
+    # The weights of these groups act through their sites' curvature, as those of slopes do.
+    heads = {t.groupings[0].name: t.label for t in problem.terms if student_of(t) and t.blocks[1:]}
+    other = "normal effects" if problem.has_tails else "method='ml'"
     for each in problem.groupings:
+        name = f"the slopes {each.name}" if each.covariate else heads.get(each.name)
         if problem.predictors > 1 and problem.counts is not None and np.any(each.weight != 1):
             if problem.counts.sum(axis=0).min() < _FEWEST_EVENTS * each.size:
                 return (
                     f"cannot weight the groups of {each.name!r} in a multinomial model: they have "
                     f"under {_FEWEST_EVENTS} people of the rarest category each on average, so "
                     "their sds would be biased. Drop that grouping, weight the rows alone with "
-                    "survey_weights={'unit': column}, or use method='ml'."
+                    f"survey_weights={{'unit': column}}, or use {other}."
                 )
-        elif each.covariate and np.any(each.weight != 1) and events < _FEWEST_EVENTS * each.size:
+        elif name and np.any(each.weight != 1) and events < _FEWEST_EVENTS * each.size:
             return (
-                f"cannot weight the groups of the slopes {each.name}, which have under "
+                f"cannot weight the groups of {name}, which have under "
                 f"{_FEWEST_EVENTS} events each on average: their sds would be too large. Weight "
-                "the rows alone, with survey_weights={'unit': column}, or use method='ml'."
+                f"the rows alone, with survey_weights={{'unit': column}}, or use {other}."
             )
     return objection(problem)
 

@@ -53,6 +53,9 @@ def shifted_areas(problem: Problem, record: Record, rows: FittedRows) -> Outlier
 
 def drawn_predictor(problem: Problem, record: Record) -> np.ndarray:
     """(n,): one draw of a normal outcome's means, given which its residuals are independent."""
+    if problem.has_tails:
+        assert record.effect is not None
+        return problem.predictor(record.coef[0, -1], record.effect[0, -1])
     model = LatentModel(problem.unweighted())
     found = model.given(model.working(central(record)[1]), model.expand())
     noise = np.random.default_rng(0).standard_normal(model.size)

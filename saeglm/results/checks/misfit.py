@@ -17,6 +17,7 @@ from scipy import special
 
 from saeglm.core.problem import Problem
 from saeglm.core.targets import Inequality, Poverty, Quantile, Relative, Target
+from saeglm.core.terms.nested import Nested
 from saeglm.engines.records import Record
 from saeglm.errors import listing
 from saeglm.formula.design import Design
@@ -221,15 +222,19 @@ def _pole_share(design: Design, rows: FittedRows) -> float:
     return float(ceiling * np.average(beyond, weights=rows.weight) / np.sqrt(y.var() / len(y)))
 
 
-def far_areas(outliers: Outliers, labels: pd.Index) -> str | None:
+def far_areas(outliers: Outliers, labels: pd.Index, problem: Problem) -> str | None:
     """What to say of areas that the model wrongly draws towards the rest, or None."""
     far = np.flatnonzero(outliers.beyond(_AREA_LEVEL) & (outliers.pull > _LEAST_PULL))
     if not far.size:
         return None
     far = far[np.argsort(outliers.p_value[far], kind="stable")]
+    term, top = problem.terms[0], problem.groupings[0].name
+    remedy = "for each such area a column that is 1 there and 0 elsewhere"
+    if isinstance(term, Nested):
+        remedy = f"allow for unusual areas with heavy tails: write student({top}) for {top}"
     return (
         f"{far.size:,} area(s) lie far from what the others predict ({listing(labels[far])}). The "
         "model draws them towards the rest, so their intervals are likely to miss. See "
         "fit.outlying_areas(), and check their data. If those are right, add a covariate that "
-        "explains the difference, or for each such area a column that is 1 there and 0 elsewhere."
+        f"explains the difference, or {remedy}."
     )

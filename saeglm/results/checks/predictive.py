@@ -78,7 +78,8 @@ def predictive_check(
         replicated.append(found[1])
     table = check_table(pd.DataFrame(observed), pd.DataFrame(replicated))
     top = design.groupings[0]
-    return with_farthest_area(table, top, outliers) if outliers and top in partitions else table
+    is_judged = top in partitions and not problem.has_tails
+    return with_farthest_area(table, top, outliers) if outliers and is_judged else table
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,7 +89,7 @@ def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
     shared = len(set(priors.variances)) == 1
     on_variances = f"variances {priors.variances[0]}" if shared else _by_key(variances)
     bounded = [each.name for each in design.problem.parameters if each.kind not in ("sd", "gap")]
-    bounded = [_UNIFORM.get(name, name) for name in bounded]
+    bounded = [f"1/{name}" if name[:3] == "df(" else _UNIFORM.get(name, name) for name in bounded]
     if design.path is not None:
         bounded.append(PARAMETERS[design.path.tunable.name].name)
     if bounded:

@@ -133,7 +133,7 @@ def test_the_fay_herriot_screen_hides_no_far_area():
         y = rng.normal(0, np.sqrt(v + 0.5))
         y[: 1 + seed % 3] += 5 * np.sqrt(v + 0.5)[: 1 + seed % 3]
         fit = quietly(fay_herriot, "y ~ 1", pd.DataFrame({"y": y, "v": v}), vardir="v")
-        assert fit._misfit == far_areas(fit._outliers, pd.RangeIndex(count))
+        assert fit._misfit == far_areas(fit._outliers, pd.RangeIndex(count), fit._design.problem)
         warned += bool(fit._misfit)
     assert warned > 5
 
