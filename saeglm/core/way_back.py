@@ -10,13 +10,6 @@ import numpy as np
 from saeglm.core.transforms import Transform
 from saeglm.core.tunable import Tunable
 
-REACH = 10.0
-
-
-def span_of(z: np.ndarray) -> tuple[float, float]:
-    """The `WayBack.span` of a survey with these values on the model's scale."""
-    return z.mean() - REACH * z.std(), z.mean() + REACH * z.std()
-
 
 @dataclass(frozen=True, eq=False)
 class WayBack:
@@ -26,13 +19,10 @@ class WayBack:
     ----------
     count : int
         D.
-    span : tuple of float
-        On the model's scale, a range that holds everyone to speak of.
     """
 
     transform: Transform
     count: int
-    span: tuple[float, float]
 
     def back(self, z: np.ndarray) -> np.ndarray:
         """(..., D): the outcomes."""
@@ -45,11 +35,6 @@ class WayBack:
             least, most = self._undo(np.array([[-np.inf], [np.inf]]))
             z = self._outwards(self._by_draw(self.transform.forward(y)))
         return np.where(y <= least, -np.inf, np.where(y > most, np.inf, z))
-
-    def table(self, nodes: int = 2049) -> tuple[np.ndarray, np.ndarray]:
-        """Evenly spaced values of z over the `span`, and the (nodes, D) outcomes there."""
-        z = np.linspace(*self.span, nodes)
-        return z, np.ascontiguousarray(self.back(z[:, None]))
 
     def take(self, draws: slice | np.ndarray) -> Self:
         """The map of some of the draws."""
@@ -81,8 +66,7 @@ class Tuned(WayBack):
 
     def take(self, draws: slice | np.ndarray) -> Self:
         value, origin, stretch = self.value[draws], self.origin[draws], self.stretch[draws]
-        own = self.tunable.at(value), len(value), self.span
-        return type(self)(*own, self.tunable, value, origin, stretch)
+        return type(self)(self.tunable.at(value), len(value), self.tunable, value, origin, stretch)
 
     def _inwards(self, z: np.ndarray) -> np.ndarray:
         return self.origin + self.stretch * z

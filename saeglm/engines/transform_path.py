@@ -24,7 +24,7 @@ from saeglm.core.path import FINE, Path, between, nodes, series
 from saeglm.core.problem import Problem
 from saeglm.core.transforms import Transform
 from saeglm.core.tunable import Tunable
-from saeglm.core.way_back import Tuned, span_of
+from saeglm.core.way_back import Tuned
 from saeglm.engines.records import RELATIVE_SD, Draws
 from saeglm.engines.registry import choose_method, derived_seed
 from saeglm.engines.sparse.sampler import StoredDraws
@@ -78,7 +78,7 @@ def move(path: Path, problem: Problem, draws: Draws) -> tuple[Moved, Tuned]:
     fits = StoredDraws(problem, coef, path.theta, unit * path.effect)
     stretch = own.slope(anchor) / unit
     line = own.forward(anchor) - stretch * origin, stretch
-    way = Tuned(own, len(value), span_of(problem.y), path.tunable, value, *line)
+    way = Tuned(own, len(value), path.tunable, value, *line)
     return Moved(
         ratio[:, None] * draws.coef + weights @ coef, theta, draws, ratio, fits, weights
     ), way

@@ -16,7 +16,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import special
 
-from saeglm.core.way_back import REACH, Ranked, WayBack, span_of
+from saeglm.core.way_back import Ranked, WayBack
 from saeglm.engines.records import Draws, PointRecord, Record
 from saeglm.engines.registry import choose_method
 from saeglm.engines.transform_path import move
@@ -27,6 +27,8 @@ from saeglm.kernels.threads import run_tasks
 from saeglm.prediction.residual_scales import group_sds
 
 _BINS, _KNOTS, _ROWS_AT_ONCE = 1024, 129, 8192
+# On the model's scale, this many of the survey's sds hold everyone to speak of.
+_REACH = 10.0
 # The map at the estimates averages this many simulated rows, or all these draws.
 _POOLED_ROWS, _MOST_POOLED = 4_000_000, 4000
 
@@ -47,14 +49,15 @@ class Retransformer:
         if design.path is not None and not fixed:
             return move(design.path, design.problem, draws)
         if design.response.undone.name != "ordered":
-            return draws, WayBack(design.response.undone, count, self._span)
+            return draws, WayBack(design.response.undone, count)
         if fixed:
             return draws, self._at_estimates.take(np.zeros(count, int))
         return draws, self._ranked(self._histograms(draws, key))
 
     @cached_property
     def _span(self) -> tuple[float, float]:
-        return span_of(self.design.problem.y)
+        z = self.design.problem.y
+        return z.mean() - _REACH * z.std(), z.mean() + _REACH * z.std()
 
     @cached_property
     def _at_estimates(self) -> Ranked:
@@ -108,6 +111,6 @@ class Retransformer:
         ends, inner = np.array([0, -1]), np.array([_KNOTS // 8, -1 - _KNOTS // 8])
         slopes = (knots[:, ends] - knots[:, inner]).mean(axis=0) / (scores[ends] - scores[inner])
         wider = np.r_[0, np.arange(_KNOTS), -1]
-        beyond = 2 * REACH * np.r_[-1, np.zeros(_KNOTS), 1]
+        beyond = 2 * _REACH * np.r_[-1, np.zeros(_KNOTS), 1]
         own = scores[wider] + beyond, knots[:, wider] + beyond * slopes[1 * (beyond > 0)]
-        return Ranked(self.design.response.undone, len(knots), self._span, *own)
+        return Ranked(self.design.response.undone, len(knots), *own)

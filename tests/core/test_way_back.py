@@ -42,21 +42,22 @@ def heaped():
 
 
 def ways():
-    span, count = (-6.0, 6.0), 3
+    count = 3
     for name in None, "log", "sqrt":
-        yield WayBack(TRANSFORMS[name], count, span)
+        yield WayBack(TRANSFORMS[name], count)
     for name, value in ("box-cox", [-0.5, 0, 0.5]), ("dual", [0, 0.3, 1]), ("log-shift", [0, 1, 2]):
         tunable, value = Tunable(name, 0.1, 12.0), np.array(value)
         line = np.array([0.1, 0, -0.2]), np.array([0.9, 1, 1.2])
-        yield Tuned(tunable.at(value), count, span, tunable, value, *line)
+        yield Tuned(tunable.at(value), count, tunable, value, *line)
     scores = np.linspace(-20, 20, 9)
     knots = scores * np.array([[0.8], [1], [1.3]]) + np.sin(scores)
-    yield Ranked(plain(heaped())[0], count, span, scores, knots)
+    yield Ranked(plain(heaped())[0], count, scores, knots)
 
 
 @pytest.mark.parametrize("way", list(ways()), ids=lambda way: str(way.transform.name))
 def test_forward_is_the_largest_value_whose_outcome_is_below_the_line(way):
-    z, outcomes = pickle.loads(pickle.dumps(way)).table(2000)
+    z = np.linspace(-6, 6, 2000)
+    outcomes = pickle.loads(pickle.dumps(way)).back(z[:, None])
     assert np.isfinite(outcomes).all()
     assert (np.diff(outcomes, axis=0) >= 0).all()
     for line in -5, -3, -1, 0, 0.5, 2, 3, 12, 12.5, 500:

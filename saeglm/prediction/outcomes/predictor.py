@@ -12,7 +12,7 @@ from scipy import sparse, special
 from saeglm.core.indicators import DomainDraws, Sum
 from saeglm.core.targets import Measure, Poverty, Relative
 from saeglm.core.transforms import TRANSFORMS
-from saeglm.core.way_back import WayBack, span_of
+from saeglm.core.way_back import WayBack
 from saeglm.engines.records import Draws, PointRecord, Record
 from saeglm.kernels import outcomes
 from saeglm.kernels.lanes import WIDTH
@@ -69,7 +69,7 @@ class OutcomePredictor:
         shape = np.zeros(simulator.count)
         if simulator.dispersion is not None:  # A gamma outcome is worked on the log scale.
             y, shape = np.log(y), 1 / simulator.dispersion
-            way = WayBack(TRANSFORMS["log"], way.count, span_of(y))
+            way = WayBack(TRANSFORMS["log"], way.count)
         values = way.back(outcomes.knots(y.mean(), y.std())[:, None]).T.clip(-1e150, 1e150)
         back = outcomes.Back(np.ascontiguousarray(values), shape, y.mean(), y.std())
         drawn = Drawn(simulator, self._binning, way, back)
