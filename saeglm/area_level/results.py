@@ -135,6 +135,8 @@ class FayHerriotResults(Results):
             )
         predictor = "EBLUP, with the root of its MSE" if self._is_point else "posterior"
         details = {**self._describe().facts, "Predictor": f"Fay-Herriot {predictor}", "Seed": seed}
+        details["Outcome"] = areas.columns.outcome or areas.columns.response
+        details |= {"Scale": "proportion"} if areas.columns.is_proportion else {}
         details |= {"Line": areas.columns.line} if areas.columns.line else {}
         return AreaEstimates(
             table,

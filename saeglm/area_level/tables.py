@@ -39,6 +39,7 @@ class Columns:
     # The key and the poverty line of direct estimates that are not means or totals.
     indicator: str | None = None
     line: str | None = None
+    outcome: str | None = None  # What `direct` estimated, however the formula calls it.
 
     def __post_init__(self) -> None:
         if self.target is not None:
@@ -117,7 +118,7 @@ def _from_direct(
         size = estimates.to_frame()["N"] if grows else 1
         frame[_OWN_FACTOR] = sample_of(estimates).design_factor * size**2
         columns = replace(columns, design_factor=_OWN_FACTOR)
-    return frame, replace(columns, is_proportion=are_proportions(estimates))
+    return frame, replace(columns, is_proportion=are_proportions(estimates), outcome=str(outcome))
 
 
 def _name_indexes(

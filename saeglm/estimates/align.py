@@ -53,8 +53,15 @@ def align(values: Any, index: pd.Index, argument: str) -> np.ndarray:
     return numeric_column(take(values, index, argument))
 
 
-def recode(frame: pd.DataFrame, columns: list[Hashable], index: pd.Index) -> pd.DataFrame:
-    """`frame` with the codes in `columns` spelt as in `index`, where they match."""
+def recode(frame: Any, on: Hashable | list[Hashable] | None, index: pd.Index) -> Any:
+    """`frame` with the codes in its columns `on` spelt as in `index`, where they match.
+
+    What is not a frame with such columns comes back as it is, for the map to say what is wrong.
+    """
+    columns = list(index.names) if on is None else on if isinstance(on, list) else [on]
+    fits = isinstance(frame, pd.DataFrame) and len(columns) == index.nlevels
+    if not (fits and all(name in frame.columns for name in columns)):
+        return frame
     coded = np.flatnonzero(~np.any([is_missing(frame[name]) for name in columns], axis=0))
     found = positions(index, pd.MultiIndex.from_frame(frame[columns].iloc[coded]))
     frame = frame.copy()

@@ -26,8 +26,8 @@ _EXCEL_ROWS, _EXCEL_DIGITS = 2**20 - 1, 15
 _FIGURES = ("estimate", "se", "lower", "upper", "median", "direct", "direct_se")
 
 
-def published(table: pd.DataFrame, cv_thresholds: Sequence[float]) -> pd.DataFrame:
-    """The table with its keys as columns, and a reliability flag."""
+def reliability(table: pd.DataFrame, cv_thresholds: Sequence[float]) -> np.ndarray:
+    """Whether each estimate is "reliable", calls for "caution", or is "unreliable"."""
     try:
         reliable, usable = map(float, cv_thresholds)
     except (TypeError, ValueError):
@@ -39,8 +39,12 @@ def published(table: pd.DataFrame, cv_thresholds: Sequence[float]) -> pd.DataFra
     # An se of zero means no error only if the interval agrees. A sample of all zeros has one too.
     exact = np.where(table["lower"] == table["upper"], 0.0, np.nan)
     cv = table["cv"].mask(table["se"] == 0, exact).to_numpy(dtype=float)
-    flag = np.select([cv <= reliable, cv <= usable], ["reliable", "caution"], "unreliable")
-    table = table.assign(reliability=flag)
+    return np.select([cv <= reliable, cv <= usable], ["reliable", "caution"], "unreliable")
+
+
+def published(table: pd.DataFrame, cv_thresholds: Sequence[float]) -> pd.DataFrame:
+    """The table with its keys as columns, and a reliability flag."""
+    table = table.assign(reliability=reliability(table, cv_thresholds))
     names = [f"{name}_key" if name in table.columns else name for name in table.index.names]
     return table.rename_axis(names).reset_index()
 

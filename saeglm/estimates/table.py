@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from saeglm import plots
 from saeglm.errors import InputError, listing
-from saeglm.estimates import benchmarking, export
+from saeglm.estimates import benchmarking, export, labels
 from saeglm.estimates.align import align, recode
 
 _ORDER = ("estimate", "se", "lower", "upper", "median", "cv", "n", "N", "sampled")
@@ -29,17 +29,6 @@ _SHOWN = (
     "Benchmarked",
     "Misfit",
 )
-_PLURALS = {
-    "mean": "Means",
-    "total": "Totals",
-    "head_count": "Poverty rates",
-    "poverty_gap": "Poverty gaps",
-    "poverty_severity": "Squared poverty gaps",
-    "median": "Medians",
-    "gini": "Gini coefficients",
-    "quintile_share": "Quintile share ratios",
-    "theil": "Theil indices",
-}
 _STAND_IN_DRAWS = 2000
 
 
@@ -224,18 +213,35 @@ class AreaEstimates:
         return plots.estimates(self._table, ax, **options)
 
     def plot_map(
-        self, shapes: Any, on: Hashable | list[Hashable] | None = None, **options: Any
+        self,
+        shapes: Any,
+        on: Hashable | list[Hashable] | None = None,
+        *,
+        threshold: float | pd.Series | None = None,
+        cv_thresholds: Sequence[float] = export.CV_THRESHOLDS,
+        **options: Any,
     ) -> Any:
         """Maps of the estimates and their errors. The options are those of `plots.area_map`.
 
         The codes in the columns `on` of the GeoDataFrame `shapes` are matched as a census's are.
+        ``columns=`` may also name ``"reliability"``, the flag that `to_csv` gives under
+        `cv_thresholds`, and ``"exceedance"``, the probability of a value above `threshold`.
         """
-        names = list(self._table.index.names) if on is None else on
-        names = names if isinstance(names, list) else [names]
-        fits = isinstance(shapes, pd.DataFrame) and len(names) == self._table.index.nlevels
-        if fits and all(name in shapes.columns for name in names):
-            shapes = recode(shapes, names, self._table.index)
-        return plots.area_map(self._table, shapes, on, **options)
+        table = self._table.assign(reliability=export.reliability(self._table, cv_thresholds))
+        defaults: dict[str, Any] = {"title": title_of(self), "percent": are_shares(self)}
+        if threshold is not None:
+            table["exceedance"] = self.exceedance(threshold)
+            style = "{:.10g}%" if (defaults | options)["percent"] else "{:,.10g}"
+            limit = "the area's threshold"
+            if isinstance(threshold, Real):
+                limit = style.format(float(f"{threshold:.4g}") * (100 if "%" in style else 1))
+            table.attrs["exceedance"] = f"Probability of a value above {limit}"
+            defaults["columns"] = "estimate", "exceedance"
+        elif (
+            "exceedance" in np.atleast_1d(options.get("columns", "")) and "exceedance" not in table
+        ):
+            raise InputError("A map of exceedance needs the value to exceed. Give threshold=.")
+        return plots.area_map(table, recode(shapes, on, table.index), on, **defaults | options)
 
     def to_csv(
         self,
@@ -284,8 +290,8 @@ class AreaEstimates:
         if isinstance(controls, AreaEstimates):
             if controls.target != self._target:
                 raise InputError(
-                    f"The controls are {_plural(controls.target).lower()} and the estimates are "
-                    f"{_plural(self._target).lower()}. Estimate the controls with "
+                    f"The controls are {labels.plural(controls.target).lower()} and the estimates "
+                    f"are {labels.plural(self._target).lower()}. Estimate the controls with "
                     f"target={self._target!r}."
                 )
             lines = controls.details.get("Line"), self._details.get("Line")
@@ -311,7 +317,7 @@ class AreaEstimates:
         rows = "1 row" if len(self) == 1 else f"{len(self):,} rows"
         level = f"{100 * (1 - self._alpha):g}% intervals{kind}"
         remarks = [f"{name}: {text}" for name, text in remarks_on(self).items()]
-        return "\n".join([f"{_plural(self._target)} with {level}, {rows}.", *remarks])
+        return "\n".join([f"{labels.plural(self._target)} with {level}, {rows}.", *remarks])
 
     @cached_property
     def _joint(self) -> np.ndarray:
@@ -332,6 +338,17 @@ def are_proportions(estimates: AreaEstimates) -> bool:
     return estimates._bounds == (0, 1)
 
 
+def are_shares(estimates: AreaEstimates) -> bool:
+    """Whether they are shown as percentages."""
+    is_proportion = are_proportions(estimates) or estimates.details.get("Scale") == "proportion"
+    return estimates.target in labels.POVERTY or (estimates.target == "mean" and is_proportion)
+
+
+def title_of(estimates: AreaEstimates) -> str:
+    """What they estimate, for the title of a map or a table."""
+    return labels.title(estimates.target, estimates.details, are_shares(estimates))
+
+
 def table_for_files(estimates: AreaEstimates) -> pd.DataFrame:
     """The table for a file, which must say in itself if it is not about whole areas."""
     whom = estimates.details.get("Describes")
@@ -349,13 +366,6 @@ def remarks_on(estimates: AreaEstimates) -> dict[str, str]:
     return {
         name: f"{str(details[name]).removesuffix('.')}." for name in _SHOWN if details.get(name)
     }
-
-
-def _plural(key: str) -> str:
-    kind, _, percent = key.partition("_")
-    if kind == "quantile" and percent.isdigit():
-        return f"{percent}% quantiles"
-    return _PLURALS.get(key, f"Estimates of {key}")
 
 
 def sorted_quantile(ordered: np.ndarray, level: float) -> np.ndarray:

@@ -18,7 +18,17 @@ PALETTE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 MOST_NAMED = 60  # Beyond this many areas, their names would overlap on an axis.
 
-_TITLES = {"se": "Standard error", "cv": "Coefficient of variation", "estimate": "Estimate"}
+_TITLES = {
+    "estimate": "Estimate",
+    "se": "Standard error",
+    "cv": "Coefficient of variation",
+    "lower": "Lower limit",
+    "upper": "Upper limit",
+    "direct": "Direct estimate",
+    "direct_se": "Standard error of the direct estimate",
+    "n": "Sample size",
+    "reliability": "Reliability",
+}
 
 
 def table(source: Any, needs: Iterable[Hashable]) -> pd.DataFrame:

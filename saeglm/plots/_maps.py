@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from itertools import pairwise
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -19,9 +21,18 @@ from saeglm.errors import (
 )
 from saeglm.plots import _canvas as canvas
 
-_UNCERTAINTIES = ("se", "cv", "direct_se")
-_NO_ESTIMATE = {"color": "#eeeeee", "edgecolor": "#aaaaaa", "hatch": "////", "linewidth": 0.2}
-_COLOUR_BAR = {"orientation": "horizontal", "shrink": 0.7, "pad": 0.02, "aspect": 30}
+# The columns that are in the outcome's units, by the scale that they share.
+_SCALES = {
+    **dict.fromkeys(("estimate", "direct", "lower", "upper", "median"), "level"),
+    **dict.fromkeys(("se", "direct_se"), "error"),
+}
+_COLOURS = {"exceedance": "RdBu_r", **dict.fromkeys(("se", "cv", "direct_se"), "Oranges")}
+# From dark to light, so that they also differ in grey.
+RELIABILITY = {"reliable": canvas.BLUE, "caution": "#E69F00", "unreliable": "#F6E8C3"}
+_NO_ESTIMATE = {"color": "#eeeeee", "edgecolor": "#999999", "hatch": "////", "linewidth": 0.2}
+_COLOUR_BAR = {"orientation": "horizontal", "shrink": 0.5, "pad": 0.03, "aspect": 25}
+_LEGEND = {"frameon": False, "fontsize": "small", "handlelength": 1.4, "handleheight": 1.1}
+_BELOW = _LEGEND | {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3}
 
 
 def area_map(
@@ -31,11 +42,13 @@ def area_map(
     *,
     columns: str | Sequence[str] = ("estimate", "se"),
     ax: Any = None,
+    title: str | None = None,
+    percent: bool | None = None,
     **style: Any,
 ) -> Any:
     """Maps of the estimate and its uncertainty, side by side.
 
-    Codes must be equal as they stand. `AreaEstimates.plot_map` also matches ``7`` with ``"007"``.
+    A frame's codes must equal the shapes'. `AreaEstimates` also match ``7`` with ``"007"``.
     A shape with no estimate is hatched, and an area with no shape is named in a warning.
 
     Parameters
@@ -47,9 +60,14 @@ def area_map(
         The columns of `shapes` that hold the codes, one for each level of the index. By default,
         those named as the index is.
     columns : str or sequence of str
-        What to map, one panel each.
+        What to map, one panel each. Estimates, direct estimates and limits share one scale, and so
+        do their standard errors. See `AreaEstimates.plot_map` for reliability and exceedance.
     ax : Axes or sequence of Axes, optional
         One for each of `columns`.
+    title : str, optional
+        What is estimated. `AreaEstimates` know their own.
+    percent : bool, optional
+        Show the estimates and their errors as percentages, as `AreaEstimates` of shares are.
     **style
         Passed to ``GeoDataFrame.plot``: ``cmap``, ``vmin``, ``vmax`` and so on. With
         ``scheme="quantiles"`` or another of mapclassify's, the areas are coloured in ``k`` classes.
@@ -58,17 +76,12 @@ def area_map(
     -------
     Axes if `columns` is one name, or else an array of Axes.
     """
-    geopandas = require("geopandas", "maps", "A map")
-    if not isinstance(shapes, geopandas.GeoDataFrame):
-        raise InputTypeError(
-            f"shapes must be a GeoDataFrame, not {type(shapes).__name__}. "
-            "Read a file of shapes with geopandas.read_file."
-        )
-    if has_classes := style.get("scheme") is not None:
-        require("mapclassify", "maps", "A map in classes")
+    if hasattr(type(frame), "plot_map"):  # Estimates know what they are.
+        given = {k: v for k, v in {"title": title, "percent": percent}.items() if v is not None}
+        return frame.plot_map(shapes, on, columns=columns, ax=ax, **given, **style)
     names = [columns] if isinstance(columns, str) else list(columns)
     frame = canvas.table(frame, names)
-    row = _rows_of_shapes(frame.index, shapes, on)
+    row = rows_of_shapes(frame.index, shapes, on)
     panels = _new_panels(len(names), shapes) if ax is None else np.ravel(ax)
     if len(panels) != len(names):
         raise InputError(
@@ -76,39 +89,117 @@ def area_map(
             "To draw one map, name one column: columns='estimate'."
         )
 
+    flags = {name: code for code, name in enumerate(RELIABILITY)}
+    values = {}
+    for name in names:
+        column = frame[name]
+        if name == "reliability":
+            column = column.astype(object).map(flags).where(frame.get("estimate", column).notna())
+        values[name] = np.where(row >= 0, column.to_numpy(float, na_value=np.nan)[row], np.nan)
     for name, panel in zip(names, panels, strict=True):
-        values = np.where(row >= 0, frame[name].to_numpy(float, na_value=np.nan)[row], np.nan)
-        defaults = {
-            "cmap": "Oranges" if name in _UNCERTAINTIES else "viridis",
-            "edgecolor": "#555555",
-            "linewidth": min(0.4, 30 / len(shapes)),
-            "legend": True,
-            "missing_kwds": _NO_ESTIMATE | {"label": "No estimate"}
-            if np.isnan(values).any()
-            else None,
-        }
-        layer = geopandas.GeoDataFrame({"value": values}, geometry=shapes.geometry.values)
-        legend = _class_legend(values) if has_classes else _COLOUR_BAR
-        legend = legend | (style.get("legend_kwds") or {})
-        layer.plot("value", ax=panel, **defaults | style | {"legend_kwds": legend})
-        panel.set_title(canvas.title(name))
+        peers = [values[k] for k in names if _SCALES.get(k, [k]) == _SCALES.get(name, [name])]
+        is_share = name in ("cv", "exceedance") or bool(percent and name in _SCALES)
+        is_share |= bool(percent) and not set(names) & {*_SCALES, "n", "N"}  # A user's columns
+        _draw(panel, shapes, name, values[name], peers, is_share, dict(style))
+        words = "Model estimate" if name == "estimate" and "direct" in names else canvas.title(name)
+        heading = [canvas.text(title or ""), frame.attrs.get(name, words)]
+        panel.set_title("\n".join(fill(line, 50) for line in heading if line), fontsize=11)
         panel.set_axis_off()
     return panels[0] if isinstance(columns, str) else panels
 
 
-def _class_legend(values: np.ndarray) -> dict[str, Any]:
-    """A legend below the map, with enough decimals to tell the classes' limits apart."""
-    distinct = np.unique(values[np.isfinite(values)])
-    spread = np.ptp(np.quantile(distinct, [0.25, 0.75])) if len(distinct) > 1 else 1
-    decimals = max(0, 1 - int(np.floor(np.log10(spread))))
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3, "handlelength": 1}
-    return place | {"fmt": f"{{:.{decimals}f}}", "frameon": False, "fontsize": "small"}
+def colour_limits(columns: Sequence[np.ndarray]) -> tuple[float, float]:
+    """The range of the values, less those further from their central 80% than that is wide."""
+    kept = []
+    for column in columns:
+        values = np.sort(column[np.isfinite(column)])
+        if len(values) >= 8:
+            tail = max(1, len(values) // 10)
+            low, high = values[tail], values[-1 - tail]
+            if low < high:
+                values = values[(values >= 2 * low - high) & (values <= 2 * high - low)]
+        kept += [*values[:1], *values[-1:]]
+    return (min(kept), max(kept)) if kept else (0.0, 1.0)
 
 
-def _rows_of_shapes(
-    areas: pd.Index, shapes: pd.DataFrame, on: Hashable | list[Hashable] | None
+def _draw(
+    panel: Any,
+    shapes: Any,
+    name: str,
+    values: np.ndarray,
+    peers: list[np.ndarray],
+    is_share: bool,
+    style: dict[str, Any],
+) -> None:
+    """One map with its key, on a scale that serves all the `peers`."""
+    from matplotlib import cm, colors, patches, ticker
+
+    has_key, key = style.pop("legend", True), dict(style.pop("legend_kwds", None) or {})
+    gap = _NO_ESTIMATE | {"label": "No estimate"} | (style.pop("missing_kwds", None) or {})
+    scheme, cax = style.pop("scheme", None), style.pop("cax", None)
+    options = {"k": style.pop("k", 5)} | (style.pop("classification_kwds", None) or {})
+    cmap, labels = style.pop("cmap", _COLOURS.get(name, "viridis")), []
+    low, high = (0.0, 1.0) if name == "exceedance" else colour_limits(peers)
+    ends = zip((style.pop("vmin", None), style.pop("vmax", None)), (low, high), strict=True)
+    norm = colors.Normalize(*(own if given is None else given for given, own in ends))
+    norm = style.pop("norm", None) or norm
+    pooled = np.concatenate([peer[np.isfinite(peer)] for peer in peers])
+    if name == "reliability":
+        cmap = colors.ListedColormap([*RELIABILITY.values()])
+        labels = [flag.capitalize() for flag in RELIABILITY]
+    elif scheme is not None and len(pooled):
+        classify = require("mapclassify", "maps", "A map in classes").classify
+        bins = classify(pooled, scheme, **options).bins
+        limits = np.r_[min(pooled.min(), bins[0]), bins]
+        number = key.get("fmt") or _class_format(limits, is_share)
+        labels = [f"{number.format(a)} to {number.format(b)}" for a, b in pairwise(limits)]
+        values = np.where(np.isnan(values), np.nan, np.searchsorted(bins[:-1], values))
+    scale = cm.ScalarMappable(colors.Normalize(0, len(labels) - 1) if labels else norm, cmap)
+
+    known = ~np.isnan(values)
+    style = {"edgecolor": "#555555", "linewidth": min(0.4, 30 / len(shapes))} | style
+    layer = shapes[[shapes.geometry.name]].assign(_value=values)
+    if known.any():
+        layer[known].plot("_value", ax=panel, cmap=scale.cmap, norm=scale.norm, **style)
+    handles = [patches.Patch(facecolor=scale.to_rgba(i)) for i in range(len(labels))]
+    labels, is_smooth = list(key.pop("labels", labels)), not labels
+    if not known.all():
+        labels.append(gap.pop("label"))
+        layer[~known].plot(ax=panel, aspect=panel.get_aspect() if known.any() else "auto", **gap)
+        handles.append(patches.Patch(fc=gap["color"], ec=gap["edgecolor"], hatch=gap["hatch"]))
+    if has_key and is_smooth:
+        norm.autoscale_None(pooled)
+        beyond = (values < norm.vmin).any() + 2 * (values > norm.vmax).any()
+        bar = _COLOUR_BAR | {"extend": ("neither", "min", "max", "both")[beyond]}
+        if is_share:
+            bar["format"] = ticker.FuncFormatter(lambda x, _: f"{100 * x:.6g}%")
+        if type(norm) is colors.Normalize:
+            bar["ticks"] = ticker.MaxNLocator(4, steps=[1, 2, 5, 10])
+        cax = panel.figure.colorbar(scale, ax=panel, cax=cax, **bar | key).ax
+        if handles:
+            cax.legend(handles, labels, loc="center left", bbox_to_anchor=(1.05, 0.5), **_LEGEND)
+    elif has_key:
+        key = {k: v for k, v in key.items() if k not in ("fmt", "interval")}
+        panel.legend(handles, labels, **_BELOW | key)
+
+
+def _class_format(limits: np.ndarray, is_share: bool) -> str:
+    """A format with enough decimals to tell the classes' limits apart."""
+    steps = np.diff(np.unique(limits))
+    step = steps.min() if len(steps) else abs(limits[0]) or 1
+    decimals = 1 - int(np.floor(np.log10(step) + 1e-9))
+    return f"{{:.{max(0, decimals - 2)}%}}" if is_share else f"{{:,.{max(0, decimals)}f}}"
+
+
+def rows_of_shapes(
+    areas: pd.Index, shapes: Any, on: Hashable | list[Hashable] | None
 ) -> np.ndarray:
     """Each shape's row among `areas`, or -1."""
+    if not isinstance(shapes, require("geopandas", "maps", "A map").GeoDataFrame):
+        raise InputTypeError(
+            f"shapes must be a GeoDataFrame, not {type(shapes).__name__}. "
+            "Read a file of shapes with geopandas.read_file."
+        )
     keys = list(areas.names) if on is None else on if isinstance(on, list) else [on]
     if len(keys) != areas.nlevels:
         raise InputError(

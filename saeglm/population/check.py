@@ -91,7 +91,10 @@ class PopulationReport:
             f"Areas ({'/'.join(map(str, self.matched.names))}): {len(self.matched):,} matched, "
             f"{len(self.unsampled):,} unsampled, {len(self.absent):,} missing from the population"
         )
-        table = self.covariates.drop(columns="far").to_string(float_format="{:.3f}".format)
+        means = self.covariates.drop(columns="far")
+        means = means.rename(columns={"difference": "standardised difference"})
+        table = means.to_string(float_format="{:.3f}".format)
+        table += "\nA standardised difference is population less survey, over the survey's sd."
         problems = [f"- {problem}" for problem in self.problems] or ["No problems found."]
         return "\n\n".join([counts, *[table] * bool(len(self.covariates)), "\n".join(problems)])
 

@@ -148,8 +148,11 @@ def estimate(
         )
 
     deepest = [reach.names[reach.link - 1] for reach in source.layout.reaches if reach.link]
+    success, exposure = design.response.success, design.options.get("exposure")
     details = {
         "Model": design.formula,
+        "Outcome": design.response.outcome + f" = {success}" * (success not in (None, "1", "True")),
+        **({"Exposure": exposure} if exposure else {}),
         "Family": f"{problem.family.name} ({problem.family.link})",
         "Method": record.method if getattr(record, "exact", True) else "inna, as published",
         "Interval": "posterior",

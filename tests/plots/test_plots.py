@@ -9,7 +9,7 @@ import pytest
 from matplotlib import pyplot
 from scipy import stats
 
-from saeglm import plots
+from saeglm import AreaEstimates, plots
 from saeglm.errors import DataWarning, InputError, InputTypeError
 
 HOSTILE = r"$\notacommand{1$ <b>"  # Read as mathematics, it fails to draw.
@@ -204,5 +204,73 @@ def test_map_in_classes_has_a_legend_that_tells_small_rates_apart(shapes):
     options = {"scheme": "equal_interval", "k": 3, "legend_kwds": {"title": "Rate"}}
     legend = plots.area_map(frame, shapes, on="code", columns="estimate", **options).get_legend()
     labels = [text.get_text() for text in legend.get_texts()]
-    assert labels == ["0.0010, 0.0020", "0.0020, 0.0030", "0.0030, 0.0040", "No estimate"]
+    assert labels == ["0.0010 to 0.0020", "0.0020 to 0.0030", "0.0030 to 0.0040", "No estimate"]
     assert legend.get_title().get_text() == "Rate"
+
+
+@pytest.fixture
+def row_of_shapes():
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    squares = [shapely.box(i, 0, i + 1, 1) for i in range(30)]
+    return geopandas.GeoDataFrame({"ward": areas(30).index}, geometry=squares)
+
+
+def shares(frame):
+    return AreaEstimates(frame, details={"Outcome": HOSTILE}, bounds=(0, 1))
+
+
+def texts(legend):
+    return [text.get_text() for text in legend.get_texts()]
+
+
+def test_direct_and_model_shares_have_one_scale_in_percent(row_of_shapes):
+    frame = areas(30)
+    own, model = plots.area_map(shares(frame), row_of_shapes, columns=["direct", "estimate"])
+    own.figure.canvas.draw()
+    both = frame[["direct", "estimate"]]
+    assert own.collections[0].get_clim() == (both.min().min(), both.max().max())
+    assert model.collections[0].get_clim() == own.collections[0].get_clim()
+    assert own.get_title().replace("\\$", "$") == f"Share: {HOSTILE}\nDirect estimate"
+    first_bar, second_bar = own.figure.axes[2:]
+    assert "50%" in [label.get_text() for label in second_bar.get_xticklabels()]
+    assert (texts(first_bar.get_legend()), second_bar.get_legend()) == (["No estimate"], None)
+
+
+def test_one_outlier_does_not_flatten_a_map(row_of_shapes):
+    frame = areas(30)
+    frame.loc["w3", "estimate"] = 40
+    rest = frame["estimate"].drop("w3")
+    ax = plots.area_map(frame, row_of_shapes, columns="estimate")
+    assert ax.collections[0].get_clim() == (rest.min(), rest.max())
+    assert len(ax.figure.axes[1].patches) == 1  # The colour bar's arrow
+    ax = plots.area_map(frame, row_of_shapes, columns="estimate", vmax=40)
+    assert ax.collections[0].get_clim() == (rest.min(), 40)
+    assert len(ax.figure.axes[1].patches) == 0
+
+
+def test_classes_are_shared_and_have_their_legends_colours(row_of_shapes):
+    pytest.importorskip("mapclassify")
+    frame = areas(30).assign(estimate=[0.1, 0.2, 0.3] * 10, direct=[0, 0.21, 0.6] * 10)
+    options = {"columns": ["estimate", "direct"], "scheme": "equal_interval", "k": 2}
+    panels = shares(frame).plot_map(row_of_shapes, **options)
+    for ax, classes in zip(panels, ([0, 0, 0], [0, 0, 1]), strict=True):
+        ax.figure.canvas.draw()
+        assert texts(ax.get_legend()) == ["0% to 30%", "30% to 60%"]
+        key = [ax.get_legend().legend_handles[k].get_facecolor() for k in classes]
+        np.testing.assert_allclose(ax.collections[0].get_facecolor()[:3], key)
+
+
+def test_reliability_and_exceedance_can_be_mapped(row_of_shapes):
+    frame = areas(30)
+    options = {"threshold": 0.5, "cv_thresholds": (0.05, 0.15)}
+    flags, chance = shares(frame).plot_map(
+        row_of_shapes, columns=["reliability", "exceedance"], **options
+    )
+    assert texts(flags.get_legend()) == ["Reliable", "Caution", "Unreliable"]
+    assert list(flags.collections[0].get_array()) == list(np.digitize(frame["cv"], [0.05, 0.15]))
+    exact = stats.norm.sf(0.5, frame["estimate"], frame["se"])
+    np.testing.assert_allclose(chance.collections[0].get_array(), exact, atol=1 / 2000)
+    assert chance.collections[0].get_clim() == (0, 1)
+    assert chance.get_title().endswith("Probability of a value above 50%")
+    with pytest.raises(InputError, match="threshold="):
+        shares(frame).plot_map(row_of_shapes, columns="exceedance")

@@ -22,6 +22,7 @@ def test_a_sound_census():
     assert found.loc["sex = m", "population"] == pytest.approx((people["sex"] == "m").mean())
     assert report.problems == []
     assert "20 matched, 4 unsampled, 0 missing" in repr(report)
+    assert "standardised difference" in repr(report).splitlines()[2]
 
 
 def test_every_fault_is_reported_at_once():
