@@ -9,7 +9,7 @@ MLMREV ?= /usr/lib/R/site-library/mlmRev
 PYTEST_OPTIONS ?= -n auto --maxprocesses 4 --dist loadfile
 # The tests that lean most on other libraries. For all: make test-lowest LOWEST_TESTS=tests
 LOWEST_TESTS ?= tests/estimates tests/formula tests/io tests/plots tests/population tests/survey \
-	tests/tables tests/results/saving tests/results/test_results.py \
+	tests/tables tests/results/report tests/results/saving tests/results/test_results.py \
 	tests/results/checks/test_diagnostics.py tests/area_level/test_interface.py \
 	$(patsubst %,tests/kernels/test_%.py,blas guard lanes) \
 	$(patsubst %,tests/api/test_%.py,area_codes columns later_edits models value_labels) \
@@ -19,7 +19,7 @@ LOWEST_TESTS ?= tests/estimates tests/formula tests/io tests/plots tests/populat
 EVIDENCE = tests/r_compare tests/rbridge tests/studies tests/survey/test_against_r.py \
 	tests/engines/nested/calibration tests/engines/sparse/test_sampler.py \
 	tests/kernels/test_gibbs_steps.py tests/prediction/intervals/test_intervals.py \
-	tests/prediction/readers/test_cluster.py tests/test_examples.py
+	tests/prediction/readers/test_cluster.py tests/test_examples.py tests/results/report
 
 .PHONY: demo docs test test-evidence test-slow test-lowest test-current-r lint wheel-check
 
@@ -57,7 +57,11 @@ wheel-check: $(VENV)/.lint  ## Install the wheel alone, outside the checkout, an
 	away=$$(mktemp -d) && trap 'rm -rf "$$away"' EXIT \
 	&& $(BIN)/python -m build --outdir "$$away" . \
 	&& cp vignettes/demo.py "$$away" && $(PYTHON) -m venv "$$away/venv" && cd "$$away" \
-	&& venv/bin/pip install --quiet --no-compile ./*.whl && venv/bin/python demo.py
+	&& venv/bin/pip install --quiet --no-compile ./*.whl && venv/bin/python demo.py \
+	&& sed -n '/^```python/,/^```$$/{/^```/!p;}' "$(CURDIR)/vignettes/10-report.md" > report.py \
+	&& venv/bin/pip install --quiet --no-compile geopandas && venv/bin/python report.py \
+	&& venv/bin/pip install --quiet --force-reinstall --no-deps "git+file://$(CURDIR)" \
+	&& rm jobless.html && venv/bin/python report.py && test -s jobless.html
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -44,6 +44,7 @@ nav:
       - A poverty map: vignettes/9-poverty-map.md
       - A disease map: vignettes/7-disease-mapping.md
       - A poll: vignettes/8-post-stratifying-a-poll.md
+      - From three files to a report: vignettes/10-report.md
       - Only published estimates: vignettes/5-fay-herriot.md
       - Only census tables: vignettes/3-no-microdata.md
       - A weighted survey: vignettes/2-survey-to-map.md
@@ -70,6 +71,7 @@ nav:
       - Poverty and inequality: docs/poverty.md
       - Intervals for point fits: docs/intervals.md
       - Plots and maps: docs/plots.md
+      - The report: docs/report.md
   - Methods:
       - INNA, the default: docs/method-inna.md
       - The sparse sampler: docs/method-sparse.md

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -18,6 +18,7 @@ from scipy.spatial.distance import squareform
 from saeglm.core.priors import Priors
 from saeglm.engines.records import Record
 from saeglm.errors import (
+    ApproximationWarning,
     ConvergenceWarning,
     InputError,
     MisfitWarning,
@@ -26,6 +27,7 @@ from saeglm.errors import (
     require,
     warn,
 )
+from saeglm.estimates.export import CV_THRESHOLDS
 from saeglm.estimates.table import AreaEstimates
 from saeglm.kernels.threads import beside
 from saeglm.results.checks.diagnostics import convergence_problem, diagnose
@@ -313,10 +315,51 @@ class Results(ABC):
         """
         storage.write(path, self._kind, self._state([keep] if isinstance(keep, str) else [*keep]))
 
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        estimates: Any = None,
+        shapes: Any = None,
+        *,
+        on: Any = None,
+        title: str | None = None,
+        cv_thresholds: Sequence[float] = CV_THRESHOLDS,
+        min_count: int = 10,
+    ) -> None:
+        """Write one HTML file that opens offline: the verdict, model, checks, maps and table.
+
+        Parameters
+        ----------
+        path : str or path
+            It ends in ``.html``.
+        estimates : AreaEstimates or EstimateSet, optional
+            What this fit estimated. By default, the result of `estimate` with no arguments.
+        shapes : GeoDataFrame or path, optional
+            The areas' boundaries. Without them there are no maps.
+        on : str or list of str, optional
+            The columns of `shapes` that hold the codes, if they are not named as the areas' keys.
+        title : str, optional
+        cv_thresholds : (float, float)
+            The highest CVs that are fit to publish as they stand, and with caution.
+        min_count : int
+            Figures that could give away a respondent's answer are withheld, among them the direct
+            estimates of samples smaller than this. With 0, nothing is withheld.
+        """
+        from saeglm.results.report.page import write_report  # Jinja2 is slow to import.
+
+        write_report(self, path, estimates, shapes, on, title, cv_thresholds, min_count)
+
+    @property
+    def _approximations(self) -> list[str]:
+        """Why the fit's approximations may not hold on these data."""
+        return []
+
     def _warn(self) -> None:
         """Tell the user whatever is doubtful about a new fit."""
         if problem := engine_problem(self._fit) or self._chain_problem:
             warn(problem, ConvergenceWarning)
+        for problem in self._approximations:
+            warn(problem, ApproximationWarning)
 
     def _checked(self, further_misfit: str | None = None, **options: Any) -> AreaEstimates:
         with beside(lambda: [text for text in (self._misfit, further_misfit) if text]) as found:

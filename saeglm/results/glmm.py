@@ -16,7 +16,7 @@ from saeglm.core.targets import Inequality, Measure, Target, resolve_targets
 from saeglm.engines.records import Draws, Record
 from saeglm.engines.registry import record_draws
 from saeglm.engines.transform_path import log_jacobian
-from saeglm.errors import ApproximationWarning, InputError, warn
+from saeglm.errors import InputError
 from saeglm.formula.design import Design, HasDesign
 from saeglm.kernels.blas import single_threaded_blas
 from saeglm.population.check import check_population
@@ -261,12 +261,9 @@ class SAEGLMMResults(Results, HasDesign):
         options = {"population": population, **estimate_options}
         return self._prior_sensitivity(self._request, priors, options)
 
-    def _warn(self) -> None:
-        super()._warn()
-        if problem := approximation_problem(self._fit):
-            warn(problem, ApproximationWarning)
-        if problem := weights_problem(self._fit):
-            warn(problem, ApproximationWarning)
+    @property
+    def _approximations(self) -> list[str]:
+        return [*filter(None, [approximation_problem(self._fit), weights_problem(self._fit)])]
 
     def _describe(self) -> Description:
         description = describe(self._fit)
