@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from saeglm.api.area_model import fay_herriot
     from saeglm.api.loading import load
     from saeglm.api.model import SAEGLMM, sae_glmm
+    from saeglm.api.selection import select_terms
     from saeglm.area_level.results import FayHerriotResults
     from saeglm.errors import SaeglmError, SaeglmWarning
     from saeglm.estimates.sets import EstimateSet
@@ -39,7 +40,7 @@ __all__ = [
     "FayHerriotResults", "SAEGLMMResults", "SaeglmError", "SaeglmWarning", "SurveyDesign",
     "compare_fits", "compare_with_direct", "compare_with_r", "datasets", "direct", "errors",
     "fay_herriot", "indicators", "load", "plots", "priors", "rbridge", "read_table", "sae_glmm",
-    "studies",
+    "select_terms", "studies",
 ]  # fmt: skip
 
 # The module that holds each name. The public names that are not here are modules themselves.
@@ -55,6 +56,7 @@ _HOMES = {
         "io": ["read_table"],
         "api.loading": ["load"],
         "api.model": ["SAEGLMM", "sae_glmm"],
+        "api.selection": ["select_terms"],
         "rbridge": ["compare_with_r"],
         "results.checks.comparison": ["compare_fits", "compare_with_direct"],
         "results.glmm": ["SAEGLMMResults"],

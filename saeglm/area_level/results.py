@@ -28,6 +28,7 @@ from saeglm.estimates.table import AreaEstimates
 from saeglm.io import as_frame
 from saeglm.kernels.blas import single_threaded_blas
 from saeglm.results.base import Results
+from saeglm.results.checks.cross_validation import Sample
 from saeglm.results.checks.fitted_rows import FittedRows
 from saeglm.results.checks.misfit import far_areas
 from saeglm.results.checks.outliers import Outliers, find_outliers
@@ -264,6 +265,14 @@ class FayHerriotResults(Results):
         if areas.is_plain:
             return table["estimate"].iloc[np.argsort(areas.rank)[areas.sampled]]
         return table["estimate"].iloc[np.unique(areas.problem.groupings[0].rows)]
+
+    @property
+    def _sample(self) -> Sample:
+        areas, ones = self._design, np.ones(self.nobs)
+        rows = np.argsort(areas.rank)[areas.sampled]
+        by = [*(areas.columns.area if areas.is_plain else areas.effects.keys[0])]
+        own = areas.reported["direct"].to_numpy()[areas.sampled], ones, ones, areas.transform
+        return Sample(self._model.data.iloc[rows], rows, by, *own)
 
     def _where_sampled(self, values: np.ndarray, name: str) -> pd.Series:
         return self._design.label(values, name)[self._design.sampled[self._design.rank]]

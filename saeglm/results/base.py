@@ -30,6 +30,7 @@ from saeglm.errors import (
 from saeglm.estimates.export import CV_THRESHOLDS
 from saeglm.estimates.table import AreaEstimates
 from saeglm.kernels.threads import beside
+from saeglm.results.checks.cross_validation import CrossValidation, Sample, cross_validate
 from saeglm.results.checks.diagnostics import convergence_problem, diagnose
 from saeglm.results.checks.fitted_rows import FittedRows
 from saeglm.results.checks.moran import moran_test
@@ -95,6 +96,11 @@ class Results(ABC):
     @abstractmethod
     def _area_effects(self) -> pd.Series:
         """The effects of the top groups of `_rows`, by their codes."""
+
+    @property
+    @abstractmethod
+    def _sample(self) -> Sample:
+        """The data as cross-validation reads them."""
 
     def __setattr__(self, name: str, value: object) -> None:
         raise UndefinedError(f"Results are read-only, so {name!r} cannot be set.")
@@ -286,6 +292,33 @@ class Results(ABC):
         own = None if term.facts else effects.to_numpy()
         codes = effects.index.to_series(name=term.groupings[0].name).reset_index(drop=True)
         return moran_test(self._rows, codes, own, neighbours, self.seed or 0)
+
+    def cross_validate(
+        self,
+        by: str | Sequence[str] | None = None,
+        folds: int = 10,
+        seed: int | None = None,
+        *,
+        progress: bool | None = None,
+    ) -> CrossValidation:
+        """Leave out some areas at a time, fit again by the same method, and predict their data.
+
+        Parameters
+        ----------
+        by : str or sequence of str, optional
+            The columns whose groups are left out whole; ``[]`` for rows. By default, the areas.
+        folds : int
+            The number of fits. With as many as there are areas, each is left out alone.
+        seed : int, optional
+            Deals the areas into folds. By default it is the fit's.
+        progress : bool, optional
+
+        Returns
+        -------
+        CrossValidation
+            With `elpd` (larger is better), `elpd_se`, `rmse`, `coverage` and ``to_frame()``.
+        """
+        return cross_validate(self._fit, self._sample, by, folds, seed, progress)
 
     def to_arviz(self) -> Any:
         """The posterior as an ArviZ ``DataTree``, with a variable for each parameter."""

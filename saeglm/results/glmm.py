@@ -28,6 +28,7 @@ from saeglm.results.base import Results, UndefinedError
 from saeglm.results.checks import misfit
 from saeglm.results.checks.area_evidence import area_evidence
 from saeglm.results.checks.area_shifts import shifted_areas
+from saeglm.results.checks.cross_validation import Sample
 from saeglm.results.checks.fitted_rows import FittedRows, given_scales
 from saeglm.results.checks.outliers import Outliers, find_outliers
 from saeglm.results.checks.predictive import predictive_check
@@ -291,6 +292,14 @@ class SAEGLMMResults(Results, HasDesign):
                 "each category. Check a binomial fit of one category, as in I(y == 'a') ~ ..."
             )
         return FittedRows.of(*self._known)
+
+    @property
+    def _sample(self) -> Sample:
+        design, problem = self._design, self._design.problem
+        size = problem.trials if design.exposure is None else design.exposure
+        weight = problem.weight if design.survey_weight is None else design.survey_weight
+        own = design.outcomes, size, weight, design.response.undone
+        return Sample(design.data.iloc[design.order], design.order, [*design.keys[0]], *own)
 
     def _predict(self, data: Any, linked: Linked) -> pd.Series:
         return predict_rows(

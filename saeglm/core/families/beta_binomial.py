@@ -49,6 +49,14 @@ class BetaBinomial(Shaped, Binomial):
     def working(self, theta: np.ndarray) -> np.ndarray:
         return super().working(1 / theta - 1)
 
+    def log_density(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        # Beyond this size the row is binomial, and the differences would be lost in rounding.
+        a, b = np.minimum(1 / theta[..., 0] - 1, 1e5 * trials) * special.expit([eta, -eta])
+        ratio = special.betaln(a + y, b + trials - y) - special.betaln(a, b)
+        return self.log_constant(y, trials) + ratio
+
     def simulate(
         self, rng: np.random.Generator, eta: np.ndarray, trials: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:

@@ -36,6 +36,12 @@ class Binomial(Family):
         failures = np.maximum(trials - mean, trials * np.finfo(float).eps)
         return 2 * (special.rel_entr(y, mean) + special.rel_entr(trials - y, failures))
 
+    def log_density(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        mean = self.mean(eta).clip(1e-300, 1 - 1e-16)
+        return self.log_constant(y, trials) + y * np.log(mean) + (trials - y) * np.log1p(-mean)
+
     def simulate(
         self, rng: np.random.Generator, eta: np.ndarray, trials: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:

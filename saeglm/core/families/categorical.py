@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from saeglm.core.families.base import Family
 
@@ -28,6 +29,13 @@ class Categorical(Family):
     def variance(self, mean: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """That of a binary trial that says as much about a predictor as a typical one does here."""
         return np.full(mean.shape, 1 - np.sum((self.counts / np.sum(self.counts)) ** 3)) / 3
+
+    def log_density(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        """`y` has the counts of all the categories."""
+        ways = special.gammaln(trials + 1) - special.gammaln(y + 1).sum(axis=-1)
+        return ways + (y * np.log(self.chances(eta, theta).clip(1e-300))).sum(axis=-1)
 
     def simulate(
         self, rng: np.random.Generator, eta: np.ndarray, trials: np.ndarray, theta: np.ndarray

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from saeglm.core.curves import Exponential
 from saeglm.core.families.shaped import Shaped
@@ -51,6 +52,12 @@ class Gamma(Shaped):
     ) -> np.ndarray:
         gap = np.log(y) - eta
         return 2 * theta[..., 0] * (np.expm1(gap) - gap)
+
+    def log_density(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        shape, gap = theta[..., 0], np.log(y * theta[..., 0]) - eta
+        return shape * gap - np.exp(gap) - np.log(y) - special.gammaln(shape)
 
     def simulate(
         self, rng: np.random.Generator, eta: np.ndarray, trials: np.ndarray, theta: np.ndarray

@@ -32,6 +32,13 @@ class Gaussian(Family):
     ) -> np.ndarray:
         return (y - eta) ** 2
 
+    def log_density(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        return (
+            -(((y - eta) / self.unit(theta)) ** 2 + np.log(2 * np.pi * self.unit(theta) ** 2)) / 2
+        )
+
     def simulate(
         self, rng: np.random.Generator, eta: np.ndarray, trials: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:

@@ -20,7 +20,7 @@ class Multinomial(Categorical):
         return tuple(f"{each}: " for each in self.categories[1:])
 
     def chances(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return special.softmax(np.insert(np.atleast_2d(eta), 0, 0, axis=0), axis=0).T
+        return np.moveaxis(special.softmax(np.insert(np.atleast_2d(eta), 0, 0, axis=0), 0), 0, -1)
 
     def scoring(
         self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray

@@ -43,6 +43,13 @@ class NegativeBinomial(Shaped, Poisson):
     def variance(self, mean: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return mean + mean**2 * self.dispersion(theta)
 
+    def log_density(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        size = self._size(theta)
+        ways, odds = -np.log(size + y) - special.betaln(size, y + 1), eta - np.log(size)
+        return ways + y * odds - (y + size) * np.logaddexp(0, odds)
+
     def simulate(
         self, rng: np.random.Generator, eta: np.ndarray, trials: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:

@@ -29,6 +29,11 @@ class Poisson(Family):
     ) -> np.ndarray:
         return 2 * special.kl_div(y, trials * np.maximum(self.mean(eta), np.finfo(float).tiny))
 
+    def log_density(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        return self.log_constant(y, trials) + y * eta - np.exp(eta)
+
     def simulate(
         self, rng: np.random.Generator, eta: np.ndarray, trials: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:

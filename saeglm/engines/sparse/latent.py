@@ -216,11 +216,15 @@ class Conditional:
         """Draws less their mean, from standard normal `noise` of their shape."""
         return self._colour(np.ascontiguousarray(noise * np.sqrt(self._spread)), True)
 
-    def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """The inverse of the precision, within the constraints, times `vectors`."""
+    def solve(self, vectors: np.ndarray, as_drawn: bool = False) -> np.ndarray:
+        """The inverse of the precision, within the constraints, times `vectors`.
+
+        `as_drawn` takes the covariance of `deviations`, which differs if groups have weights.
+        """
         pattern, vectors = self.model.pattern, np.array(vectors, float, order="C")
         whiten(pattern, self._values, vectors.reshape(-1, self.model.size))
-        return self._colour(vectors * pattern.sign[: self.model.size] * (self._spread > 0), False)
+        spread = self._spread if as_drawn else self._spread > 0
+        return self._colour(vectors * pattern.sign[: self.model.size] * spread, False)
 
     def coef(self, latent: np.ndarray) -> np.ndarray:
         """(..., p): the coefficients."""

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from saeglm.core.families.shaped import Shaped
+from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
 from saeglm.engines.sparse.latent import Conditional, LatentModel
 from saeglm.engines.sparse.outcomes import Outcomes
@@ -60,12 +61,12 @@ class Expansion:
 class Likelihood:
     """A problem's likelihood. `eta` is where the search for the effects' mode begins."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, priors: Priors | None = None) -> None:
         family, rows = problem.family, np.arange(len(problem.y))
         self.problem = merged = problem
         if not family.is_normal:
             merged, rows = merge_rows(problem)
-        self.model = LatentModel(merged, None, rows)
+        self.model = LatentModel(merged, priors, rows)
         self._outcomes = Outcomes(merged, rows)
         self._constant = problem.total_weight @ family.log_constant(problem.y, problem.trials)
         self.eta = family.start(merged.y[rows], merged.trials[rows], problem.offset[rows])

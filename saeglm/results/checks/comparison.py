@@ -10,25 +10,38 @@ import pandas as pd
 
 from saeglm.errors import InputError, InputTypeError, listing
 from saeglm.results.base import Results
+from saeglm.results.checks.cross_validation import error_of_sum, unit_columns
 
 _NEEDED = ["estimate", "se", "direct", "direct_se"]
 _FEWEST_AREAS = 3
 _Z_95 = 1.959963984540054
 
 
-def compare_fits(fits: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
-    """Put the parameters of several fits side by side.
+def compare_fits(
+    fits: Mapping[Any, Results] | Sequence[Results],
+    *,
+    folds: int | None = None,
+    by: str | Sequence[str] | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Put the parameters of several fits side by side, or rank the fits by cross-validation.
 
     Parameters
     ----------
     fits : dict by label, or list
         Unit-level or Fay-Herriot fits. Those in a list are labelled by their methods.
+    folds, by, seed, progress : optional
+        With `folds`, the fits are cross-validated on the same folds: see ``fit.cross_validate``.
+        `by` and `seed` are by default those of the first fit.
 
     Returns
     -------
     DataFrame
         A row for each coefficient and each of `hyperparams`, then `nobs`, `llf`, `aic` and `bic`;
         the columns `estimate` and `se` for each fit. What a fit does not have is NaN.
+        With `folds`, a row for each fit, the best first: `elpd`, `elpd_se`, its `difference` from
+        the best, `difference_se`, `rmse` and `coverage`.
     """
     listed = list(fits.values()) if isinstance(fits, Mapping) else fits
     if not isinstance(listed, Sequence) or not all(isinstance(f, Results) for f in listed):
@@ -38,6 +51,10 @@ def compare_fits(fits: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFram
     labels = list(fits) if isinstance(fits, Mapping) else [fit.method for fit in listed]
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({number})" for number, label in enumerate(labels, 1)]
+    if folds is not None:
+        return _ranked(dict(zip(labels, listed, strict=True)), by, folds, seed, progress)
+    if by is not None or seed is not None:
+        raise InputError("by= and seed= are for cross-validation. Add folds=10, or leave them out.")
     parts = [
         pd.concat(map(part, listed), axis=1, keys=labels, names=["fit", None])
         for part in (_coefficients, _deviations, _criteria)
@@ -140,6 +157,44 @@ def _bias(model: np.ndarray, se: np.ndarray, gap: np.ndarray, noise: np.ndarray)
         ],
         "bias regression slope": [1 + for_slope @ gap, error(for_slope), 1 + excess],
     }
+
+
+def _ranked(
+    fits: dict[Any, Results], by: Any, folds: int, seed: int | None, progress: bool | None
+) -> pd.DataFrame:
+    (name, first), *others = fits.items()
+    for label, fit in others:
+        if not _have_same_outcomes(first, fit):
+            raise InputError(
+                f"The fits {name!r} ({first.nobs:,} rows) and {label!r} ({fit.nobs:,}) do not "
+                "predict the same thing. Fit them to the same rows in the same order, with no "
+                "missing values, and with the same outcome and weights. Nor do the probabilities "
+                "of counts compare with the densities of a continuous family."
+            )
+    by, seed = (
+        unit_columns(first._fit, first._sample, by),
+        (first.seed or 0) if seed is None else seed,
+    )
+    scores = [fit.cross_validate(by, folds, seed, progress=progress) for fit in fits.values()]
+    best, rows = max(scores, key=lambda each: each.elpd).to_frame()["elpd"].to_numpy(), []
+    for each in scores:
+        gaps = each.to_frame()["elpd"].to_numpy() - best
+        rows.append(
+            [each.elpd, each.elpd_se, gaps.sum(), error_of_sum(gaps), each.rmse, each.coverage]
+        )
+    columns = ["elpd", "elpd_se", "difference", "difference_se", "rmse", "coverage"]
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="fit", tupleize_cols=False), columns)
+    return table.sort_values("elpd", ascending=False, kind="stable")
+
+
+def _have_same_outcomes(*fits: Results) -> bool:
+    tables, kinds = [], set()
+    for fit in fits:
+        sample, problem = fit._sample, fit._design.problem
+        table = np.column_stack([sample.y, problem.trials, sample.weight / sample.weight.mean()])
+        tables.append(table[np.argsort(sample.position)])
+        kinds.add((table.shape, problem.family.is_continuous))
+    return len(kinds) == 1 and np.allclose(tables[0], tables[1], 1e-9, 0)
 
 
 def _coefficients(fit: Results) -> pd.DataFrame:
