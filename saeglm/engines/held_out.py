@@ -163,11 +163,12 @@ class _Units:
         self.root = self.design @ (axes * np.sqrt(variances.clip(min=0))[:, None])
         centre = np.append(found.effects(mean), found.coef(mean))[self.wanted[self.reads]]
         self.centre = (self.design @ centre[..., None])[:, None, ..., 0] + self.rows.offset
-        of_terms, self.theta = found.model.problem.split(theta)
+        problem = found.model.problem
+        of_terms, self.theta = problem.split(theta)
         self.sd = 0.0 * self.is_new
         if self.leaves:
             term, level = self.leaves
-            self.sd += self.is_new * self.rows.terms[term].unseen(of_terms[term][None])[0, level]
+            self.sd += self.is_new * problem.terms[term].unseen(of_terms[term][None])[0, level]
 
     def density(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """(U,): the log of the joint density of each unit's rows."""

@@ -58,7 +58,9 @@ def test_the_rows_the_design_and_the_priors_stay(data, tmp_path):
         full = fit("y ~ a + b | area", SurveyDesign(data, weights="w"), "auto", coef_prior=prior)
     select_terms(full).fit.save(tmp_path / "fit")
     chosen, own = load(tmp_path / "fit"), {"coef_prior": {"a": prior["a"]}, "seed": full.seed}
-    direct = fit("y ~ a | area", SurveyDesign(data.dropna(), weights="w"), "auto", **own)
+    data["a"] = data.a.where(data.b.notna())
+    with pytest.warns(DataWarning, match="Dropped 58"):
+        direct = fit("y ~ a | area", SurveyDesign(data, weights="w"), "auto", **own)
     assert chosen.nobs == full.nobs
     pd.testing.assert_frame_equal(chosen.estimate().to_frame(), direct.estimate().to_frame())
 
@@ -70,7 +72,7 @@ def test_transformed_outcomes(data, transform):
 
 
 def test_fay_herriot(data):
-    areas = data.head(80).assign(v=0.5, y=lambda d: d.y.where(d.index > 2))
+    areas = data.head(80).rename_axis("place").assign(v=0.5, y=lambda d: d.y.where(d.index > 2))
     chosen, steps = select_terms(fay_herriot("y ~ a + b + c", areas, vardir="v"))
     assert chosen.model.formula == "y ~ a"
     assert steps.bic.iloc[-1] == pytest.approx(

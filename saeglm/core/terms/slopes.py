@@ -73,6 +73,7 @@ class Slopes(Structure):
 
     def groupings(self, chain: list[Grouping]) -> list[Grouping]:
         top, end = chain[0], chain[-1].groups.stop
+        columns = np.moveaxis(self.covariates, -1, 0)
         slopes = [
             replace(
                 top,
@@ -81,7 +82,7 @@ class Slopes(Structure):
                 covariate=name,
                 values=values,
             )
-            for j, (name, values) in enumerate(zip(self.names, self.covariates.T, strict=True))
+            for j, (name, values) in enumerate(zip(self.names, columns, strict=True))
         ]
         return [replace(top, has_effect=self.has_intercept), *chain[1:], *slopes]
 

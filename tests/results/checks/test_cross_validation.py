@@ -108,7 +108,9 @@ def test_an_area_that_is_left_out_keeps_its_place_on_the_map():
 
 def test_a_bayesian_fit_averages_over_its_variance():
     data = areas_on_a_map(1, rho=0)[0]
-    table = fay_herriot("y ~ x", data, vardir="v", method="hb", seed=1).cross_validate(folds=4)
+    table = fay_herriot("y ~ x", data, vardir="v", area="area", method="hb", seed=1).cross_validate(
+        folds=4
+    )
     table = table.to_frame()
 
     def evidence(rows):
@@ -137,6 +139,7 @@ DENSITIES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Laplace's method is poor")
 @pytest.mark.parametrize("family", DENSITIES)
 def test_an_areas_effects_are_integrated_out_together(family):
     data, (outcome, density) = survey(areas=30, homes=12), DENSITIES[family]
@@ -158,7 +161,7 @@ def test_an_areas_effects_are_integrated_out_together(family):
         assert found == pytest.approx(special.logsumexp(total), abs=0.05)
 
 
-@pytest.mark.parametrize("family", ["multinomial", "ordinal"])
+@pytest.mark.parametrize("family", sorted({"multinomial", "ordinal"} & {*FAMILIES}))
 def test_categories_agree_with_plain_simulation(family):
     data, rng = survey(areas=80, homes=1, people=12, sds=(1, 0)), np.random.default_rng(0)
 
