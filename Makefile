@@ -17,6 +17,7 @@ LOWEST_TESTS ?= tests/estimates tests/formula tests/io tests/plots tests/populat
 
 # Comparisons with R, the examples, the papers and the short simulations: half of the tests' time.
 EVIDENCE = tests/r_compare tests/rbridge tests/studies tests/survey/test_against_r.py \
+	tests/results/checks/test_cross_validation.py \
 	tests/engines/nested/calibration tests/engines/sparse/test_sampler.py \
 	tests/kernels/test_gibbs_steps.py tests/prediction/intervals/test_intervals.py \
 	tests/prediction/readers/test_cluster.py tests/test_examples.py tests/results/report

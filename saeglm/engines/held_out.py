@@ -29,8 +29,9 @@ from saeglm.engines.sparse.layout import smallest_groups
 from saeglm.engines.sparse.likelihood import Likelihood
 from saeglm.errors import ModelError
 
-# A posterior is halved this many times. Draws and simulated surveys are shared among its parts.
-_HALVINGS, _DRAWS, _SURVEYS = 4, 256, 800
+# A posterior is halved this many times. Its parts share the draws, and each simulates surveys.
+_HALVINGS, _DRAWS, _SURVEYS = 4, 256, 50
+_MOST_SHARE = 0.5  # A density that owes more than this to one draw is rough.
 _NODES, _MOST_STEPS, _ROWS_AT_ONCE, _VALUES_AT_ONCE = 11, 40, 2000, 4_000_000
 
 
@@ -71,8 +72,8 @@ def predict(
     unit: np.ndarray,
     back: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each `unit`'s log density, and (U, surveys, outcomes) simulated totals on the scale `back`.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By `unit`: the log density, simulated totals on the scale `back`, and if the first is rough.
 
     The `record` is the fit to `known`. The weights of `unknown` are powers for its rows' densities.
     """
@@ -86,7 +87,7 @@ def predict(
         place, last = np.arange(size[units].max()), size[units, None] - 1
         rows = order[start[units, None] + np.minimum(place, last)]
         batches.append(_Units(known, take(unknown, rows), place <= last))
-    densities, totals = [], []
+    ratios, totals = [], []
     for coef, theta in parts:
         point, model = likelihood.model.working(theta), likelihood.model
         here = likelihood.expand(point, None if known.family.is_normal else coef)
@@ -96,12 +97,13 @@ def predict(
         mean = found.mean if known.family.is_normal else model.given(point, here.tilted, coef).mean
         for each in batches:
             each.move(found, mean, theta)
-        densities.append(np.concatenate([b.density(_DRAWS // len(parts), rng) for b in batches]))
-        totals.append(
-            np.concatenate([b.totals(_SURVEYS // len(parts), back, rng) for b in batches])
-        )
-    density, rank = special.logsumexp(densities, axis=0, b=1 / len(parts)), np.argsort(by_size)
-    return density[rank], np.concatenate(totals, axis=1)[rank]
+        ratios.append(np.hstack([each.ratios(_DRAWS // len(parts), rng) for each in batches]))
+        for _ in range(2**_HALVINGS // len(parts)):
+            totals.append(np.vstack([each.totals(back, rng) for each in batches]))
+    ratio, rank = np.vstack(ratios)[:, np.argsort(by_size)], np.argsort(by_size)
+    is_rough = special.softmax(ratio, axis=0).max(axis=0) > _MOST_SHARE
+    density = special.logsumexp(ratio, axis=0) - np.log(len(ratio))
+    return density, np.hstack(totals)[rank], is_rough & (not known.family.is_normal)
 
 
 def _parts(record: Record) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -170,8 +172,8 @@ class _Units:
             term, level = self.leaves
             self.sd += self.is_new * problem.terms[term].unseen(of_terms[term][None])[0, level]
 
-    def density(self, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """(U,): the log of the joint density of each unit's rows."""
+    def ratios(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """(M, U): the logs of weights whose mean is the joint density of a unit's rows."""
         is_normal, sd, root = self.rows.family.is_normal, self.sd, self.root
         nodes, mass = special.roots_hermitenorm(_NODES if sd.any() and not is_normal else 1)
         mass, eta, spread = mass / mass.sum(), self.centre, 0 * sd
@@ -207,12 +209,12 @@ class _Units:
             value = self._pooled(self._log(self.centre + moved + sd * effect))
             total = np.logaddexp(total, value + np.log(weight * spread) + (node**2 - effect**2) / 2)
         ratio = (total * self.share).sum(axis=-1) + (noise**2 - z**2).sum(axis=-1) / 2
-        return special.logsumexp(ratio, axis=0, b=1 / len(z)) - np.linalg.slogdet(lower)[1]
+        return ratio - np.linalg.slogdet(lower)[1]
 
-    def totals(self, count: int, back: Callable, rng: np.random.Generator) -> np.ndarray:
-        """(U, count, outcomes): weighted totals in simulated surveys."""
-        eta = self.centre + self._along(rng.standard_normal((count, *self.reads.shape)))
-        leaves = rng.standard_normal((count, self.members.shape[0]))[:, self.leaf]
+    def totals(self, back: Callable, rng: np.random.Generator) -> np.ndarray:
+        """(U, surveys, outcomes): weighted totals in simulated surveys."""
+        eta = self.centre + self._along(rng.standard_normal((_SURVEYS, *self.reads.shape)))
+        leaves = rng.standard_normal((_SURVEYS, self.members.shape[0]))[:, self.leaf]
         eta += self.sd * leaves.reshape(eta.shape[1:])
         y = back(self.rows.family.simulate(rng, self._own(eta), self.rows.trials, self.theta))
         return np.einsum("un,munk->umk", self.power, y.reshape(*eta.shape[1:], -1))

@@ -46,7 +46,7 @@ class NegativeBinomial(Shaped, Poisson):
     def log_density(
         self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:
-        size = self._size(theta)
+        size = 1 / self.dispersion(theta)
         ways, odds = -np.log(size + y) - special.betaln(size, y + 1), eta - np.log(size)
         return ways + y * odds - (y + size) * np.logaddexp(0, odds)
 

@@ -95,24 +95,25 @@ def cross_validate(
     observed = group_sums(unit, power, sample.y.reshape(len(unit), -1)) / size
     elpd, figures = np.empty(len(index)), np.empty((3, *observed.shape))
 
-    def leave_out(number: int) -> bool:
+    def leave_out(number: int) -> None:
         units, is_out = np.flatnonzero(fold == number), fold[unit] == number
         own, rng = units.searchsorted(unit[is_out]), np.random.default_rng([seed, 1 + number])
         try:
-            elpd[units], totals, has_failed = _fold(fit, sample, is_out, own, power[is_out], rng)
+            elpd[units], totals, is_off[units] = _fold(fit, sample, is_out, own, power[is_out], rng)
         except ModelError as error:
             raise ModelError(f"Without {listing(index[units])}, there is no fit. {error}") from None
         figures[:, units] = totals.mean(axis=1), *np.quantile(totals, [0.025, 0.975], axis=1)
         bar.update()
-        return has_failed
 
+    is_off = np.zeros(len(index), bool)
     with progress_bar(int(fold.max()) + 1, "Folds", progress) as bar:
-        if failed := sum(run_tasks(leave_out, range(fold.max() + 1))):
-            warn(
-                f"The fit did not converge in {failed} of the folds, so the scores may be off. "
-                "Use more folds, or a simpler model.",
-                ConvergenceWarning,
-            )
+        run_tasks(leave_out, range(fold.max() + 1))
+    if is_off.any():
+        warn(
+            f"The scores of {listing(index[is_off])} may be off, since their fold's fit or their "
+            "integral did not converge. Leave out smaller units with by=, or simplify the model.",
+            ConvergenceWarning,
+        )
     predicted, lower, upper = figures / size
     table = pd.DataFrame({"fold": fold + 1, "n": count, "elpd": worth * elpd}, index)
     means = {"observed": observed, "predicted": predicted, "lower": lower, "upper": upper}
@@ -133,8 +134,8 @@ def _fold(
     unit: np.ndarray,
     power: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The log densities and simulated totals of the units left out, and whether the fit failed."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log densities and simulated totals of the units left out, and which may be off."""
     problem, kept, out = fit.design.problem, np.flatnonzero(~is_out), np.flatnonzero(is_out)
     # The engines want covariates that are orthonormal in the rows that they see.
     r = np.zeros((problem.x.shape[1],) * 2)
@@ -164,10 +165,10 @@ def _fold(
     def back(values: np.ndarray) -> np.ndarray:
         return transform.back(transform.within_limits(values))
 
-    density, totals = held_out.predict(known, priors, record, unknown, unit, back, rng)
+    density, totals, is_rough = held_out.predict(known, priors, record, unknown, unit, back, rng)
     if transform.name:
         density += np.bincount(unit, power * np.log(transform.slope(sample.y[out])))
-    return density, totals, record.failure is not None
+    return density, totals, is_rough | (record.failure is not None)
 
 
 def _units(sample: Sample, by: list[str]) -> tuple[np.ndarray, pd.Index]:

@@ -7,6 +7,8 @@ from scipy import special, stats
 
 from saeglm import compare_fits, fay_herriot, load, sae_glmm
 from saeglm.core.families import FAMILIES
+from saeglm.core.families.multinomial import Multinomial
+from saeglm.core.families.ordinal import Ordinal
 from saeglm.errors import InputError, ModelError
 
 
@@ -161,7 +163,7 @@ def test_an_areas_effects_are_integrated_out_together(family):
         assert found == pytest.approx(special.logsumexp(total), abs=0.05)
 
 
-@pytest.mark.parametrize("family", sorted({"multinomial", "ordinal"} & {*FAMILIES}))
+@pytest.mark.parametrize("family", [Multinomial("logit"), Ordinal("logit")], ids=lambda f: f.name)
 def test_categories_agree_with_plain_simulation(family):
     data, rng = survey(areas=80, homes=1, people=12, sds=(1, 0)), np.random.default_rng(0)
 
@@ -173,7 +175,7 @@ def test_categories_agree_with_plain_simulation(family):
     draws = pd.concat([draws] * 50)
     effects = draws.filter(like="sd(").to_numpy()
     effects = effects * rng.normal(size=effects.shape)
-    if family == "ordinal":
+    if family.is_ordered:
         chances = np.diff(special.expit(draws.to_numpy()[:, :2] - effects), prepend=0, append=1)
     else:
         chances = special.softmax(np.insert(draws.to_numpy()[:, :2] + effects, 0, 0, 1), 1)
@@ -253,6 +255,8 @@ def test_what_cannot_be_scored_is_refused():
         fit("amount ~ x | area", transform="ordered").cross_validate()
     with pytest.raises(InputError, match="no density at 0"):
         fit("np.sqrt(root) ~ x | area").cross_validate()
+    with pytest.raises(InputError, match="cannot take scale_by="):
+        sae_glmm("y ~ x | area", data, family="gaussian", scale_by="area", seed=1).cross_validate()
     with pytest.raises(ModelError, match="say nothing of the coefficient 'rare"):
         fit("y ~ rare | area").cross_validate()
     with pytest.raises(InputError, match="folds must be at least 2"):
