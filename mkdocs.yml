@@ -62,6 +62,7 @@ nav:
       - Maps, times and slopes: docs/effects.md
       - Transforms: docs/transforms.md
       - Fay-Herriot models: docs/fay-herriot.md
+      - Which model?: docs/choosing.md
       - Fitting: docs/fitting.md
       - Results: docs/results.md
       - Model checks: docs/checks.md

@@ -111,7 +111,7 @@ def select_terms(
 
 def _parts(term: Term) -> set[tuple[str, int]]:
     """A term's factors, each with its lower powers."""
-    found = set()
+    found: set[tuple[str, int]] = set()
     for factor in (part for part in term if isinstance(part, str)):
         power = re.fullmatch(r"I\(`?([^()`*^]+?)`? ?(?:\*\*|\^) ?(\d)\)", factor)
         found |= {(power[1], k) for k in range(int(power[2]))} if power else {(factor, 0)}

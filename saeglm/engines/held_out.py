@@ -148,7 +148,7 @@ class _Units:
         self.reads[keys // end, slot] = at
         self.design = np.zeros((len(runs), *leaf.shape, slot.max() + 1))
         for own_slot, value in zip(slot[key].reshape(np.shape(ids)), values, strict=True):
-            self.design[runs, unit, np.arange(leaf.shape[1]), own_slot] += value
+            self.design[runs, unit, np.arange(is_real.shape[1]), own_slot] += value
         self.leaf = np.unique(leaf + unit * (leaf.max() + 1), return_inverse=True)[1].ravel()
         self.members = sparse.csr_array((np.ones(leaf.size), (self.leaf, np.arange(leaf.size))))
         self.share = 1 / self._pooled(np.ones(leaf.shape))

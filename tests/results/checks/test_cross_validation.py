@@ -176,7 +176,7 @@ def test_categories_agree_with_plain_simulation(family):
     effects = draws.filter(like="sd(").to_numpy()
     effects = effects * rng.normal(size=effects.shape)
     if family.is_ordered:
-        chances = np.diff(special.expit(draws.to_numpy()[:, :2] - effects), prepend=0, append=1)
+        chances = np.diff(special.expit(draws.to_numpy()[:, 1:] - effects), prepend=0, append=1)
     else:
         chances = special.softmax(np.insert(draws.to_numpy()[:, :2] + effects, 0, 0, 1), 1)
     for area, row in table[table.fold == 1].head(5).iterrows():
@@ -257,6 +257,8 @@ def test_what_cannot_be_scored_is_refused():
         fit("np.sqrt(root) ~ x | area").cross_validate()
     with pytest.raises(InputError, match="cannot take scale_by="):
         sae_glmm("y ~ x | area", data, family="gaussian", scale_by="area", seed=1).cross_validate()
+    with pytest.raises(InputError, match=r"cannot take student\(area"):
+        sae_glmm("y ~ x | student(area, df=4)", data, family="gaussian", seed=1).cross_validate()
     with pytest.raises(ModelError, match="say nothing of the coefficient 'rare"):
         fit("y ~ rare | area").cross_validate()
     with pytest.raises(InputError, match="folds must be at least 2"):
