@@ -20,7 +20,7 @@ def data():
 
 
 def fit(formula, data, method="ml", **options):
-    return sae_glmm(formula, data, family="gaussian", method=method, **options)
+    return sae_glmm(formula, data, family="gaussian", method=method, seed=0, **options)
 
 
 @pytest.mark.parametrize("criterion", ["aic", "bic"])
@@ -57,7 +57,7 @@ def test_the_rows_the_design_and_the_priors_stay(data, tmp_path):
     with pytest.warns(DataWarning, match="Dropped 58"):
         full = fit("y ~ a + b | area", SurveyDesign(data, weights="w"), "auto", coef_prior=prior)
     select_terms(full).fit.save(tmp_path / "fit")
-    chosen, own = load(tmp_path / "fit"), {"coef_prior": {"a": prior["a"]}, "seed": full.seed}
+    chosen, own = load(tmp_path / "fit"), {"coef_prior": {"a": prior["a"]}}
     data["a"] = data.a.where(data.b.notna())
     with pytest.warns(DataWarning, match="Dropped 58"):
         direct = fit("y ~ a | area", SurveyDesign(data, weights="w"), "auto", **own)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.progress import progress_bar
+from saeglm.core.terms.student import student_of
 from saeglm.core.transforms import Transform
 from saeglm.engines import held_out
 from saeglm.engines.schedule import check_count
@@ -196,7 +197,7 @@ def _check_density(fit: Fit, sample: Sample) -> None:
             "to cross-validate. Compare the models under another transform, such as 'log-shift' "
             "for incomes or none for proportions, or choose their terms with select_terms."
         )
-    heavy = [term.label for term in problem.terms if term.label.startswith("student(")]
+    heavy = [term.label for term in problem.terms if student_of(term)]
     if heavy := heavy or ["scale_by="] * bool(problem.scale_groups):
         raise InputError(
             f"Cross-validation integrates out normal effects only, and so cannot take {heavy[0]}. "

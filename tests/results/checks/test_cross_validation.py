@@ -194,7 +194,7 @@ def test_weights_are_powers_within_an_area_and_multiply_a_rows_score():
     data = survey(areas=10, homes=1, people=8)
 
     def fit(rows):
-        own = {"family": "gaussian", "method": "ml", "survey_weights": {"unit": "w"}}
+        own = {"family": "gaussian", "method": "ml", "survey_weights": {"unit": "w"}, "seed": 0}
         return sae_glmm("y ~ 1 | area", rows, **own)
 
     table = fit(data).cross_validate(folds=2).to_frame()
@@ -218,17 +218,14 @@ def test_transforms_compare_on_the_outcomes_own_scale():
         label: sae_glmm("income ~ x | area", data, family="gaussian", transform=own, method="reml")
         for label, own in {**asked, "free": "box-cox"}.items()
     }
-    table = compare_fits(fits, folds=3)
+    table = compare_fits(fits, folds=3, seed=0)
     assert table.elpd["log"] == pytest.approx(table.elpd["power 0"], abs=1e-2)
     assert table.elpd["none"] == pytest.approx(table.elpd["power 1"], abs=1e-2)
-    assert (
-        table.elpd["log"] - 5 < table.elpd["free"] and table.elpd["none"] < table.elpd["log"] - 20
-    )
+    assert table.elpd["free"] > table.elpd["log"] - 5
+    assert table.elpd["none"] < table.elpd["log"] - 20
     assert table.elpd.is_monotonic_decreasing
     assert np.allclose(table.difference, table.elpd - table.elpd.max())
-    best, none = (
-        fits[k].cross_validate(None, 3, fits["none"].seed) for k in (table.index[0], "none")
-    )
+    best, none = (fits[k].cross_validate(None, 3, 0) for k in (table.index[0], "none"))
     gaps = none.to_frame().elpd - best.to_frame().elpd
     assert table.difference_se["none"] == pytest.approx(gaps.sem() * len(gaps))
 
