@@ -135,9 +135,9 @@ def test_what_cannot_be_done_is_refused_by_name():
         fit.estimate(data[["area", "x"]], linked=["area"])
 
 
-def sixty_areas(effects, terms, replicates):
-    """By term, replicate and area: coverage and squared error. The last ten have no sample."""
-    found, area = [], np.arange(70).repeat(1000)
+def sixty_areas(effects, terms, replicates, areas=70):
+    """By term, replicate and area: coverage and squared error. Only 60 have a sample."""
+    found, area = [], np.arange(areas).repeat(1000)
     people = pd.DataFrame({"area": area, "seen": (np.arange(area.size) % 1000 < 30) & (area < 60)})
     cells = people.groupby(["area", "seen"]).size().reset_index(name="n")
     for seed in range(1000, 1000 + replicates):
@@ -148,7 +148,7 @@ def sixty_areas(effects, terms, replicates):
             fit = quietly(sae_glmm, f"y ~ 1 | {term}", people[people.seen], seed=seed)
             table = quietly(fit.estimate, Census(cells, count="n", sampled="seen")).to_frame()
             found.append([truth.between(table.lower, table.upper), (table.estimate - truth) ** 2])
-    return np.reshape(found, (replicates, len(terms), 2, 70)).transpose(2, 1, 0, 3)
+    return np.reshape(found, (replicates, len(terms), 2, areas)).transpose(2, 1, 0, 3)
 
 
 @pytest.mark.slow
@@ -173,7 +173,7 @@ def test_little_is_lost_if_the_effects_are_normal(sd):
 
 @pytest.mark.slow
 def test_intervals_cover_under_the_model():
-    covered, _ = sixty_areas(lambda rng: 0.4 * rng.standard_t(3, 70), ["student(area)"], 100)
+    covered, _ = sixty_areas(lambda rng: 0.4 * rng.standard_t(3, 160), ["student(area)"], 100, 160)
     print(rates := [covered[..., :60].mean(), covered[..., 60:].mean()])
     assert rates == pytest.approx([0.95, 0.95], abs=0.02)
 
