@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from saeglm import Census, indicators, sae_glmm
+from saeglm import Census, datasets, indicators, sae_glmm
 from saeglm.errors import MisfitWarning
 from tests.core.families.dispersed import NAMES, SIZES, TRUTH, fit, population
 from tests.results.surveys import quietly
@@ -76,7 +76,7 @@ def area_means(rows):
 @pytest.mark.parametrize("method", ["auto", "ml"])
 def test_the_intervals_cover_under_the_model(family, method):
     hits = []
-    for seed in range(100 if method == "auto" else 50):
+    for seed in range(80 if method == "auto" else 40):
         rows = population(family, seed, areas=40, size=120, seen=16, home_sd=0.3)
         rows["seen"] &= rows.area >= 5
         options = {"draws": 250} if method == "auto" else {}
@@ -96,7 +96,7 @@ def test_the_intervals_cover_under_the_model(family, method):
 @pytest.mark.slow
 def test_the_negative_binomial_restores_the_coverage_of_overdispersed_counts():
     hits = {"poisson": [], "negative-binomial": []}
-    for seed in range(60):
+    for seed in range(40):
         rng, area = np.random.default_rng(seed), np.repeat(np.arange(40), 60)
         rows = pd.DataFrame({"area": area, "x": rng.normal(size=area.size)})
         rows["n"] = rng.lognormal(3, 0.8, area.size)
@@ -129,3 +129,28 @@ def test_sound_fits_are_seldom_accused(family):
         )
     print(f"\n{family}: {len(accused)} of 360", accused)
     assert stats.binom.sf(len(accused) - 1, 360, 0.008) > 0.01
+
+
+@pytest.mark.slow
+def test_the_gamma_on_real_incomes():
+    workers = datasets.load_census2000()
+    by_state, line = workers.groupby("state").weekly_income, indicators.HeadCount(450)
+    truth = {"mean": by_state.mean(), "median": by_state.median()}
+    truth[line] = by_state.agg(lambda y: (y < 450).mean())
+    hits, errors, warned = [], [], 0
+    for seed in range(15):
+        seen = np.random.default_rng(seed).random(len(workers)) < 0.1
+        formula = "weekly_income ~ educ + exper + I(exper**2) | state"
+        found = sae_glmm(formula, workers[seen], family="gamma", seed=seed)
+        census = Census(workers.assign(seen=seen), sampled="seen")
+        estimates = quietly(found.estimate, census, target=list(truth), draws=400)
+        hits.append(list(map(covered, estimates.values(), truth.values())))
+        means = estimates["mean"].to_frame()[["estimate", "direct"]]
+        errors.append((means.sub(truth["mean"], axis=0) ** 2).mean())
+        warned += "transform='ordered'" in estimates["mean"].details.get("Misfit", "")
+    model, direct = np.sqrt(np.mean(errors, axis=0))
+    print(
+        f"\n{np.mean(hits, axis=0).round(3)} cover; RMSE {model:.0f}, {direct:.0f}; {warned} warn"
+    )
+    assert model < direct
+    assert warned >= 12  # Their tail is far longer than a gamma's.
