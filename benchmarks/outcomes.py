@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ METHOD = """\
 The survey is `national`, with an outcome simulated from each family, a ward sd of 0.4 and a \
 household sd of 0.5. saeglm gives the exact posterior, from the data frame, with enough draws for \
 an effective size of at least 1,000 in every parameter. The peer gives its Laplace point estimate \
-with standard errors, and glmmTMB may use every core. A peer is stopped after 35 s, and the ratio \
+with standard errors. glmmTMB runs on one core and on all, and the quicker counts. A peer is \
+stopped after 35 s, which those two runs share, and the ratio \
 is then a lower bound. The multinomial has three categories, whose two log odds are opposite. Its \
 peer is nutpie, with 1,000 draws in all after its warm-up, of which fewer are effective. It is \
 stopped after 70 s with its compiling, which is not timed. The student case is binary, with t \
@@ -93,14 +95,17 @@ def run(bench: Bench) -> Section:
     for family, case in _CASES.items():
         path = survey(bench, family)
         ours = in_python("benchmarks.outcomes:fit", 300, path=path, family=family)
-        threads = {"threads": thread_count()} if case.peer == "glmmTMB" else {}
         if case.peer == "nutpie":
             size = {"draws": _EFFECTIVE // thread_count(), "chains": thread_count()}
             job = "benchmarks.nuts:timed", 2 * _LIMIT, bench.peers_python
             theirs = in_python(*job, case=path, **size)
             theirs["estimate"] = np.mean(theirs.pop("draws", [[[0]]]), axis=(1, 2)).tolist()
+        elif case.peer == "glmmTMB":
+            job_of = partial(in_r, case.peer, _LIMIT / 2, path=path, **case.arguments)
+            tries = [job_of(threads=count) for count in {1, thread_count()}]
+            theirs = min(tries, key=lambda outcome: outcome.get("seconds", math.inf))
         else:
-            theirs = in_r(case.peer, _LIMIT, path=path, **case.arguments, **threads)
+            theirs = in_r(case.peer, _LIMIT, path=path, **case.arguments)
         runs |= {f"saeglm, {family}": ours, f"{case.peer}, {family}": theirs}
         rows.append(speed_up(f"The {family} posterior against {case.peer}", ours, theirs, 1))
         if finished(ours) and finished(theirs):

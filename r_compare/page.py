@@ -116,7 +116,8 @@ def _distances(check: Check, table: pd.DataFrame) -> list[str]:
     cells = [
         largest(quantity == "coefficient", unit),
         largest(quantity.str.endswith(" se"), ours / 100, "%"),
-        largest(quantity == "sd", unit) or largest(quantity == "variance", ours / 100, "%"),
+        largest(quantity == "sd", unit)
+        or largest((quantity == "variance") & (ours > 0), ours / 100, "%"),
         largest(quantity == "log-likelihood", 1.0),
         largest(quantity.str.endswith(" effect"), unit),
         largest(quantity == "area estimate", unit),

@@ -76,7 +76,7 @@ def area_means(rows):
 @pytest.mark.parametrize("method", ["auto", "ml"])
 def test_the_intervals_cover_under_the_model(family, method):
     hits = []
-    for seed in range(80 if method == "auto" else 40):
+    for seed in range(80 if method == "auto" or family == "beta-binomial" else 40):
         rows = population(family, seed, areas=40, size=120, seen=16, home_sd=0.3)
         rows["seen"] &= rows.area >= 5
         options = {"draws": 250} if method == "auto" else {}
