@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
+import saeglm
 from vignettes.render import PAGES as VIGNETTES
 from vignettes.render import render
 
@@ -113,3 +114,12 @@ def test_a_faulty_example_fails():
         run_page("```python\nn = 0\n```\n\n- So:\n\n  ```python notest\n  1 / n\n  ```\n", "page")
     with pytest.raises(AssertionError, match="Expected"):
         run_docstring(">>> 1 + 1\n3\n")
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^- `saeglm\.(\w+)`$", read(ROOT / "docs/api.md"), re.MULTILINE)
+    assert {*listed, *saeglm.errors.__all__} >= set(saeglm.__all__)
+
+
+def test_the_citation_names_this_release():
+    assert f"\nversion: {saeglm.__version__}\n" in read(ROOT / "CITATION.cff")
