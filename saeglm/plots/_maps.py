@@ -174,7 +174,7 @@ def _draw(
         if is_share:
             bar["format"] = ticker.FuncFormatter(lambda x, _: f"{100 * x:.6g}%")
         if type(norm) is colors.Normalize:
-            bar["ticks"] = ticker.MaxNLocator(4, steps=[1, 2, 5, 10])
+            bar["ticks"] = ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
         cax = panel.figure.colorbar(scale, ax=panel, cax=cax, **bar | key).ax
         if handles:
             cax.legend(handles, labels, loc="center left", bbox_to_anchor=(1.05, 0.5), **_LEGEND)
