@@ -135,13 +135,15 @@ def _draw(
     from matplotlib import cm, colors, patches, ticker
 
     has_key, key = style.pop("legend", True), dict(style.pop("legend_kwds", None) or {})
-    gap = _NO_ESTIMATE | {"label": "No estimate"} | (style.pop("missing_kwds", None) or {})
+    gap: dict[str, Any] = (
+        _NO_ESTIMATE | {"label": "No estimate"} | (style.pop("missing_kwds", None) or {})
+    )
     scheme, cax = style.pop("scheme", None), style.pop("cax", None)
     options = {"k": style.pop("k", 5)} | (style.pop("classification_kwds", None) or {})
     cmap, labels = style.pop("cmap", _COLOURS.get(name, "viridis")), []
     low, high = (0.0, 1.0) if name == "exceedance" else colour_limits(peers)
-    ends = zip((style.pop("vmin", None), style.pop("vmax", None)), (low, high), strict=True)
-    norm = colors.Normalize(*(own if given is None else given for given, own in ends))
+    vmin, vmax = style.pop("vmin", None), style.pop("vmax", None)
+    norm = colors.Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
     norm = style.pop("norm", None) or norm
     pooled = np.concatenate([peer[np.isfinite(peer)] for peer in peers])
     if name == "reliability":
@@ -161,7 +163,7 @@ def _draw(
     layer = shapes[[shapes.geometry.name]].assign(_value=values)
     if known.any():
         layer[known].plot("_value", ax=panel, cmap=scale.cmap, norm=scale.norm, **style)
-    handles = [patches.Patch(facecolor=scale.to_rgba(i)) for i in range(len(labels))]
+    handles = [patches.Patch(facecolor=tuple(c)) for c in scale.to_rgba(np.arange(len(labels)))]
     labels, is_smooth = list(key.pop("labels", labels)), not labels
     if not known.all():
         labels.append(gap.pop("label"))

@@ -161,6 +161,6 @@ def _map(frame: pd.DataFrame, rows: np.ndarray, show: str) -> dict[str, Any]:
         "rows": rows.tolist(),
         "fills": [colors.to_hex(each) for each in scale.to_rgba(values)],
         "ramp": [colors.to_hex(each) for each in scale.to_rgba(np.linspace(low, high, 11))],
-        "ticks": [(100 * scale.norm(tick), text) for tick, text in marks.items()],
+        "ticks": [(100 * (tick - low) / (high - low), text) for tick, text in marks.items()],
         "beyond": int(((values < low) | (values > high)).sum()),
     }
