@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -177,10 +178,11 @@ class SparseForm:
         whole, count = self._smoother.problem, min(count, len(self._points))
         rng = np.random.default_rng(0)
         for at in np.arange(count) * len(self._points) // count:
-            smoother, point, terms = self._smoother, self._points[at], list(whole.terms)
+            smoother, point = self._smoother, self._points[at]
+            terms: list[Any] = list(whole.terms)
             for number, theta in enumerate(whole.split(point)[0]):
                 if student := student_of(term := terms[number]):
-                    effect = np.reshape(self._record.effect, (len(self._points), -1))[at]
+                    effect = np.asarray(self._record.effect).reshape(len(self._points), -1)[at]
                     own = whole.by_term(effect)[number][term.groupings[0].groups]
                     terms[number] = replace(term, structure=student.given(own, theta, rng))
             yield (
