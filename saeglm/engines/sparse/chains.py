@@ -134,8 +134,8 @@ class Chains:
         scratch = Scratch(
             np.empty((3, len(chain.s))), np.zeros((3, len(chain.z))), posterior.work()
         )
-        own = coordinates, plan, chain, kept, *rooms, scratch, seed, span.start, span.stop
-        advance(*shared, *own)
+        inputs = *shared, coordinates, plan, chain, kept, *rooms, scratch
+        advance(*inputs, seed, span.start, span.stop)
 
     def learn(self, iterations: int) -> float:
         """Run, and fit the sites and the proposal to the draws. Returns their effective number."""
