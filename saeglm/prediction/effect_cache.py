@@ -8,13 +8,13 @@ import numpy as np
 
 from saeglm.engines.records import Draws
 
-_MOST_CELLS = 1 << 26
+_MOST_CELLS = 1 << 24
 
 
 class RememberedDraws:
     """`Draws` that work out an effect once, however many chunks of an unsorted census ask for it.
 
-    Only the first term's first `groups` are kept, or as many of them as half a gigabyte holds.
+    Only the first term's first `groups` are kept, or as many of them as 128 MB holds.
     Threads that race write the same numbers, so there is no lock.
     """
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -30,7 +32,15 @@ from saeglm.population.reconcile_sizes import (
     unlisted,
 )
 from saeglm.population.respondents import Placement, Respondents
-from saeglm.population.sources import Source, Spool, chunk_rows, is_dask, name_rows, uniform_codes
+from saeglm.population.sources import (
+    CHUNK_ROWS,
+    Source,
+    Spool,
+    chunk_rows,
+    is_dask,
+    name_rows,
+    uniform_codes,
+)
 from saeglm.prediction.effect_cache import RememberedDraws
 from saeglm.prediction.node_sums import add_nodes
 from saeglm.prediction.nodes import Grid, Nodes
@@ -145,6 +155,8 @@ class CensusPopulation:
         sums, domains = Sums(simulator), nodes.domains
         assert domains is not None
         rows, left = sums.include(domains), domains.identity
+        if self._rows > CHUNK_ROWS:
+            _return_freed_memory()
         if self._rows > _FEW_ROWS:
             done, is_large = add_nodes(nodes, grid, self.layout, simulator, sums.tables, rows)
             if grid.sd is not None and is_large.any():
@@ -266,6 +278,12 @@ class CensusPopulation:
             *map(np.concatenate, zip(*(part[2] for part in parts), strict=True))
         )
         return [part[:2] for part in parts]
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what the chunks have used, which the large tables that follow cannot reuse."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def _check_domains(
