@@ -37,6 +37,7 @@ from saeglm.results.saving import snapshot
 from saeglm.results.summary.description import describe
 from saeglm.results.summary.fit_warnings import (
     approximation_problem,
+    prior_problem,
     weights_problem,
 )
 from saeglm.results.summary.tables import Description
@@ -264,7 +265,8 @@ class SAEGLMMResults(Results, HasDesign):
 
     @property
     def _approximations(self) -> list[str]:
-        return [*filter(None, [approximation_problem(self._fit), weights_problem(self._fit)])]
+        doubts = approximation_problem, prior_problem, weights_problem
+        return [text for doubt in doubts if (text := doubt(self._fit))]
 
     def _describe(self) -> Description:
         description = describe(self._fit)

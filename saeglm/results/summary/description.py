@@ -16,6 +16,7 @@ from saeglm.results.summary.fit_warnings import (
     approximation_name,
     approximation_problem,
     engine_problem,
+    prior_problem,
     weights_problem,
 )
 from saeglm.results.summary.tables import Description
@@ -101,7 +102,7 @@ def _priors(design: Design, priors: Priors, coef_prior: Any) -> str:
 
 
 def _notes(fit: Fit) -> list[str]:
-    record, notes = fit.record, [engine_problem(fit)]
+    record, notes = fit.record, [engine_problem(fit), prior_problem(fit)]
     if name := approximation_name(fit):
         exact = "likelihood" if isinstance(record, PointRecord) else "posterior"
         notes.append(f"These figures are an approximation: {name} stands in for the exact {exact}.")

@@ -9,6 +9,7 @@ from saeglm.core.terms.base import Grouping
 from saeglm.engines.nested import ml
 from saeglm.engines.records import PointRecord
 from saeglm.engines.registry import choose_method
+from saeglm.formula.runaway import runaway_grouping
 from saeglm.results.request import Fit
 
 # The information in twelve binary outcomes at even odds. With less, a group's likelihood is far
@@ -89,6 +90,18 @@ def approximation_problem(fit: Fit) -> str | None:
         f"{information:.2g} about its effect (good: "
         f"{_ENOUGH_INFORMATION:g} or more). Expect the variances to be too small. Use the default "
         f"method for the exact posterior{exact}."
+    )
+
+
+def prior_problem(fit: Fit) -> str | None:
+    """A warning that the draws are of only a part of an improper posterior, or None."""
+    grouping = fit.priors and runaway_grouping(fit.design.problem, fit.priors)
+    if not grouping:
+        return None
+    return (
+        f"The covariates put the successes above the failures within every {grouping.name!r}, so "
+        "the survey sets no upper limit on the coefficients, and their flat prior leaves the "
+        "posterior improper. Fit again with coef_prior=priors.Normal(0, 2.5)."
     )
 
 

@@ -121,7 +121,7 @@ def test_a_beta_binomial_needs_trials():
         sae_glmm("y ~ x | area", rows, family="beta-binomial")
 
 
-@pytest.mark.parametrize(("plain", "family"), zip(["poisson", "binomial"], COUNTS, strict=True))
+@pytest.mark.parametrize(("plain", "family"), [*zip(["poisson", "binomial"], COUNTS, strict=True)])
 def test_a_misfit_names_the_family_that_mends_it(plain, family):
     rows = population(family, 1).query("seen")
     found = sae_glmm("y ~ x | area", rows, family=plain, method="ml", **SIZES[family])
@@ -161,7 +161,9 @@ def test_a_model_population_has_the_given_dispersion(family):
 
 
 @pytest.mark.r
-@pytest.mark.parametrize("family", [*TRUTH, sm.families.NegativeBinomial(alpha=0.3)], ids=str)
+@pytest.mark.parametrize(
+    "family", [*TRUTH, pytest.param(sm.families.NegativeBinomial(alpha=0.3), id="fixed")]
+)
 def test_the_comparison_with_r_is_with_glmmtmb(family):
     name = family if isinstance(family, str) else "negative-binomial"
     rows = population(name, 1).query("seen")
