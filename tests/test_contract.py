@@ -119,12 +119,15 @@ ARGUMENTS = dict.fromkeys(["Mean", "Total", "Gini", "QuintileShare", "Theil"], (
 }
 
 
-@pytest.mark.parametrize("method", ["auto", "reml"])
 @pytest.mark.parametrize(
-    "term",
+    ("term", "method"),
     [
-        pytest.param(term, marks=[] if term in (TERMS[0], "bym2(ward)") else pytest.mark.slow)
+        pytest.param(
+            term, method, marks=[pytest.mark.slow] * (term not in (TERMS[0], "bym2(ward)"))
+        )
         for term in TERMS
+        for method in ["auto", "reml"]
+        if method == "auto" or "student" not in term  # Which refuses the point methods
     ],
 )
 def test_every_indicator(term, method, tmp_path):

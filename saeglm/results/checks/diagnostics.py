@@ -19,7 +19,7 @@ def diagnose(parameters: Parameters) -> pd.DataFrame:
     """The table behind ``fit.diagnostics``."""
     assert parameters.draws is not None
     draws = np.moveaxis(parameters.draws, -1, 0).copy()
-    for at, each in enumerate(parameters.others, len(parameters.coef)):
+    for at, each in enumerate(parameters.others, len(parameters.coef_names)):
         if each.has_no_mean:  # Its logarithm has one, whose error is put in the median's units.
             draws[at] = np.median(draws[at]) * np.log(draws[at])
     if parameters.ess is not None:
