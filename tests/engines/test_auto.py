@@ -9,7 +9,7 @@ import saeglm
 from benchmarks.cliffs import nested
 from saeglm import priors, sae_glmm
 from saeglm.engines import auto
-from saeglm.errors import ConvergenceWarning, InputError
+from saeglm.errors import ApproximationWarning, ConvergenceWarning, InputError
 from saeglm.formula.prior_setup import resolve_priors
 from tests.engines.nested.test_posterior import assert_exact, survey
 
@@ -76,7 +76,10 @@ def test_a_posterior_that_runs_away_is_soon_given_up():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(40, 3)), columns=[*"abc"]).assign(g=np.arange(40) // 2)
     data["y"] = data["a"] + 2 * rng.normal(size=20)[data["g"]] > 0
-    with pytest.warns(ConvergenceWarning, match="'sparse' has not converged.*firmer priors"):
+    with (
+        pytest.warns(ApproximationWarning, match="improper"),
+        pytest.warns(ConvergenceWarning, match="'sparse' has not converged.*firmer priors"),
+    ):
         fit = sae_glmm("y ~ a + b + c | g", data, seed=1)
     assert not fit.converged
     assert "thinning 32" not in " ".join(str(fit).split())

@@ -48,6 +48,8 @@ def outcomes(family, theta):
     rng = np.random.default_rng(1)
     eta, trials, weight = rng.normal(0, 2, 37), rng.integers(1, 60, 37) * 1.0, rng.random(37)
     y = family.simulate(rng, eta, trials, theta)
+    if y.ndim == 2:  # The engine takes one category's position, not the counts of all.
+        y = y.argmax(axis=1) * 1.0
     problem = SimpleNamespace(family=family, y=y, trials=trials, total_weight=weight)
     return Outcomes(problem, np.arange(37)), y, trials, weight, eta
 
