@@ -12,17 +12,15 @@ Shapes use J for predictors, M for draws or nodes, U for units and n for a unit'
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
-from saeglm.core.families.gaussian import KnownVariance
 from saeglm.core.priors import Priors
 from saeglm.core.problem import Problem
-from saeglm.core.terms.nested import Nested, Tree
+from saeglm.core.subsets import take
 from saeglm.engines.records import Record
 from saeglm.engines.sparse.latent import Conditional
 from saeglm.engines.sparse.layout import smallest_groups
@@ -33,35 +31,6 @@ from saeglm.errors import ModelError
 _HALVINGS, _DRAWS, _SURVEYS = 4, 256, 50
 _MOST_SHARE = 0.5  # A density that owes more than this to one draw is rough.
 _NODES, _MOST_STEPS, _ROWS_AT_ONCE, _VALUES_AT_ONCE = 11, 40, 2000, 4_000_000
-
-
-def take(problem: Problem, rows: np.ndarray) -> Problem:
-    """These rows, with all the groups."""
-    family, terms = problem.family, tuple(term.take(rows) for term in problem.terms)
-    if isinstance(family, KnownVariance):
-        family = replace(family, sampling_variance=family.sampling_variance[rows])
-    own = {k: v[rows] for k, v in vars(problem).items() if k in _BY_ROW and v is not None}
-    return replace(problem, family=family, terms=terms, **own)
-
-
-_BY_ROW = "y", "trials", "offset", "weight", "x", "counts"
-
-
-def pruned(problem: Problem) -> Problem:
-    """Without the groups that have no rows, but for those with a place on a map or in time."""
-
-    def prune(term: Any) -> Any:
-        tree, kept = term.tree, np.zeros(len(term.tree.parent), bool)
-        kept[tree.row_groups] = True
-        kept[tree.level(0)] |= not (
-            isinstance(term, Nested) or term.structure.has_independent_groups
-        )
-        before = np.append(0, kept.cumsum())
-        parent = np.where(tree.parent < 0, -1, before[tree.parent])[kept]
-        own = before[tree.level_start], parent, before[tree.leaf], tree.weight[kept]
-        return replace(term, tree=Tree(tree.names, *own))
-
-    return replace(problem, terms=tuple(map(prune, problem.terms)))
 
 
 def predict(

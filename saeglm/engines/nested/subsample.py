@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from saeglm.core.problem import Problem
-from saeglm.core.terms.nested import Nested, Tree
+from saeglm.core.subsets import pruned, take
 
 _FEWEST_AREAS, _ONE_IN = 100, 24
 
@@ -28,12 +28,10 @@ def sample_of_areas(problem: Problem) -> Problem | None:
         x = problem.x[rows]
         shares = np.linalg.eigvalsh(x.T * factor[area[rows]] @ x / len(area))
         if shares[0] > 0.5 and shares[-1] < 2:
-            groups, weight = np.unique(tree.row_groups[:, rows]), tree.weight.copy()
+            weight = tree.weight.copy()
             weight[:areas] *= factor
-            parent = np.where(groups < areas, -1, groups.searchsorted(tree.parent[groups]))
-            starts, leaf = (groups.searchsorted(g) for g in (tree.level_start, tree.leaf[rows]))
-            term = Nested(Tree(tree.names, starts, parent, leaf, weight[groups]))
-            own = {key: getattr(problem, key)[rows] for key in ("y", "trials", "offset", "weight")}
-            return replace(problem, x=x, terms=(term,), **own)
+            return pruned(
+                take(replace(problem, terms=(problem.terms[0].reweighted(weight),)), rows)
+            )
         count *= 2
     return None

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from saeglm.core.progress import progress_bar
+from saeglm.core.subsets import pruned, take
 from saeglm.core.terms.student import student_of
 from saeglm.core.transforms import Transform
 from saeglm.engines import held_out
@@ -149,9 +150,7 @@ def _fold(
     change = np.linalg.inv(r) * np.sign(r.diagonal())
     problem = replace(problem, x=problem.x @ change, basis=problem.basis @ change)
     design, transform = copy(fit.design), sample.transform
-    vars(design).update(
-        problem=held_out.pruned(held_out.take(problem, kept)), outcomes=sample.y[kept]
-    )
+    vars(design).update(problem=pruned(take(problem, kept)), outcomes=sample.y[kept])
     design, _, priors, record, _ = run(
         design, replace(fit.request, seed=int(rng.integers(2**63))), False
     )
@@ -159,8 +158,8 @@ def _fold(
         transform = design.response.transform
         problem = replace(problem, y=transform.forward(sample.y))
     known, unknown = (
-        held_out.take(problem, kept),
-        replace(held_out.take(problem, out), weight=power),
+        take(problem, kept),
+        replace(take(problem, out), weight=power),
     )
 
     def back(values: np.ndarray) -> np.ndarray:
