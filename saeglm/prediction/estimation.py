@@ -165,8 +165,8 @@ def estimate(
         **({"Misfit": misfit()} if misfit() else {}),
     }
     tables: dict[str, AreaEstimates] = {}
+    outcomes = np.atleast_2d(design.outcomes.T)
     for each in targets:
-        outcomes = np.atleast_2d(design.outcomes.T)
         parts = [
             _table(source, rows, each, summary, y, sampling, details, alpha)
             for y, summary in zip(

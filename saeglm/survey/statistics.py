@@ -6,6 +6,7 @@ for domains.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -81,7 +82,7 @@ class Scores(NamedTuple):
         return own, sparse.csr_array((weight * self.shared)[:, None]), self.slope[None, :]
 
 
-class Statistic:
+class Statistic(ABC):
     """A figure for each domain of an `outcome`, NaN where it is undefined.
 
     One that `is_smooth` has no jumps as the weights change.
@@ -92,9 +93,9 @@ class Statistic:
     def __init__(self, outcome: Outcome) -> None:
         self.outcome, self.domain, self.count = outcome, outcome.domain, outcome.count
 
+    @abstractmethod
     def value(self, weight: np.ndarray) -> np.ndarray:
         """(D,): the figures under these weights."""
-        raise NotImplementedError
 
     def influence(self, weight: np.ndarray) -> np.ndarray:
         """(n,): each row's effect on its own domain; NaN if that is not known."""

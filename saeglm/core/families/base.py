@@ -112,11 +112,11 @@ class Family(ABC):
         ratio = np.divide(slope, variance, out=np.zeros_like(slope), where=variance > 0)
         return trials * slope * ratio, (y - trials * mean) * ratio
 
+    @abstractmethod
     def log_density(
         self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:
         """Each row's, with all constants. `eta` may have further axes in front."""
-        raise NotImplementedError(f"The {self.name} family cannot be cross-validated.")
 
     @abstractmethod
     def start(self, y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:

@@ -1,18 +1,18 @@
 """Ordered categories: the log odds of a category or a lower one are its cut less the predictor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from saeglm.core.curves import Chance
+from saeglm.core.families.binomial import Binomial
 from saeglm.core.families.categorical import Categorical
 from saeglm.core.families.shaped import Shaped
 from saeglm.core.priors import FlatSD, Parameter
 
 # The chance of a category that is neither the first nor the last.
-BAND = Chance(-1, "successes", spacing=1.3, takes_odds=True)
+BAND = replace(Binomial.curves["logit"], kernel=-1)
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Ordinal(Categorical, Shaped):
     """
 
     name, kernel, is_ordered = "ordinal", 8, True
-    curves: ClassVar = {"logit": Chance(0, "successes", spacing=1.3, takes_odds=True)}
+    curves: ClassVar = {"logit": Binomial.curves["logit"]}
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
